@@ -1,0 +1,84 @@
+"""The paper's mock, its starting particles, and the Gaia DR1 F dwarfs."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .constraints import Constraint, Density, DensityV2, MeanV2
+from .kernels import Epanechnikov, Kernel
+from .model import Model
+from .observations import Observations
+from .particles import MAX_PARTICLES, Particles
+from .potentials import Harmonic
+
+_MOCK_HEIGHTS = np.array([0.1, 0.15, 0.2, -0.1, -0.15, -0.2])
+
+
+def _draw(random: Any, n: int, sigma: float, omega: float) -> Particles:
+    """Isothermal particles by the paper's recipe, on whose order of draws its mock depends."""
+    amplitude = np.sqrt(2 * random.exponential(scale=sigma**2, size=n)) / omega
+    phase = 2 * np.pi * random.uniform(size=n)
+    return Particles(amplitude * np.cos(phase), -amplitude * omega * np.sin(phase), 1 / n)
+
+
+def _mock_stream(rng: checks.Seed) -> tuple[Any, Model, Any]:
+    """The generator, true stars and unit noise. A seed starts the generator that the paper used."""
+    random: Any = rng if isinstance(rng, np.random.Generator) else np.random.RandomState(rng)
+    truth = Model(_draw(random, 100_000, sigma=0.1, omega=1.3), Harmonic(1.3), zsun=0.05)
+    return random, truth, random.normal(size=(2, _MOCK_HEIGHTS.size))
+
+
+def paper_mock(
+    *, rng: checks.Seed = 3, kernel: Kernel | None = None, mean_v2: bool = False
+) -> Observations:
+    """The paper's mock: σ = 0.1, ω = 1.3 and zsun = 0.05, seen at six heights.
+
+    The seed 3 gives the paper's own numbers. The data are made with an Epanechnikov kernel of
+    width 0.025, but as in the paper they are modelled with one of 0.075, unless `kernel` is given.
+    `mean_v2` measures ⟨v²⟩ in place of ν⟨v²⟩, with the same relative errors.
+    """
+    _, truth, noise = _mock_stream(rng)
+    z = _MOCK_HEIGHTS
+    pressure, density = truth.sums(DensityV2(z, z, 1.0, kernel=Epanechnikov(0.025)))
+
+    def measured(kind: type[Constraint], y: Any, deviates: Any, per: Any = 1.0) -> Constraint:
+        error = 0.2 * np.sqrt(y * y.max()) * (0.1 / z) ** 2 / per
+        return kind(z, y / per + error * deviates, error, kernel=kernel or Epanechnikov(0.075))
+
+    second, per = (MeanV2, density) if mean_v2 else (DensityV2, 1.0)
+    return Observations(
+        [measured(Density, density, noise[0]), measured(second, pressure, noise[1], per)]
+    )
+
+
+def paper_model(
+    n: int = 1000, *, omega: float = 1.3, zsun: float = 0.05, rng: checks.Seed = 3
+) -> Model:
+    """The paper's start for its mock: `n` particles drawn with σ = 0.2, twice the truth."""
+    n = checks.count("the number of particles", n, most=MAX_PARTICLES)
+    potential = Harmonic(omega)
+    random, _, _ = _mock_stream(rng)
+    return Model(_draw(random, n, sigma=0.2, omega=potential.omega), potential, zsun=zsun)
+
+
+def gaia_f_stars(*, kernel: Kernel | None = None) -> Observations:
+    """The density (pc⁻³) and ⟨v²⟩ of F dwarfs in Gaia DR1, against height in kpc.
+
+    The densities are from Bovy (2017) and the dispersions from Bovy, Kawata & Hunt (2018), both
+    from data of ESA/Gaia/DPAC. The density errors were not published: ours are reconstructed.
+    The bins are 25 pc wide, but as in the paper they are modelled with an Epanechnikov kernel of
+    width 35 pc, unless `kernel` is given.
+    """
+    from astropy.table import Table
+
+    package = Path(__file__).parent
+    # A wheel holds the data inside the package, and a checkout beside it.
+    folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
+    table = Table.read(folder / "gaia_dr1_f_dwarfs.ecsv")
+    moving = table[~table["v2"].mask]
+    kernel = kernel or Epanechnikov(0.035)
+    density = Density(table["z"], table["density"], table["density_error"], kernel=kernel)
+    v2 = MeanV2(moving["z"], moving["v2"], moving["v2_error"], kernel=kernel)
+    return Observations([density, v2], physical=True)

@@ -1,0 +1,120 @@
+"""What the course's notebooks share: checked parameters, an output folder, and a results table."""
+
+import ast
+import json
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from . import checks
+from .results import ConvergenceWarning, text_table
+
+
+def _text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"{name} must be text, but is {value!r}. Pass it with papermill's -r.")
+    return value
+
+
+_RULES: dict[str, Callable[[str, Any], Any]] = {
+    "count": checks.count,
+    "seed": partial(checks.count, least=0),
+    "number": checks.number,
+    "positive": checks.positive,
+    "non-negative": partial(checks.positive, or_zero=True),
+    "text": _text,
+    "any": lambda name, value: value,
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of a notebook, and where its files go."""
+
+    name: str
+    parameters: dict[str, Any]
+    folder: Path
+    figure_folder: Path
+
+    def path(self, filename: str) -> Path:
+        """A path in the output folder, starting with the notebook's number."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return self.folder / f"{self.name[:2]}_{filename}"
+
+    def show(self, figure: Any, name: str) -> None:
+        """Show a figure and save it as a PNG."""
+        import matplotlib.pyplot as plt
+        from IPython.display import Image, display
+
+        self.figure_folder.mkdir(parents=True, exist_ok=True)
+        path = self.figure_folder / f"{self.name[:2]}_{name}.png"
+        figure.savefig(path, dpi=100, metadata={"Software": None})
+        plt.close(figure)
+        display(Image(path.read_bytes(), alt=name.replace("_", " ")))
+
+    def report(self, rows: Sequence[Sequence[str]], *, beside: str = "paper") -> None:
+        """Print rows of (quantity, our result, the value to compare with) and save them as JSON."""
+        print(text_table([["quantity", "this run", beside], *map(list, rows)]))
+        record = {"parameters": self.parameters, "results": {row[0]: row[1] for row in rows}}
+        text = json.dumps(record, indent=1, ensure_ascii=False)
+        self.path("results.json").write_text(text, encoding="utf-8")
+
+
+def start(name: str, namespace: dict[str, Any], /, **rules: str | tuple[str, ...]) -> Run:
+    """Check a notebook's parameters, found in `namespace`, before any work is done.
+
+    Each rule is "count", "seed", "number", "positive", "non-negative", "text", "any" or a tuple of
+    choices, and a final "?" also allows None. `seed` and `output_dir` are always parameters.
+    """
+    rules = {"seed": "seed", **rules, "output_dir": "text"}
+    injected = _injected_names(namespace.get("In", []))
+    checks.known("notebook parameter", injected, rules)
+    for key, rule in rules.items():
+        if isinstance(rule, tuple):
+            checks.known(key, [namespace[key]], rule)
+        elif not (rule.endswith("?") and namespace[key] is None):
+            namespace[key] = _RULES[rule.rstrip("?")](key, namespace[key])
+    folder = Path(namespace["output_dir"]).expanduser()
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise ValueError(f"output_dir {str(folder)!r} cannot be written to. Choose another folder.")
+    # Only `make notebooks` sets this, so no other run can replace a committed figure.
+    committed = None if injected else os.environ.get("M2MLIB_FIGURES")
+    _show_advice_plainly()
+    _use_house_style()
+    return Run(name, {key: namespace[key] for key in rules}, folder, Path(committed or folder))
+
+
+def _injected_names(cells: list[str]) -> list[str]:
+    """The names set by papermill, which itself only warns about a misspelt one."""
+    return [
+        node.id
+        for cell in cells
+        if cell.startswith("# Parameters\n")
+        for node in ast.walk(ast.parse(cell))
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    ]
+
+
+def _show_advice_plainly() -> None:
+    """Print convergence warnings as plain advice, without the path of a temporary file."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, ConvergenceWarning):
+            print(f"Warning: {message}")
+        else:
+            usual(message, category, *where, **more)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.simplefilter("always", ConvergenceWarning)
+
+
+def _use_house_style() -> None:
+    import matplotlib.style
+
+    matplotlib.style.use(Path(__file__).with_name("house.mplstyle"))

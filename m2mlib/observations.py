@@ -1,0 +1,88 @@
+"""Observations: all the constraints that one model has to fit."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .constraints import Constraint
+
+MAX_POINTS = 10_000
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Observations:
+    """A sequence of constraints. Arrays over "all points" follow their order.
+
+    `physical` says that heights are in kpc and velocities in km/s, so that plots can say so.
+    """
+
+    constraints: tuple[Constraint, ...]
+    physical: bool
+
+    def __init__(self, constraints: Iterable[Constraint], *, physical: bool = False) -> None:
+        constraints = (constraints,) if isinstance(constraints, Constraint) else tuple(constraints)
+        if not constraints:
+            raise ValueError("Observations needs at least one constraint, such as a Density.")
+        for constraint in constraints:
+            checks.instance("each constraint", constraint, Constraint, "Density(z, value, ...)")
+        checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
+        checks.settle(self, constraints=constraints, physical=bool(physical))
+
+    def __iter__(self) -> Iterator[Constraint]:
+        return iter(self.constraints)
+
+    def __len__(self) -> int:
+        return len(self.constraints)
+
+    def __getitem__(self, index: int) -> Constraint:
+        return self.constraints[index]
+
+    def __repr__(self) -> str:
+        return f"Observations({list(self.constraints)})"
+
+    @property
+    def z(self) -> Array:
+        """The heights of all points."""
+        return np.concatenate([constraint.z for constraint in self])
+
+    @property
+    def value(self) -> Array:
+        """The values of all points."""
+        return np.concatenate([constraint.value for constraint in self])
+
+    @property
+    def error(self) -> Array:
+        """The errors of all points."""
+        return np.concatenate([constraint.error for constraint in self])
+
+    def split(self, values: Array) -> list[Array]:
+        """Cut an array whose first axis runs over all points into one piece a constraint."""
+        return np.split(values, np.cumsum([len(constraint) for constraint in self])[:-1])
+
+    @cached_property
+    def _roots(self) -> list[Array | None]:
+        return [None if c.covariance is None else np.linalg.cholesky(c.covariance) for c in self]
+
+    def whiten(self, residuals: Array) -> Array:
+        """Scale residuals (first axis: all points) so that their squares sum to χ²."""
+        from scipy.linalg import solve_triangular
+
+        pieces = zip(self, self._roots, self.split(residuals), strict=True)
+        return np.concatenate([
+            (piece.T / c.error).T if root is None else solve_triangular(root, piece, lower=True)
+            for c, root, piece in pieces
+        ])  # fmt: skip
+
+    def chi2(self, predicted: Array) -> float:
+        """The χ² of a prediction for all points."""
+        return float(np.sum(self.whiten(predicted - self.value) ** 2))
+
+    def noise(self, rng: checks.Seed) -> Array:
+        """One draw of the measurement noise at all points, correlations included."""
+        normal = self.split(np.random.default_rng(rng).normal(size=self.value.size))
+        pieces = zip(self, self._roots, normal, strict=True)
+        return np.concatenate([c.error * x if root is None else root @ x for c, root, x in pieces])

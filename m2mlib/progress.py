@@ -1,0 +1,26 @@
+"""Progress bars that appear only where somebody is watching."""
+
+import sys
+from typing import Any
+
+
+def kernel_is_live() -> bool | None:
+    """Whether a person is at this Jupyter kernel, or None outside Jupyter.
+
+    Front ends offer the kernel a keyboard with each request. Papermill and nbval do not.
+    """
+    ipython = sys.modules.get("IPython")
+    kernel = getattr(ipython and ipython.get_ipython(), "kernel", None)
+    if kernel is None:
+        return None
+    return bool(kernel.get_parent().get("content", {}).get("allow_stdin", True))
+
+
+def bar(total: int | None, label: str, unit: str, progress: bool) -> Any:
+    """A tqdm bar that shows after half a second and removes itself."""
+    shown = progress and kernel_is_live() is not False
+    if shown:
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+    return tqdm(total=total, desc=label, unit=unit, disable=not shown, delay=0.5, leave=False)
