@@ -10,7 +10,7 @@ from . import checks
 from .checks import Array
 from .constraints import Constraint
 
-MAX_POINTS = 10_000
+MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -1,0 +1,146 @@
+"""The passes over the particles: from particles to cells of height, and back.
+
+Between neighbouring kernel edges every kernel is one parabola. So a cell only has to hold
+Σ w (1, x, x²), where x is the height above its lower edge, and the force of change in it is one
+parabola too. Neither pass then depends on the number of heights.
+
+A channel is a function of velocity that multiplies w. Channels 0 and 1 are always 1 and v².
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from .jit import jit, jit_hot
+from .simd import LANES, load, peek, quad, splat, store, transpose
+
+FAST_CHANNELS = 2
+STRADDLES = 2**15  # the flag on a bucket that holds an edge, whose particles need a search
+
+
+class Cells(NamedTuple):
+    """The cells, and the look-up table that finds one. The first and last hold no kernel."""
+
+    edges: Array  # (cells + 1,) lower edges, then NaN, which no height is above
+    lookup: Any  # (buckets,) the lowest cell that reaches into each bucket of equal width
+    per_bucket: float  # buckets in a unit of height
+    channels: Array  # (channels, 4) power of v, lowest v, highest v, and 1 if v is heliocentric
+    index: Any  # (particles,) the cell of each
+    v2: Array  # (particles,)
+    moments: Array  # (populations, channels, cells, 4)
+    forces: Array  # (populations, channels, cells, 4) coefficients of 1, x and x²
+
+
+@jit_hot
+def locate(cells: Cells, z: Array, v: Array, zsun: float) -> None:
+    """Find each particle's cell, and square its velocity."""
+    edges, lookup, index, v2 = cells.edges, cells.lookup, cells.index, cells.v2
+    bottom, per_bucket, top = edges[0], cells.per_bucket, lookup.size - 1.0
+    for i in range(z.size):
+        bucket = (z[i] - zsun - bottom) * per_bucket
+        bucket = bucket if bucket > 0.0 else 0.0  # in this form NaN goes to 0 too
+        index[i] = np.int32(bucket if bucket < top else top)
+        v2[i] = v[i] * v[i]
+    for i in range(0, z.size, LANES):
+        flags = 0
+        for k in range(LANES):
+            cell = peek(lookup, peek(index, i + k))
+            index[np.uint64(i + k)] = cell
+            flags |= cell
+        if flags & STRADDLES:
+            for k in range(i, i + LANES):
+                cell = peek(index, k) & ~STRADDLES
+                while peek(z, k) - zsun >= peek(edges, cell + 1):
+                    cell += 1
+                index[np.uint64(k)] = cell
+
+
+@jit_hot
+def deposit(cells: Cells, z: Array, w: Array, zsun: float, moments: Array) -> None:
+    """Sum the moments of one population in the two fast channels."""
+    edges, index, v2 = cells.edges, cells.index, cells.v2
+    plain, squared = moments[0], moments[1]
+    for i in range(0, z.size, LANES):
+        c = peek(index, i), peek(index, i + 1), peek(index, i + 2), peek(index, i + 3)
+        edge = quad(peek(edges, c[0]), peek(edges, c[1]), peek(edges, c[2]), peek(edges, c[3]))
+        x, weight = load(z, i) - splat(zsun) - edge, load(w, i)
+        rows = transpose(weight, weight * x, weight * x * x, x)  # the last lane is never used
+        for k in range(LANES):
+            at = LANES * c[k]
+            store(plain, at, load(plain, at) + rows[k])
+            store(squared, at, load(squared, at) + rows[k] * splat(peek(v2, i + k)))
+
+
+@jit
+def _parabola(cells: Cells, forces: Array, i: int) -> Any:
+    at = LANES * peek(cells.index, i)
+    return load(forces[0], at) + load(forces[1], at) * splat(peek(cells.v2, i))
+
+
+@jit_hot
+def gather(cells: Cells, z: Array, zsun: float, forces: Array, out: Array) -> None:
+    """Read ∂F/∂w of one population from the two fast channels."""
+    for i in range(0, z.size, LANES):
+        constant, slope, curvature, edge = transpose(
+            _parabola(cells, forces, i),
+            _parabola(cells, forces, i + 1),
+            _parabola(cells, forces, i + 2),
+            _parabola(cells, forces, i + 3),
+        )
+        x = load(z, i) - splat(zsun) - edge
+        store(out, i, constant + x * (slope + x * curvature))
+
+
+@jit
+def _power(v: float, power: float) -> float:
+    result = 1.0
+    for _ in range(int(power)):
+        result *= v
+    return result
+
+
+@jit
+def deposit_others(cells: Cells, z: Array, v: Array, w: Array, sun: Array, moments: Array) -> None:
+    """Like `deposit`, for the remaining channels. `sun` starts with zsun and vsun."""
+    for channel in range(FAST_CHANNELS, len(cells.channels)):
+        row = cells.channels[channel]
+        power, low, high = row[0], row[1], row[2]
+        shift, out = sun[1] * row[3], moments[channel]
+        for i in range(z.size):
+            u = v[i] - shift
+            if (low <= u) & (u < high):
+                cell = cells.index[i]
+                x = z[i] - sun[0] - cells.edges[cell]
+                term = quad(1.0, x, x * x, 0.0) * splat(w[i] * _power(u, power))
+                store(out, LANES * cell, load(out, LANES * cell) + term)
+
+
+@jit
+def gather_others(
+    cells: Cells, z: Array, v: Array, w: Array, sun: Array, forces: Array, out: Array
+) -> float:
+    """Add the remaining channels to ∂F/∂w, and return ∂F/∂vsun.
+
+    A velocity bin has no usable slope, so the Epanechnikov kernel of equal variance stands in.
+    """
+    on_vsun = 0.0
+    for channel in range(FAST_CHANNELS, len(cells.channels)):
+        row = cells.channels[channel]
+        power, low, high = row[0], row[1], row[2]
+        moving, table = row[3], forces[channel]
+        binned = np.isfinite(high - low)
+        centre = (low + high) / 2 if binned else 0.0
+        reach = (high - low) * np.sqrt(5 / 12)
+        steepness = 1.5 * (high - low) / reach**3 if binned else 0.0
+        for i in range(z.size):
+            u = v[i] - sun[1] * moving
+            if abs(u - centre) < reach:
+                cell = cells.index[i]
+                x = z[i] - sun[0] - cells.edges[cell]
+                force = table[cell, 0] + x * (table[cell, 1] + x * table[cell, 2])
+                inside = (low <= u) & (u < high)
+                out[i] += inside * force * _power(u, power)
+                slope = steepness * (u - centre) * _power(u, power)
+                on_vsun += moving * w[i] * force * (slope - inside * power * _power(u, power - 1))
+    return on_vsun

@@ -1,0 +1,101 @@
+"""One update of the weights from ∂F/∂w: plain, on the simplex, or within a smooth basis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from .jit import jit, jit_sums
+
+PLAIN, SIMPLEX, BASIS = range(3)
+
+
+class Weighting(NamedTuple):
+    """How the weights move. Arrays that the chosen options do not need are empty."""
+
+    mode: int
+    count: int  # the real particles; the rest is padding of zero weight
+    floor: Array  # (populations,)
+    mu: float
+    reference: Array  # (populations, particles) for the entropy
+    memory: float  # α dt for Dehnen's smoothing, or 0
+    smoothed: Array  # (populations, particles)
+    totals: Array  # (populations,) on the simplex
+    y: Array  # (populations, count - 1) on the simplex
+    basis: Array  # (terms, count) for ln w
+    metric: Array  # (terms, terms)
+    terms: Array  # (3, terms) the coefficients less their prior mean, prior precision, scratch
+
+
+@jit
+def simplex_weights(y: Array, total: float, w: Array) -> None:
+    """Break a stick of length `total` into y.size + 1 weights."""
+    left = total
+    for i in range(y.size):
+        odds = (y.size - i) * np.exp(min(max(y[i], -600.0), 600.0))
+        w[i] = left / (1 + odds)
+        # Subtracting conserves the total, and multiplying keeps a small remainder precise.
+        left = left - w[i] if odds > 1 else w[i] * odds
+    w[y.size] = left
+
+
+@jit
+def add_simplex_gradient(w: Array, gradient: Array, scale: float, y: Array) -> None:
+    """Add `scale` times ∂F/∂y to `y`, given ∂F/∂w."""
+    later, later_pull = w[y.size], w[y.size] * gradient[y.size]
+    for i in range(y.size - 1, -1, -1):
+        if w[i] > 0:
+            y[i] += scale * w[i] * (later_pull - later * gradient[i]) / (later + w[i])
+        later += w[i]
+        later_pull += w[i] * gradient[i]
+
+
+@jit
+def _step_plainly(w: Array, gradient: Array, rate: float, floor: float) -> None:
+    for i in range(w.size):
+        moved = w[i] + rate * w[i] * gradient[i]
+        w[i] = floor if moved < floor else moved
+
+
+@jit_sums
+def _step_in_basis(how: Weighting, w: Array, gradient: Array, rate: float) -> None:
+    """The plain step in ln w, projected on the basis with the weights as the measure."""
+    basis, coefficients, precision, force = how.basis, how.terms[0], how.terms[1], how.terms[2]
+    for k in range(len(basis)):
+        total = -precision[k] * coefficients[k]
+        for i in range(w.size):
+            total += basis[k, i] * w[i] * gradient[i]
+        force[k] = total
+    for i in range(w.size):
+        gradient[i] = 0.0
+    for k in range(len(basis)):
+        change = 0.0
+        for m in range(len(basis)):
+            change += rate * how.metric[k, m] * force[m]
+        coefficients[k] += change
+        for i in range(w.size):
+            gradient[i] += change * basis[k, i]
+    for i in range(w.size):
+        w[i] *= 1 + gradient[i] * (1 + gradient[i] / 2)
+
+
+@jit
+def update(how: Weighting, weights: Array, gradients: Array, rate: float, first: bool) -> None:
+    """Take one Euler step of size `rate` = ε dt. `gradients` has the data's part of ∂F/∂w."""
+    for p in range(len(weights)):
+        w, gradient = weights[p][: how.count], gradients[p]
+        if how.mu:
+            for i in range(w.size):
+                gradient[i] -= how.mu * np.log(max(w[i], how.floor[p]) / how.reference[p, i])
+        if how.memory:
+            smoothed, memory = how.smoothed[p], 1.0 if first else how.memory
+            for i in range(w.size):
+                smoothed[i] += memory * (gradient[i] - smoothed[i])
+                gradient[i] = smoothed[i]
+        if how.mode == PLAIN:
+            _step_plainly(w, gradient, rate, how.floor[p])
+        elif how.mode == SIMPLEX:
+            add_simplex_gradient(w, gradient, rate, how.y[p])
+            simplex_weights(how.y[p], how.totals[p], w)
+        else:
+            _step_in_basis(how, w, gradient, rate)

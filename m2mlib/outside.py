@@ -1,0 +1,175 @@
+"""Potentials that come from somewhere else: a function, galpy, a table, or the particles."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .potentials import PULL_PER_SURFACE_DENSITY, Potential
+
+
+class CustomPotential(Potential):
+    """Φ = `function(z, **parameters)`, for a NumPy function that is even in z and rises with |z|.
+
+    A parameter that starts positive stays positive.
+    """
+
+    function: Callable[..., Any]
+    _values: dict[str, float]
+    _bounds: dict[str, float]
+
+    def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
+        values = {name: checks.number(name, value) for name, value in parameters.items()}
+        if taken := {"zsun", "vsun", "chi2", "time", "weights", "z", "vz", "w", "chain", "draw"} & {
+            *values
+        }:
+            raise ValueError(f"The parameter name {taken.pop()!r} is taken. Choose another.")
+        try:
+            inspect.signature(function).bind(0.0, **values)
+        except TypeError as error:
+            raise TypeError(
+                f"The potential cannot be called as f(z, **{values}): {error}"
+            ) from None
+        bounds = {name: 0.0 if value > 0 else -np.inf for name, value in values.items()}
+        checks.settle(self, function=function, _values=values, _bounds=bounds)
+        z = np.array([0.01, 0.1, 1.0])
+        above = self._energy(z)
+        if above.shape != z.shape or not np.allclose(above, self._energy(-z), rtol=1e-8, atol=0):
+            raise ValueError("The potential must give one value for each z, the same at z and -z.")
+
+    def __repr__(self) -> str:
+        values = "".join(f", {name}={value!r}" for name, value in self._values.items())
+        return f"CustomPotential({getattr(self.function, '__name__', 'function')}{values})"
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self._values)
+
+    @property
+    def lower_bounds(self) -> dict[str, float]:
+        return dict(self._bounds)
+
+    def with_parameters(self, **values: float) -> Self:
+        checks.known("parameter", values, self._values)
+        changed = object.__new__(type(self))
+        values = {name: checks.number(name, value) for name, value in values.items()}
+        checks.settle(changed, **vars(self) | {"_values": self._values | values})
+        return changed
+
+    def _energy(self, z: Array) -> Array:
+        plane = self.function(np.zeros(1), **self._values)
+        return np.asarray(self.function(z, **self._values), dtype=float) - np.ravel(plane)[0]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabulated(Potential):
+    """A potential known by its `forces` at `heights` from 0 up, with `values` as a mere record."""
+
+    heights: Array
+    forces: Array
+    values: dict[str, float]
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __post_init__(self) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        # One far node continues the last force, so that no orbit leaves the table.
+        heights = np.append(self.heights, self.heights[-1] * np.array([2.0, 1e6]))
+        curve = PchipInterpolator(heights, np.append(self.forces, [self.forces[-1]] * 2))
+        checks.settle(self, _curve=curve, _integral=curve.antiderivative())
+
+    def __repr__(self) -> str:
+        return f"Tabulated({self.values})"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self.values)
+
+    def with_parameters(self, **values: float) -> Self:
+        if self.values | values != self.values:
+            raise ValueError(
+                "This potential was saved as a table, because a file cannot hold its code, so its "
+                "parameters cannot change. Give the original: m2m.load(path, potential=...)."
+            )
+        return self
+
+    def _energy(self, z: Array) -> Array:
+        return -vars(self)["_integral"](np.abs(z))
+
+    def _force(self, z: Array) -> Array:
+        return np.sign(z) * vars(self)["_curve"](np.abs(z))
+
+
+class GalpyPotential(CustomPotential):
+    """The vertical potential of a galpy potential, or a list of them, at `radius` in kpc.
+
+    Its one parameter, `amplitude`, scales the whole. It uses the galpy potential's own ro and vo,
+    and takes the azimuth to be 0.
+    """
+
+    def __init__(self, potential: Any, *, radius: float, amplitude: float = 1.0) -> None:
+        try:
+            from galpy.potential import evaluatezforces
+            from galpy.util.conversion import get_physical
+        except ImportError:
+            raise ImportError("GalpyPotential needs galpy: pip install galpy") from None
+        scales = get_physical(potential)
+        radius = checks.positive("radius", radius, checks.LENGTH) / scales["ro"]
+        heights = 1e-2 * np.sinh(np.linspace(0, np.arcsinh(1e4), 1200))
+        forces = [
+            evaluatezforces(potential, radius, z, phi=0.0, use_physical=False)
+            for z in heights / scales["ro"]
+        ]
+        table = Tabulated(heights, np.array(forces) * scales["vo"] ** 2 / scales["ro"], {})
+        checks.settle(self, _table=table)
+        super().__init__(_Scaled(table), amplitude=checks.positive("amplitude", amplitude))
+
+    def __repr__(self) -> str:
+        return f"GalpyPotential(amplitude={self._values['amplitude']!r})"
+
+    def _force(self, z: Array) -> Array:
+        return self._values["amplitude"] * vars(self)["_table"]._force(z)
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """A function that, unlike a closure, can be sent to another process."""
+
+    table: Tabulated
+
+    def __call__(self, z: Array, amplitude: float) -> Array:
+        return amplitude * self.table._energy(z)
+
+
+@dataclass(frozen=True)
+class SelfGravity(Potential):
+    """The particles' own gravity: each is a sheet of `mass_scale` × w in Msun/pc².
+
+    It has a value only within a model: see `Model.snapshot_potential`.
+    """
+
+    mass_scale: float
+    units: ClassVar = {"mass_scale": checks.SURFACE_DENSITY}
+
+    def made_by(self, z: Array, w: Array) -> Potential:
+        """The even, slightly smoothed potential of weights `w` at heights `z`."""
+        order = np.argsort(np.abs(z))
+        within = np.cumsum(w[order])
+        shares = within[-1] * (1 - np.linspace(1, 0, 25)[1:] ** 2)
+        picks = np.unique(np.minimum(np.searchsorted(within, shares), z.size - 1))
+        heights, unique = np.unique(np.append(0, np.abs(z[order][picks])), return_index=True)
+        pull = PULL_PER_SURFACE_DENSITY * self.mass_scale * np.append(0, within[picks])
+        return Tabulated(heights, -pull[unique], self.parameters)
+
+    def _energy(self, z: Array) -> Array:
+        raise ValueError(
+            "SelfGravity depends on the particles, so it has no value of its own. Draw particles "
+            "in a Slab first, and evaluate a model's potential with model.snapshot_potential."
+        )
