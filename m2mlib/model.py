@@ -1,14 +1,16 @@
 """A model: particles, the potential that they orbit in, and the observer who sees them."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from . import checks
+from . import checks, orbits
 from .checks import Array
 from .constraints import Constraint
 from .observations import Observations
+from .outside import SelfGravity
 from .particles import Particles
 from .potentials import Potential
 
@@ -34,6 +36,22 @@ class Model:
             vsun=checks.number("vsun", self.vsun, checks.SPEED),
         )
 
+    @staticmethod
+    def guess(
+        data: Observations,
+        *,
+        potential: Potential | None = None,
+        n: int | None = None,
+        rng: checks.Seed = None,
+    ) -> "Model":
+        """A start whose `n` particles cover `data`, weighted to fit them roughly.
+
+        The potential is harmonic, with a fitted frequency, unless one is given.
+        """
+        from .guess import guess
+
+        return guess(data, potential, n, rng)
+
     @property
     def parameters(self) -> dict[str, float]:
         """Everything but the weights that a fit can free, by name."""
@@ -43,6 +61,31 @@ class Model:
     def lower_bounds(self) -> dict[str, float]:
         """What each parameter has to stay above."""
         return dict.fromkeys(SOLAR, -np.inf) | self.potential.lower_bounds
+
+    def units(self, name: str) -> checks.Units:
+        """What a Quantity for the parameter `name` is converted to."""
+        known = {"zsun": checks.LENGTH, "vsun": checks.SPEED}
+        for term in self.potential.terms:
+            known |= term.units
+        return known.get(name) or known.get(name.rpartition("_")[0], checks.PURE)
+
+    @cached_property
+    def snapshot_potential(self) -> Potential:
+        """The potential, with any `SelfGravity` worked out from the particles as they are now."""
+        z, w = self.particles.z, self.particles.rows.sum(axis=0)
+        terms = [t.made_by(z, w) if isinstance(t, SelfGravity) else t for t in self.potential.terms]
+        return sum(terms[1:], terms[0])
+
+    @cached_property
+    def period(self) -> float:
+        """The period of an orbit with the particles' mean energy."""
+        return self.period_at(1.0)
+
+    def period_at(self, multiple: float) -> float:
+        """The period of an orbit with a `multiple` of the particles' mean energy."""
+        potential, w = self.snapshot_potential, self.particles.rows.sum(axis=0)
+        energy = multiple * np.average(self.particles.energy(potential), weights=w)
+        return float(orbits.period(potential, orbits.turning_height(potential, energy)))
 
     def with_parameters(self, **values: float) -> Self:
         """A copy with some parameters changed, and the same (z, vz, w)."""

@@ -11,6 +11,8 @@ from . import checks
 from .checks import Array
 from .potentials import PULL_PER_SURFACE_DENSITY, Potential
 
+_TAKEN = {"zsun", "vsun", "chi2", "time", "weights", "z", "vz", "w", "chain", "draw"}
+
 
 class CustomPotential(Potential):
     """Φ = `function(z, **parameters)`, for a NumPy function that is even in z and rises with |z|.
@@ -24,10 +26,9 @@ class CustomPotential(Potential):
 
     def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
         values = {name: checks.number(name, value) for name, value in parameters.items()}
-        if taken := {"zsun", "vsun", "chi2", "time", "weights", "z", "vz", "w", "chain", "draw"} & {
-            *values
-        }:
-            raise ValueError(f"The parameter name {taken.pop()!r} is taken. Choose another.")
+        for name in values:
+            if not name.isidentifier() or name in _TAKEN:
+                raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
         try:
             inspect.signature(function).bind(0.0, **values)
         except TypeError as error:

@@ -49,6 +49,12 @@ class GaussianProcess:
             terms=checks.count("terms", self.terms, most=50),
         )
 
+    @staticmethod
+    def label(action: Array, w: Array) -> Array:
+        """Labels from 0 to 1: even in height for orbits within the bulk of `w`, closer beyond."""
+        stretched = np.arcsinh(np.sqrt(action / np.average(action, weights=w)))
+        return stretched / stretched.max()
+
     def basis(self, label: Array) -> Array:
         """B of shape (orbits, terms), such that the process is B times unit normal deviates."""
         nodes = np.linspace(0, 1, 101)

@@ -1,0 +1,113 @@
+"""The paper's two comparisons: a grid of fits, and a parametric isothermal model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .fitting import fit
+from .isothermal import predict
+from .model import SOLAR, Model
+from .observations import Observations
+from .progress import bar
+from .settings import checked_names
+from .swarm import STEPS_PER_PERIOD, Orbits
+
+__all__ = ["Profile", "grid", "isothermal"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """`chi2` at trial `values` of the parameter `name`, read as the PDF exp(-χ²/2)."""
+
+    name: str
+    values: Array
+    chi2: Array
+
+    @property
+    def pdf(self) -> Array:
+        """The probability density at `values`."""
+        likelihood = np.exp((self.chi2.min() - self.chi2) / 2)
+        return likelihood / np.trapezoid(likelihood, self.values)
+
+    @property
+    def mean(self) -> float:
+        return float(np.trapezoid(self.pdf * self.values, self.values))
+
+    @property
+    def std(self) -> float:
+        return float(np.sqrt(np.trapezoid(self.pdf * (self.values - self.mean) ** 2, self.values)))
+
+    def __repr__(self) -> str:
+        return f"Profile({self.name} = {self.mean:.3g} ± {self.std:.2g})"
+
+
+def _trial_values(model: Model, data: Observations, name: str, values: Any) -> Array:
+    checked_names([name], model, data)
+    values = np.unique(checks.vector("values", values, model.units(name)))
+    checks.count("the number of different values", values.size, least=3)
+    model.with_parameters(**{name: values[0]})  # fails now if the lowest is out of range
+    return values
+
+
+def grid(
+    model: Model,
+    data: Observations,
+    name: str,
+    values: Any,
+    *,
+    progress: bool = True,
+    **options: Any,
+) -> Profile:
+    """Fit the weights with `name` fixed at each of `values`. `options` go to `fit`.
+
+    The particles are carried slowly to each potential, so every fit has the same orbits.
+    """
+    values, chi2 = _trial_values(model, data, name, values), []
+    with bar(values.size, "grid", "fit", progress) as shown:
+        for value in values:
+            orbits = Orbits(model)
+            steps = 1 if name in SOLAR else round(50 * STEPS_PER_PERIOD)
+            orbits.ramp(name, value, steps, model.period / STEPS_PER_PERIOD)
+            chi2.append(fit(orbits.model(), data, progress=False, **options).chi2)
+            shown.update()
+    return Profile(name, values, np.array(chi2))
+
+
+def isothermal(model: Model, data: Observations, name: str, values: Any) -> Profile:
+    """The PDF of `name` if f ∝ exp(-E/σ²), marginalised over ln σ and the amplitude.
+
+    `model` gives the other parameters. Its particles only centre the range of σ, a factor of 10
+    either way. `chi2` is -2 ln of the marginal likelihood, for a flat prior on the amplitude.
+    """
+    values = _trial_values(model, data, name, values)
+    linear = np.concatenate([np.full(len(c), not c.per_star) for c in data])
+    if not linear.any():
+        raise ValueError(
+            "The isothermal model needs a Density or a DensityV2 to set its amplitude."
+        )
+    typical = np.sqrt(np.average(model.particles.vz**2, weights=model.particles.rows.sum(axis=0)))
+
+    def marginal(trial: Model, log_sigma: float) -> float:
+        components = np.array([[[1.0, typical * np.exp(log_sigma), 1.0]]])
+        unit = predict(data, trial.potential, trial.zsun, trial.vsun, components)
+        shape, rest = data.whiten(unit * linear), data.whiten(data.value - unit * ~linear)
+        scale = np.abs(shape).max()
+        shape /= scale
+        overlap, power = max(shape @ rest, 0), shape @ shape
+        return rest @ rest - overlap**2 / power + np.log(power) + 2 * np.log(scale)
+
+    chi2 = []
+    for value in values:
+        trial, low, high = model.with_parameters(**{name: value}), -np.log(10), np.log(10)
+        for _ in range(3):  # close in on the peak, however narrow it is
+            nodes = np.linspace(low, high, 31)
+            curve = np.array([marginal(trial, node) for node in nodes])
+            near = np.flatnonzero(curve < curve.min() + 25)
+            low, high = nodes[max(near[0] - 1, 0)], nodes[min(near[-1] + 1, 30)]
+        chi2.append(
+            curve.min() - 2 * np.log(np.trapezoid(np.exp((curve.min() - curve) / 2), nodes))
+        )
+    return Profile(name, values, np.array(chi2))

@@ -1,0 +1,124 @@
+"""One sweep of the Gibbs sampler: the paper's Algorithms 1, 2 and 3.
+
+A sweep is a pure function of the plan, the state and its place in the chain. So it can run
+anywhere, be run again after a failure, and always give the same draw.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .checks import Array
+from .engine import Engine
+from .model import SOLAR, Model
+from .observations import Observations
+from .particles import Particles
+from .priors import GaussianProcess
+from .settings import Settings
+from .swarm import Tick
+
+TARGET_ACCEPTANCE = 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """All that stays the same along a chain. `restart` has the weights that each refit starts from."""
+
+    restart: Model
+    data: Observations
+    refit: Settings
+    updates: dict[str, int]  # for each sampled parameter, in order
+    windows: dict[str, int]  # in steps, for parameters that do not use whole periods
+    periods: int
+    ramp: int
+    priors: dict[str, Any]
+    tuned: tuple[str, ...]
+    warmup: int
+    seed: int
+
+
+class State(NamedTuple):
+    """Where a chain stands after a sweep. The last three follow the order of `Plan.updates`."""
+
+    z: Array
+    vz: Array
+    w: Array
+    chi2: float
+    values: Array
+    widths: Array
+    accepted: Array
+
+
+def _resample_weights(plan: Plan, model: Model, random: np.random.Generator, tick: Tick) -> Model:
+    """Algorithm 1: fit the starting weights to data with fresh noise added."""
+    engine = Engine(model.with_weights(plan.restart.particles.w), plan.data, plan.refit, tick=tick)
+    engine.points.value[:] += plan.data.noise(random)
+    if isinstance(plan.refit.weight_prior, GaussianProcess):
+        # A Gaussian prior is one more set of measurements, so its mean gets noise too.
+        engine.weighting.terms[0, 2:] = random.normal(size=plan.refit.weight_prior.terms)
+    engine.run(plan.refit.steps)
+    return engine.model()
+
+
+def _window(plan: Plan, engine: Engine, name: str) -> tuple[int, float]:
+    """The number and the size of the steps over which χ² is averaged."""
+    if name in plan.windows:
+        return plan.windows[name], plan.refit.dt
+    duration = plan.periods * engine.period()
+    steps = max(1, round(duration / plan.refit.dt))
+    return steps, duration / steps
+
+
+def _metropolis(
+    plan: Plan, engine: Engine, name: str, width: float, random: np.random.Generator
+) -> tuple[float, float]:
+    """Algorithm 2 or 3 for one parameter. Returns the final χ² and the fraction accepted."""
+    k, dt, prior = engine.names.index(name), plan.refit.dt, plan.priors.get(name)
+
+    def log_prior(value: float) -> float:
+        allowed = value > plan.restart.lower_bounds[name]
+        return (prior.logpdf(value) if prior else 0.0) if allowed else -np.inf
+
+    opening, window = engine.snapshot(), _window(plan, engine, name)
+    chi2, accepted = engine.watch(*window)[0], 0
+    for _ in range(plan.updates[name]):
+        current, value = engine.snapshot(), engine.theta[k]
+        proposal, threshold = value + width * random.normal(), -random.exponential()
+        gain = log_prior(proposal) - log_prior(value)
+        if gain == -np.inf:
+            continue
+        if name in SOLAR:
+            engine.restore(opening)
+            engine.theta[k] = proposal
+        else:
+            # Going back and then forward would retrace the same orbits if nothing changed.
+            engine.ramp(name, proposal, plan.ramp, -dt)
+            window = _window(plan, engine, name)
+            engine.advance(plan.ramp - window[0], dt)
+        trial = engine.watch(*window)[0]
+        if threshold < gain + (chi2 - trial) / 2:
+            chi2, accepted = trial, accepted + 1
+        else:
+            engine.restore(current)
+    return chi2, accepted / plan.updates[name]
+
+
+def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) -> State:
+    """Draw the weights, then each parameter. `index` counts from the start of the warm-up."""
+    random = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=(chain, index)))
+    model = plan.restart.with_parameters(**dict(zip(plan.updates, state.values, strict=True)))
+    model = replace(model, particles=Particles(state.z, state.vz, state.w))
+    if plan.refit.steps:
+        model = _resample_weights(plan, model, random, tick)
+    watching = Settings(dt=plan.refit.dt, individual_steps=plan.refit.individual_steps)
+    engine = Engine(model, plan.data, watching, tick=tick)
+    widths, accepted = state.widths.copy(), np.zeros(len(plan.updates))
+    for k, name in enumerate(plan.updates):
+        chi2, accepted[k] = _metropolis(plan, engine, name, widths[k], random)
+        if index < plan.warmup and name in plan.tuned:
+            widths[k] *= np.exp(2 * (accepted[k] - TARGET_ACCEPTANCE) / np.sqrt(1 + index))
+    if not plan.updates:
+        chi2 = engine.watch(*_window(plan, engine, ""))[0]
+    end, values = engine.model().particles, [engine.parameters[name] for name in plan.updates]
+    return State(end.z, end.vz, end.w, chi2, np.array(values), widths, accepted)

@@ -1,0 +1,136 @@
+"""A sound starting model, made from the data alone."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from . import checks, isothermal, orbits
+from .checks import Array
+from .constraints import VelocityHistogram
+from .model import Model
+from .observations import Observations
+from .outside import SelfGravity
+from .particles import MAX_PARTICLES, Particles
+from .potentials import Harmonic, Potential
+
+PHASES = 8  # particles evenly spaced round each orbit, which cancels most of their noise
+
+
+def _scales(data: Observations, potential: Potential | None) -> tuple[float, float, float]:
+    """A rough mid-plane density, scale height and dispersion."""
+    densities = [c for c in data if c.power == 0 and not c.per_star and c.value.max() > 0]
+    pressures = [c for c in data if c.power == 2 and not c.per_star and c.value.max() > 0]
+    height = float(np.abs(data.z).mean() + np.mean(data[0].kernel.reach))
+    for profile in (densities + pressures)[:1]:
+        share = np.maximum(profile.value, 0)
+        height = np.sqrt(np.average(profile.z**2 + profile.kernel.reach**2 / 3, weights=share))
+    variances = [np.median(c.value) for c in data if c.power == 2 and c.per_star]
+    variances += [p.value.max() / d.value.max() for p in pressures for d in densities]
+    for histogram in (c for c in data if isinstance(c, VelocityHistogram)):
+        centres = np.mean(histogram.velocity_bins, axis=0)
+        variances.append(np.cov(centres, aweights=np.maximum(histogram.value, 1e-9), ddof=0))
+    variances = [variance for variance in variances if variance > 0]
+    if not variances and potential is None:
+        raise ValueError(
+            "These data have no measure of the velocity dispersion, so they cannot suggest a "
+            "potential. Add a MeanV2 or a DensityV2, or give potential=."
+        )
+    variance = np.median(variances) if variances or not potential else 2 * potential(height)
+    peaks = [c.value.max() for c in densities] + [c.value.max() / variance for c in pressures]
+    return float(np.max(peaks) if peaks else 1 / height), float(height), float(np.sqrt(variance))
+
+
+def smooth_fit(
+    data: Observations, potential: Potential | None
+) -> tuple[Potential, float, float, Array]:
+    """Fit two isothermal components to each population, in a multiple of the potential.
+
+    Returns the potential (a harmonic one for None), zsun, vsun, and components as
+    `isothermal.predict` takes them. Weak priors settle whatever the data leave open.
+    """
+    density, height, sigma = _scales(data, potential)
+    shape = potential or Harmonic(sigma / height)
+    count = max(np.size(c.population) if np.ndim(c.population) else c.population + 1 for c in data)
+    widths = np.array([1.0, 1.0, 1.0, *[5.0, 1.0, 1.5, 0.3] * count])
+
+    def unpack(x: Array) -> tuple[float, float, Array]:
+        level, spread, hot_level, hot_spread = x[3:].reshape(count, 4).T
+        levels = density * np.exp([level, level + hot_level - 3])
+        sigmas = sigma * np.exp([spread, spread + hot_spread + 0.6])
+        components = np.stack([levels.T, sigmas.T, np.full((count, 2), np.exp(x[2]))], axis=-1)
+        return x[0] * height, x[1] * sigma, components
+
+    def residuals(x: Array) -> Array:
+        misfit = isothermal.predict(data, shape, *unpack(x)) - data.value
+        return np.append(data.whiten(misfit), x / widths)
+
+    depth = np.log(sigma**2 / 2 / shape(height))
+    starts = [
+        np.array([shift, 0, depth, *[0] * (4 * count)]) for shift in (0, -data.z.mean() / height)
+    ]
+    bound = 8 * widths + abs(depth) + abs(starts[1][0])
+    best = min(
+        (least_squares(residuals, x, bounds=(-bound, bound)) for x in starts), key=lambda r: r.cost
+    )
+    zsun, vsun, components = unpack(best.x)
+    if potential is None:
+        shape = Harmonic(sigma / height * np.exp(best.x[2] / 2))
+        components[..., 2] = 1
+    return shape, zsun, vsun if any(c.heliocentric for c in data) else 0.0, components
+
+
+def highest_orbit(
+    data: Observations, potential: Potential, zsun: float, components: Array
+) -> float:
+    """How high orbits must go to give a full velocity distribution at the farthest point."""
+    far = max(np.max(np.abs(c.z + zsun) + c.kernel.reach) for c in data)
+    density, sigma, depth = components.reshape(-1, 3).T
+    there = (
+        np.exp(np.log(density) - depth * potential(far) / sigma**2 + 600).reshape(-1, 2) + 1e-300
+    )
+    variance = np.max(np.sum(there * (sigma**2 / depth).reshape(-1, 2), axis=1) / there.sum(axis=1))
+    return float(orbits.turning_height(potential, potential(far) + 7 * variance))
+
+
+def _enough_particles(data: Observations, top: float) -> int:
+    """So many that their noise is about the size of the errors, within what stays quick."""
+    demand = np.concatenate([(c.value / c.error) ** 2 * top / c.kernel.reach for c in data])
+    return int(np.clip(round(demand.mean() / 2000) * 1000, 2000, 10_000))
+
+
+def guess(
+    data: Observations, potential: Potential | None, n: int | None, rng: checks.Seed
+) -> Model:
+    """See `Model.guess`."""
+    checks.instance("data", data, Observations, "Observations([Density(...), ...])")
+    if potential is not None:
+        checks.instance("potential", potential, Potential, "Harmonic(omega=1.3)")
+        if any(isinstance(term, SelfGravity) for term in potential.terms):
+            raise ValueError(
+                "Model.guess needs a potential that is known without the particles. Guess with a "
+                "Slab in place of SelfGravity, then build a Model from those particles."
+            )
+    potential, zsun, vsun, components = smooth_fit(data, potential)
+    top, depth = highest_orbit(data, potential, zsun, components), components[0, 0, 2]
+    n = _enough_particles(data, top) if n is None else checks.count("n", n, most=MAX_PARTICLES)
+
+    # The data prefer `depth` times this potential. Orbits are weighted by their action there, so
+    # that the weights are right once the fit has slowly moved the potential.
+    grid = np.geomspace(1e-5, 1e2, 600) * top
+    log_action = np.log(orbits.action(potential, grid))
+    top = max(
+        top, np.interp(np.interp(top, grid, log_action) + np.log(depth) / 2, log_action, grid)
+    )
+    rings = -(-n // PHASES)
+    borders = top * np.sinh(1.5 * np.linspace(0, 1, 2 * rings + 1)) / np.sinh(1.5)
+    log_actions = np.interp(np.log(np.maximum(borders, grid[0])), np.log(grid), log_action)
+    preferred = np.exp(np.interp(log_actions[1::2] - np.log(depth) / 2, log_action, np.log(grid)))
+    density, sigma = components[..., 0, None], components[..., 1, None]
+    f = np.sum(density / sigma * np.exp(-depth * potential(preferred) / sigma**2), axis=1)
+    mass = np.sqrt(2 * np.pi) * f * np.diff(np.exp(log_actions[::2]))
+
+    ring = np.arange(n) * rings // n
+    members = np.bincount(ring)[ring]
+    golden = ring * (np.sqrt(5) - 1) / 2 + np.random.default_rng(rng).uniform()
+    z, vz = orbits.phase_point(potential, borders[1::2][ring], (np.arange(n) + golden) / members)
+    w = np.maximum(mass[:, ring] / members, 1e-12 * mass.max(axis=1, keepdims=True))
+    return Model(Particles(z, vz, w if len(w) > 1 else w[0]), potential, zsun=zsun, vsun=vsun)

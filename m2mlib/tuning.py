@@ -1,0 +1,122 @@
+"""Choose the rates of a fit from the curvature of χ², in ways that no unit can affect."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .checks import Array
+from .engine import Engine
+from .model import SOLAR, Model
+from .observations import Observations
+from .priors import Entropy
+from .settings import Settings
+from .swarm import STEPS_PER_PERIOD, time_step
+
+WEIGHT_SPEED = 3.0  # ελ/ω: the stiffest pattern of weights relaxes in a third of a radian
+SOLAR_PERIODS = 2.0  # how long zsun and vsun would take to relax under frozen weights
+POTENTIAL_PERIODS = 5.0  # the same for the potential, which must not outrun the weights
+RELATIVE_DELTA = 0.3
+
+
+def _jacobian(model: Model, data: Observations) -> tuple[Array, Array]:
+    """The residuals and their derivatives by all weights, both in units of the errors."""
+    particles, rows = model.particles, model.particles.rows
+    blocks, residuals = [], []
+    for constraint in data:
+        mix = constraint.mix(len(rows))
+        kernel, window = constraint.kernels(particles.z, particles.vz, model.zsun, model.vsun)
+        total, stars = mix @ rows @ kernel, mix @ rows @ window
+        if constraint.per_star:
+            # A nearly empty kernel is a passing accident, which must not set the rate.
+            enough = stars > 1e-6 * stars.max()
+            stars = np.where(enough, stars, np.inf)
+            total = np.where(enough, total / stars, constraint.value)
+            kernel = (kernel - total * window) / stars
+        blocks.append(np.kron(mix, kernel.T))
+        residuals.append(total - constraint.value)
+    return data.whiten(np.concatenate(residuals)), data.whiten(np.vstack(blocks))
+
+
+def starting_weights(model: Model, data: Observations, settings: Settings) -> Array:
+    """The model's weights, scaled to the data if ε is ours to choose and they are far off.
+
+    No one ε suits both a fit's start and its end if the weights differ a millionfold.
+    """
+    w, linear = model.particles.w, [c for c in data if not c.per_star]
+    if "eps" not in settings.chosen or settings.fixed_total or not linear:
+        return w
+    seen = sum(np.sum(model.predict(c) / c.error) for c in linear)
+    wanted = sum(np.sum(c.value / c.error) for c in linear)
+    return w * wanted / seen if seen > 0 < wanted and not 0.1 < wanted / seen < 10 else w
+
+
+def weight_rate(engine: Engine, dt: float) -> tuple[float, float]:
+    """A safe ε, and the fraction by which a typical weight then changes in one step."""
+    data, settings = engine.data, engine.settings
+    model = engine.model(most=max(500, 2_000_000 // (data.z.size * len(engine.w))))
+    residuals, jacobian = _jacobian(model, data)
+    w = model.particles.rows.ravel()
+    # On the simplex, the gradient carries one more factor of the weight.
+    factor = w * len(model.particles) / len(engine.start.particles) if settings.fixed_total else 1.0
+    scaled = jacobian * np.sqrt(w * factor)
+    direction = np.linalg.norm(scaled, axis=1)
+    for _ in range(20):  # power iteration for λ, the largest eigenvalue of B diag(w) Bᵀ
+        direction = scaled @ (direction / (np.linalg.norm(direction) or 1) @ scaled)
+    stiffness = float(np.linalg.norm(direction))
+    if isinstance(settings.weight_prior, Entropy):
+        stiffness += settings.weight_prior.mu * np.max(factor)
+    if not stiffness:
+        raise ValueError("No particle is near a data point. Use more, or Model.guess(data).")
+    pull = np.sqrt(np.average((residuals @ jacobian * factor) ** 2, weights=w))
+    speed = min(WEIGHT_SPEED * 2 * np.pi / model.period, 0.4 / dt, settings.alpha / 2 or np.inf)
+    eps = min(speed / stiffness, 0.1 / (dt * pull) if pull else np.inf)
+    return float(eps), float(eps * dt * pull)
+
+
+def conditional_errors(model: Model, data: Observations, names: list[str]) -> dict[str, float]:
+    """How well each parameter is measured if the weights and the other parameters are known."""
+    if not names:
+        return {}
+    period, steps = model.period, round(STEPS_PER_PERIOD)
+    rows, errors = model.particles.rows.sum(axis=0), {}
+    spreads = {"zsun": model.particles.z, "vsun": model.particles.vz}
+    engine = Engine(model, data, Settings())
+    opening = engine.snapshot()
+    for name in names:
+        value, seen = model.parameters[name], []
+        scale = (
+            np.average(np.abs(spreads[name]), weights=rows) if name in SOLAR else abs(value) or 1
+        )
+        for trial in value - scale / 10, value + scale / 10:
+            engine.restore(opening)
+            engine.ramp(name, trial, 1 if name in SOLAR else 3 * steps, period / steps)
+            seen.append(engine.watch(steps, engine.period() / steps)[1])
+        change = np.linalg.norm(data.whiten(np.nan_to_num(seen[1] - seen[0])))
+        errors[name] = float(scale / 5 / max(change, 0.2))  # at most the parameter's own scale
+    return errors
+
+
+def first_choices(model: Model, settings: Settings) -> Settings:
+    """Fill in the time step and the finite differences."""
+    dt = time_step(model, individual=settings.individual_steps)
+    deltas = {
+        name: delta or RELATIVE_DELTA * (abs(model.parameters[name]) or 1)
+        for name, delta in settings.deltas.items()
+    }
+    return replace(
+        settings, dt=settings.dt or min(dt, 1 / (settings.alpha or 1e-300)), deltas=deltas
+    )
+
+
+def retuned(engine: Engine, asked: Settings, errors: dict[str, float]) -> Settings:
+    """What was `asked` for, with the gaps filled to suit the engine's present state."""
+    model = engine.model(most=2000)
+    settings, period = first_choices(model, asked), model.period
+    # After a time τ, a change of the potential shows 2 sin²(ωτ) of its adiabatic effect.
+    angle = min(2 * np.pi * settings.update_every * settings.dt / period, np.pi / 2)
+    slowness = POTENTIAL_PERIODS * 2 * float(np.sin(angle)) ** 2 * len(settings.deltas)
+    free = {
+        name: rate or errors[name] ** 2 / (period * (SOLAR_PERIODS if name in SOLAR else slowness))
+        for name, rate in asked.free.items()
+    }
+    return replace(settings, free=free, eps=asked.eps or weight_rate(engine, settings.dt)[0])
