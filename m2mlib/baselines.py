@@ -9,11 +9,11 @@ from . import checks
 from .checks import Array
 from .fitting import fit
 from .isothermal import predict
-from .model import SOLAR, Model
+from .model import Model
 from .observations import Observations
 from .progress import bar
 from .settings import checked_names
-from .swarm import STEPS_PER_PERIOD, Orbits
+from .swarm import carried
 
 __all__ = ["Profile", "grid", "isothermal"]
 
@@ -68,10 +68,7 @@ def grid(
     values, chi2 = _trial_values(model, data, name, values), []
     with bar(values.size, "grid", "fit", progress) as shown:
         for value in values:
-            orbits = Orbits(model)
-            steps = 1 if name in SOLAR else round(50 * STEPS_PER_PERIOD)
-            orbits.ramp(name, value, steps, model.period / STEPS_PER_PERIOD)
-            chi2.append(fit(orbits.model(), data, progress=False, **options).chi2)
+            chi2.append(fit(carried(model, {name: value}), data, progress=False, **options).chi2)
             shown.update()
     return Profile(name, values, np.array(chi2))
 

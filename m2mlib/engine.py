@@ -38,7 +38,8 @@ def _weighting(model: Model, settings: Settings) -> weights.Weighting:
         particles, potential = model.particles, model.snapshot_potential
         energy, action = particles.energy(potential), particles.action(potential)
         isothermal = [np.ones_like(energy), energy / np.average(energy, weights=particles.w)]
-        basis = np.vstack([*isothermal, *prior.basis(prior.label(action, particles.w)).T])
+        action = action / np.average(action, weights=particles.w)
+        basis = np.vstack([*isothermal, *prior.basis(prior.label(action, action.max())).T])
         terms = np.zeros((3, len(basis)))
         terms[1] = [1e-2, 1e-2] + [1.0] * prior.terms  # the isothermal part is nearly free
         how = how._replace(mode=weights.BASIS, basis=basis, terms=terms, metric=np.eye(len(basis)))
@@ -69,9 +70,10 @@ class Engine(Orbits):
             priors=np.zeros((3, size)),
             every=settings.update_every * moving,
             earlier=packing.aligned(4, n * moving),
-            trials=np.zeros((size, points)),
+            trials=np.zeros((1 + settings.steady, size, points)),
             memory=0.0,
             smoothed=np.zeros(points),
+            blend=1.0,
             forces=np.zeros(size),
             limited=np.zeros(size, dtype=np.int64),
         )
@@ -103,7 +105,10 @@ class Engine(Orbits):
         steering.deltas[:] = [settings.deltas.get(name, 0.0) for name in self.names]
         steering.limits[:] = steering.deltas / 30
         steering.limits[: len(SOLAR)] = self.spread / 10
-        self.steering = steering._replace(memory=memory * (settings.smoothing == "residuals"))
+        blend = min(steering.every * settings.dt / self.period(), 1.0) if settings.steady else 1.0
+        self.steering = steering._replace(
+            memory=memory * (settings.smoothing == "residuals"), blend=blend
+        )
         self.weighting = self.weighting._replace(memory=memory * (settings.smoothing == "force"))
 
     def _call(

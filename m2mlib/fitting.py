@@ -33,6 +33,7 @@ def fit(
     dt: float | None = None,
     eps: float | None = None,
     deltas: Mapping[str, float] | None = None,
+    steady: bool | None = None,
     update_every: int = 10,
     smoothing: str | None = None,
     alpha: float | None = None,
@@ -50,6 +51,9 @@ def fit(
     steps: how many steps to take. Without it the fit runs until it converges, or warns.
     dt, eps: the time step, and the rate ε of the weights.
     deltas: the finite difference of each free parameter of the potential; 30% of it by default.
+    steady: take that difference both ways, and average it over a period, so that particle noise
+        neither biases the potential nor shakes it. The default is to do so if a rate of the
+        potential is chosen, and otherwise to follow the paper.
     update_every: the steps between updates of the potential.
     smoothing, alpha: smooth the "residuals" or the "force" over a time 1/alpha.
     individual_steps: give each particle a time step in proportion to its period.

@@ -16,7 +16,7 @@ from .observations import Observations
 from .particles import Particles
 from .priors import GaussianProcess
 from .settings import Settings
-from .swarm import Tick
+from .swarm import Tick, carried
 
 TARGET_ACCEPTANCE = 0.4
 
@@ -30,6 +30,7 @@ class Plan:
     refit: Settings
     updates: dict[str, int]  # for each sampled parameter, in order
     windows: dict[str, int]  # in steps, for parameters that do not use whole periods
+    scheme: str
     periods: int
     ramp: int
     priors: dict[str, Any]
@@ -51,13 +52,18 @@ class State(NamedTuple):
 
 
 def _resample_weights(plan: Plan, model: Model, random: np.random.Generator, tick: Tick) -> Model:
-    """Algorithm 1: fit the starting weights to data with fresh noise added."""
+    """Algorithm 1: refit, from the starting weights, to data with fresh noise added."""
     engine = Engine(model.with_weights(plan.restart.particles.w), plan.data, plan.refit, tick=tick)
     engine.points.value[:] += plan.data.noise(random)
     if isinstance(plan.refit.weight_prior, GaussianProcess):
         # A Gaussian prior is one more set of measurements, so its mean gets noise too.
         engine.weighting.terms[0, 2:] = random.normal(size=plan.refit.weight_prior.terms)
-    engine.run(plan.refit.steps)
+    settling = plan.refit.steps // 8 if plan.refit.free else 0
+    if settling:  # or the restart itself would drag the parameters
+        engine.configure(replace(plan.refit, free={}))
+        engine.run(settling)
+        engine.configure(plan.refit)
+    engine.run(plan.refit.steps - settling)
     return engine.model()
 
 
@@ -68,6 +74,11 @@ def _window(plan: Plan, engine: Engine, name: str) -> tuple[int, float]:
     duration = plan.periods * engine.period()
     steps = max(1, round(duration / plan.refit.dt))
     return steps, duration / steps
+
+
+def _averaged_chi2(plan: Plan, engine: Engine, window: tuple[int, float]) -> float:
+    chi2, predicted = engine.watch(*window)
+    return plan.data.chi2(predicted) if plan.scheme == "joint" and chi2 < np.inf else chi2
 
 
 def _metropolis(
@@ -81,7 +92,7 @@ def _metropolis(
         return (prior.logpdf(value) if prior else 0.0) if allowed else -np.inf
 
     opening, window = engine.snapshot(), _window(plan, engine, name)
-    chi2, accepted = engine.watch(*window)[0], 0
+    chi2, accepted = _averaged_chi2(plan, engine, window), 0
     for _ in range(plan.updates[name]):
         current, value = engine.snapshot(), engine.theta[k]
         proposal, threshold = value + width * random.normal(), -random.exponential()
@@ -96,7 +107,7 @@ def _metropolis(
             engine.ramp(name, proposal, plan.ramp, -dt)
             window = _window(plan, engine, name)
             engine.advance(plan.ramp - window[0], dt)
-        trial = engine.watch(*window)[0]
+        trial = _averaged_chi2(plan, engine, window)
         if threshold < gain + (chi2 - trial) / 2:
             chi2, accepted = trial, accepted + 1
         else:
@@ -107,8 +118,15 @@ def _metropolis(
 def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) -> State:
     """Draw the weights, then each parameter. `index` counts from the start of the warm-up."""
     random = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=(chain, index)))
-    model = plan.restart.with_parameters(**dict(zip(plan.updates, state.values, strict=True)))
-    model = replace(model, particles=Particles(state.z, state.vz, state.w))
+    now = dict(zip(plan.updates, state.values, strict=True))
+    if plan.scheme == "joint" and plan.refit.steps:
+        model = carried(
+            plan.restart, now, tick=tick
+        )  # fresh orbits, so that no shaking of them adds up
+    else:
+        model = replace(
+            plan.restart, particles=Particles(state.z, state.vz, state.w)
+        ).with_parameters(**now)
     if plan.refit.steps:
         model = _resample_weights(plan, model, random, tick)
     watching = Settings(dt=plan.refit.dt, individual_steps=plan.refit.individual_steps)
@@ -119,6 +137,6 @@ def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) ->
         if index < plan.warmup and name in plan.tuned:
             widths[k] *= np.exp(2 * (accepted[k] - TARGET_ACCEPTANCE) / np.sqrt(1 + index))
     if not plan.updates:
-        chi2 = engine.watch(*_window(plan, engine, ""))[0]
+        chi2 = _averaged_chi2(plan, engine, _window(plan, engine, ""))
     end, values = engine.model().particles, [engine.parameters[name] for name in plan.updates]
     return State(end.z, end.vz, end.w, chi2, np.array(values), widths, accepted)

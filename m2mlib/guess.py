@@ -1,5 +1,7 @@
 """A sound starting model, made from the data alone."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -13,6 +15,8 @@ from .particles import MAX_PARTICLES, Particles
 from .potentials import Harmonic, Potential
 
 PHASES = 8  # particles evenly spaced round each orbit, which cancels most of their noise
+SIZES = [2000, 4000, 8000]  # how many particles to try
+QUIET = 0.05  # the particle noise that is low enough, as χ² a point
 
 
 def _scales(data: Observations, potential: Potential | None) -> tuple[float, float, float]:
@@ -40,16 +44,15 @@ def _scales(data: Observations, potential: Potential | None) -> tuple[float, flo
 
 
 def smooth_fit(
-    data: Observations, potential: Potential | None
+    data: Observations, potential: Potential | None, count: int
 ) -> tuple[Potential, float, float, Array]:
-    """Fit two isothermal components to each population, in a multiple of the potential.
+    """Fit two isothermal components to each of `count` populations, in a multiple of the potential.
 
     Returns the potential (a harmonic one for None), zsun, vsun, and components as
     `isothermal.predict` takes them. Weak priors settle whatever the data leave open.
     """
     density, height, sigma = _scales(data, potential)
     shape = potential or Harmonic(sigma / height)
-    count = max(np.size(c.population) if np.ndim(c.population) else c.population + 1 for c in data)
     widths = np.array([1.0, 1.0, 1.0, *[5.0, 1.0, 1.5, 0.3] * count])
 
     def unpack(x: Array) -> tuple[float, float, Array]:
@@ -91,10 +94,39 @@ def highest_orbit(
     return float(orbits.turning_height(potential, potential(far) + 7 * variance))
 
 
-def _enough_particles(data: Observations, top: float) -> int:
-    """So many that their noise is about the size of the errors, within what stays quick."""
-    demand = np.concatenate([(c.value / c.error) ** 2 * top / c.kernel.reach for c in data])
-    return int(np.clip(round(demand.mean() / 2000) * 1000, 2000, 10_000))
+def on_rings(potential: Potential, zmax: Array, mass: Array, n: int, phase: float) -> Particles:
+    """`n` particles spaced evenly round the orbits `zmax`, sharing `mass` (populations, orbits)."""
+    ring = np.arange(n) * zmax.size // n
+    members = np.bincount(ring)[ring]
+    golden = ring * (np.sqrt(5) - 1) / 2 + phase  # so that neighbouring rings interleave
+    parts = [
+        orbits.phase_point(potential, zmax[ring[part]], (part + golden[part]) / members[part])
+        for part in np.array_split(np.arange(n), 1 + n // 20_000)
+    ]
+    w = np.maximum(mass[:, ring] / members, 1e-12 * mass.max(axis=1, keepdims=True))
+    return Particles(*np.hstack(parts), w if len(w) > 1 else w[0])
+
+
+def _orbit_masses(
+    potential: Potential, components: Array, top: float, rings: int
+) -> tuple[Array, Array]:
+    """The heights of `rings` orbits, and the mass that each stands for.
+
+    The data prefer `depth` times this potential. Orbits are weighted by their action there, so
+    that the weights are right once the fit has slowly moved the potential.
+    """
+    density, sigma, depth = components[..., :1], components[..., 1:2], components[0, 0, 2]
+    log_height = np.log(top) + np.linspace(-12, 5, 600)
+    log_action = np.log(orbits.action(potential, np.exp(log_height)))
+    shift = np.log(depth) / 2
+    moved = np.interp(
+        np.interp(np.log(top), log_height, log_action) + shift, log_action, log_height
+    )
+    nodes = max(top, np.exp(moved)) * np.sinh(np.linspace(1e-6, 1.5, 2 * rings + 1)) / np.sinh(1.5)
+    log_actions = np.interp(np.log(nodes), log_height, log_action)
+    preferred = np.exp(np.interp(log_actions[1::2] - shift, log_action, log_height))
+    f = np.sum(density / sigma * np.exp(-depth * potential(preferred) / sigma**2), axis=1)
+    return nodes[1::2], np.sqrt(2 * np.pi) * f * np.diff(np.exp(log_actions[::2]))
 
 
 def guess(
@@ -109,28 +141,20 @@ def guess(
                 "Model.guess needs a potential that is known without the particles. Guess with a "
                 "Slab in place of SelfGravity, then build a Model from those particles."
             )
-    potential, zsun, vsun, components = smooth_fit(data, potential)
-    top, depth = highest_orbit(data, potential, zsun, components), components[0, 0, 2]
-    n = _enough_particles(data, top) if n is None else checks.count("n", n, most=MAX_PARTICLES)
-
-    # The data prefer `depth` times this potential. Orbits are weighted by their action there, so
-    # that the weights are right once the fit has slowly moved the potential.
-    grid = np.geomspace(1e-5, 1e2, 600) * top
-    log_action = np.log(orbits.action(potential, grid))
-    top = max(
-        top, np.interp(np.interp(top, grid, log_action) + np.log(depth) / 2, log_action, grid)
-    )
-    rings = -(-n // PHASES)
-    borders = top * np.sinh(1.5 * np.linspace(0, 1, 2 * rings + 1)) / np.sinh(1.5)
-    log_actions = np.interp(np.log(np.maximum(borders, grid[0])), np.log(grid), log_action)
-    preferred = np.exp(np.interp(log_actions[1::2] - np.log(depth) / 2, log_action, np.log(grid)))
-    density, sigma = components[..., 0, None], components[..., 1, None]
-    f = np.sum(density / sigma * np.exp(-depth * potential(preferred) / sigma**2), axis=1)
-    mass = np.sqrt(2 * np.pi) * f * np.diff(np.exp(log_actions[::2]))
-
-    ring = np.arange(n) * rings // n
-    members = np.bincount(ring)[ring]
-    golden = ring * (np.sqrt(5) - 1) / 2 + np.random.default_rng(rng).uniform()
-    z, vz = orbits.phase_point(potential, borders[1::2][ring], (np.arange(n) + golden) / members)
-    w = np.maximum(mass[:, ring] / members, 1e-12 * mass.max(axis=1, keepdims=True))
-    return Model(Particles(z, vz, w if len(w) > 1 else w[0]), potential, zsun=zsun, vsun=vsun)
+    sizes = SIZES if n is None else [checks.count("n", n, most=MAX_PARTICLES)]
+    count = max(np.size(c.population) if np.ndim(c.population) else c.population + 1 for c in data)
+    shape, zsun, vsun, components = smooth_fit(data, potential, count)
+    top, phase = highest_orbit(data, shape, zsun, components), np.random.default_rng(rng).uniform()
+    for size in sizes:
+        rings = _orbit_masses(shape, components, top, -(-size // PHASES))
+        model = Model(on_rings(shape, *rings, size, phase), shape, zsun=zsun, vsun=vsun)
+        if size == sizes[-1]:
+            break
+        # Two snapshots of the same orbits differ by twice the variance of the particle noise.
+        later = replace(model, particles=on_rings(shape, *rings, size, phase + 0.4))
+        if (
+            data.chi2(data.value + later.predict(data) - model.predict(data))
+            < 2 * QUIET * data.z.size
+        ):
+            break
+    return model

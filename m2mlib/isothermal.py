@@ -1,5 +1,7 @@
 """What isothermal distribution functions predict, without particles."""
 
+import functools
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -8,14 +10,14 @@ from .constraints import Constraint
 from .observations import Observations
 from .potentials import Potential
 
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+_gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
-def kernel_quadrature(constraint: Constraint) -> tuple[Array, Array]:
-    """Heights and weights of shape (nodes, points) that average a profile over each kernel."""
-    kernel = constraint.kernel
-    heights = constraint.z + kernel.reach * _NODES[:, None]
-    return heights, kernel(heights, constraint.z) * kernel.reach * _NODE_WEIGHTS[:, None]
+def kernel_quadrature(constraint: Constraint, count: int = 12) -> tuple[Array, Array]:
+    """Heights and weights of shape (count, points) that average a profile over each kernel."""
+    kernel, (nodes, weights) = constraint.kernel, _gauss_legendre(count)
+    heights = constraint.z + kernel.reach * nodes[:, None]
+    return heights, kernel(heights, constraint.z) * kernel.reach * weights[:, None]
 
 
 def _velocity_moment(constraint: Constraint, sigma: float, vsun: float) -> Array:

@@ -10,7 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
+from IPython.display import Image, display
+
 from . import checks
+from .plot.style import STYLE
 from .results import ConvergenceWarning, text_table
 
 
@@ -47,9 +51,6 @@ class Run:
 
     def show(self, figure: Any, name: str) -> None:
         """Show a figure and save it as a PNG."""
-        import matplotlib.pyplot as plt
-        from IPython.display import Image, display
-
         self.figure_folder.mkdir(parents=True, exist_ok=True)
         path = self.figure_folder / f"{self.name[:2]}_{name}.png"
         figure.savefig(path, dpi=100, metadata={"Software": None})
@@ -85,7 +86,7 @@ def start(name: str, namespace: dict[str, Any], /, **rules: str | tuple[str, ...
     # Only `make notebooks` sets this, so no other run can replace a committed figure.
     committed = None if injected else os.environ.get("M2MLIB_FIGURES")
     _show_advice_plainly()
-    _use_house_style()
+    plt.style.use(STYLE)
     return Run(name, {key: namespace[key] for key in rules}, folder, Path(committed or folder))
 
 
@@ -112,9 +113,3 @@ def _show_advice_plainly() -> None:
 
     warnings.showwarning = show  # type: ignore[assignment]
     warnings.simplefilter("always", ConvergenceWarning)
-
-
-def _use_house_style() -> None:
-    import matplotlib.style
-
-    matplotlib.style.use(Path(__file__).with_name("house.mplstyle"))

@@ -58,9 +58,11 @@ class CustomPotential(Potential):
 
     def with_parameters(self, **values: float) -> Self:
         checks.known("parameter", values, self._values)
-        changed = object.__new__(type(self))
-        values = {name: checks.number(name, value) for name, value in values.items()}
-        checks.settle(changed, **vars(self) | {"_values": self._values | values})
+        return self._unchecked({name: checks.number(name, value) for name, value in values.items()})
+
+    def _unchecked(self, values: dict[str, float]) -> Self:
+        changed = super()._unchecked({})
+        checks.settle(changed, _values=self._values | values)
         return changed
 
     def _energy(self, z: Array) -> Array:
@@ -100,6 +102,9 @@ class Tabulated(Potential):
                 "parameters cannot change. Give the original: m2m.load(path, potential=...)."
             )
         return self
+
+    def _unchecked(self, values: dict[str, float]) -> Self:
+        return self.with_parameters(**values)
 
     def _energy(self, z: Array) -> Array:
         return -vars(self)["_integral"](np.abs(z))

@@ -44,10 +44,29 @@ class Potential:
         """The potentials that this one is the sum of."""
         return (self,)
 
+    @property
+    def _owners(self) -> dict[str, tuple[int, str]]:
+        """For each parameter, the term that it belongs to and its name there."""
+        owners: dict[str, tuple[int, str]] = {}
+        for index, term in enumerate(self.terms):
+            for own in term.parameters:
+                name, repeat = own, 1
+                while name in owners:
+                    repeat += 1
+                    name = f"{own}_{repeat}"
+                owners[name] = index, own
+        return owners
+
     def with_parameters(self, **values: float) -> Self:
         """A copy with some parameters changed."""
         checks.known("parameter", values, self.parameters)
         return dataclasses.replace(self, **values)
+
+    def _unchecked(self, values: dict[str, float]) -> Self:
+        """`with_parameters` for values known to be valid, in a tenth of the time."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **values)
+        return changed
 
     def __add__(self, other: "Potential") -> "Potential":
         return Sum(self.terms + other.terms) if isinstance(other, Potential) else NotImplemented
@@ -117,7 +136,8 @@ class Sheet(Potential):
     units: ClassVar = {"surface_density": checks.SURFACE_DENSITY, "scale_height": checks.LENGTH}
 
     def _energy(self, z: Array) -> Array:
-        rise = z**2 / (np.hypot(z, self.scale_height) + self.scale_height)
+        square = z * z
+        rise = square / (np.sqrt(square + self.scale_height**2) + self.scale_height)
         return PULL_PER_SURFACE_DENSITY * self.surface_density * rise
 
     def _force(self, z: Array) -> Array:
@@ -160,19 +180,6 @@ class Sum(Potential):
         return self.addends
 
     @property
-    def _owners(self) -> dict[str, tuple[int, str]]:
-        """For each name in the sum, the term that it belongs to and its name there."""
-        owners: dict[str, tuple[int, str]] = {}
-        for index, term in enumerate(self.addends):
-            for own in term.parameters:
-                name, repeat = own, 1
-                while name in owners:
-                    repeat += 1
-                    name = f"{own}_{repeat}"
-                owners[name] = index, own
-        return owners
-
-    @property
     def parameters(self) -> dict[str, float]:
         return {name: self.terms[i].parameters[own] for name, (i, own) in self._owners.items()}
 
@@ -181,15 +188,15 @@ class Sum(Potential):
         return {name: self.terms[i].lower_bounds[own] for name, (i, own) in self._owners.items()}
 
     def with_parameters(self, **values: float) -> Self:
-        owners, terms = self._owners, list(self.addends)
-        checks.known("parameter", values, owners)
+        checks.known("parameter", values, self._owners)
+        terms = list(self.addends)
         for name, value in values.items():
-            index, own = owners[name]
+            index, own = self._owners[name]
             terms[index] = terms[index].with_parameters(**{own: value})
         return type(self)(tuple(terms))
 
     def _energy(self, z: Array) -> Array:
-        return np.sum([term._energy(z) for term in self.addends], axis=0)
+        return sum((term._energy(z) for term in self.addends[1:]), self.addends[0]._energy(z))
 
     def _force(self, z: Array) -> Array:
-        return np.sum([term._force(z) for term in self.addends], axis=0)
+        return sum((term._force(z) for term in self.addends[1:]), self.addends[0]._force(z))

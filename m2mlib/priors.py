@@ -50,10 +50,12 @@ class GaussianProcess:
         )
 
     @staticmethod
-    def label(action: Array, w: Array) -> Array:
-        """Labels from 0 to 1: even in height for orbits within the bulk of `w`, closer beyond."""
-        stretched = np.arcsinh(np.sqrt(action / np.average(action, weights=w)))
-        return stretched / stretched.max()
+    def label(size: Array, top: float) -> Array:
+        """Labels for orbits of an action or energy `size`, in units of a typical one.
+
+        They are even in height within the bulk and closer beyond it, and reach 1 at `top`.
+        """
+        return np.arcsinh(np.sqrt(size)) / np.arcsinh(np.sqrt(top))
 
     def basis(self, label: Array) -> Array:
         """B of shape (orbits, terms), such that the process is B times unit normal deviates."""

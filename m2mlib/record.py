@@ -9,6 +9,7 @@ from . import tuning
 from .gibbs import Plan, State
 from .results import Chain, Fit
 from .settings import Settings
+from .swarm import carried
 
 
 class Record:
@@ -33,9 +34,22 @@ class Record:
     def plan(self) -> Plan:
         fit, options = self.fit, self.options
         settings = Settings(**fit.settings)
-        refit = replace(settings, steps=options["steps"], free={}, deltas={}, priors={})
+        # Resampling the data says nothing of a prior, so a parameter with one is not refitted.
+        joint = [
+            name
+            for name in self.names
+            if options["scheme"] == "joint" and name not in options["priors"]
+        ]
+        free, deltas = (
+            {k: v for k, v in both.items() if k in joint}
+            for both in (settings.free, settings.deltas)
+        )
+        refit = replace(settings, steps=options["steps"], free=free, deltas=deltas, priors={})
         shared = {key: options[key] for key in Plan.__dataclass_fields__ if key in options}
-        restart = fit.model.with_weights(tuning.starting_weights(fit.start, fit.data, settings))
+        orbits = (
+            carried(fit.start, fit.model.parameters) if options["scheme"] == "joint" else fit.model
+        )
+        restart = orbits.with_weights(tuning.starting_weights(fit.start, fit.data, settings))
         return Plan(restart=restart, data=fit.data, refit=refit, **shared)
 
     def add(self, states: list[State]) -> None:

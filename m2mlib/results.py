@@ -159,6 +159,11 @@ class Chain(_Report):
             reasons.append(f"it has under {ENOUGH_DRAWS} independent draws of {', '.join(few)}")
         if apart:
             reasons.append(f"its parts disagree on {', '.join(apart)} (R-hat > {HIGHEST_RHAT})")
+        if self.settings.get("divergences", 0) > 0.02 * self["chi2"].size:
+            return (
+                "This chain may be biased: over 2% of its trajectories diverged, because the "
+                "posterior is sharply curved. Free fewer parameters, or give them narrower priors."
+            )
         if not reasons:
             return ""
         return (

@@ -35,6 +35,7 @@ def sample(
     proposals: Mapping[str, float] | None = None,
     updates: int | Mapping[str, int] = 10,
     steps: int | None = None,
+    scheme: str | None = None,
     windows: Mapping[str, int] | None = None,
     ramp: int | None = None,
     rng: checks.Seed = None,
@@ -52,6 +53,9 @@ def sample(
     proposals: the standard deviation of each parameter's proposal. Those left out are tuned.
     updates: Metropolis-Hastings updates in each draw, for all parameters or for each.
     steps: M2M steps for each draw of the weights: by default the fit's. 0 keeps them fixed.
+    scheme: "paper" follows its Algorithms 1 to 3. "joint" also refits the parameters to the
+        resampled data, which mixes faster, and judges proposals by the χ² of the averaged model,
+        which has no particle noise. It is the default if the fit chose its own ε.
     windows: steps over which to average χ², for each parameter. The default is whole periods.
     ramp: steps over which the potential changes to a proposal. The default is 20 periods.
     checkpoint: a file to save to along the way, and to resume or extend from if it exists.
@@ -59,10 +63,8 @@ def sample(
     """
     checks.instance("fit", fit, Fit, "the result of m2m.fit")
     draws, chains, thin = map(checks.count, ("draws", "chains", "thin"), (draws, chains, thin))
-    size = chains * draws / thin * (fit.model.particles.w.nbytes + 2 * fit.model.particles.z.nbytes)
-    if size > MAX_SNAPSHOT_BYTES:
-        raise ValueError(f"The particles would take {size / 1e9:.0f} GB, over 4 GB. Raise thin.")
-    options = _checked(fit, free, priors, warmup, proposals, updates, steps, windows, ramp)
+    check_snapshot_size(fit, chains * draws / thin)
+    options = _checked(fit, free, priors, warmup, proposals, updates, steps, scheme, windows, ramp)
     record = Record(fit, options | {"chains": chains, "seed": seed_of(rng)}, thin)
     saver = None
     if checkpoint is not None:
@@ -94,6 +96,13 @@ def sample(
     return chain
 
 
+def check_snapshot_size(fit: Fit, kept: float) -> None:
+    """Refuse a chain whose particles would not fit in memory."""
+    size = kept * (fit.model.particles.w.nbytes + 2 * fit.model.particles.z.nbytes)
+    if size > MAX_SNAPSHOT_BYTES:
+        raise ValueError(f"The particles would take {size / 1e9:.0f} GB, over 4 GB. Raise thin.")
+
+
 def seed_of(rng: checks.Seed) -> int:
     """The whole number from which all of a run's randomness is derived."""
     if rng is None or isinstance(rng, np.random.Generator):
@@ -117,6 +126,7 @@ def _checked(
     proposals: Mapping[str, float] | None,
     updates: int | Mapping[str, int],
     steps: int | None,
+    scheme: str | None,
     windows: Mapping[str, int] | None,
     ramp: int | None,
 ) -> dict[str, Any]:
@@ -141,6 +151,8 @@ def _checked(
     steps = fit.settings["steps"] if steps is None else checks.count("steps", steps, least=0)
     if not (steps or names):
         raise ValueError("With steps=0 and no free parameter there is nothing to sample.")
+    scheme = scheme or ("joint" if "eps" in fit.settings["chosen"] else "paper")
+    checks.known("scheme", [scheme], ["paper", "joint"])
     harmonic = np.isclose(model.period, model.period_at(4.0), rtol=1e-6)
     ramp = round(RAMP_PERIODS * model.period / fit.settings["dt"]) if ramp is None else ramp
     return {
@@ -151,6 +163,7 @@ def _checked(
         "tuned": tuned,
         "updates": {name: checks.count("updates", counts.get(name, 10)) for name in names},
         "windows": {k: checks.count(f"the window of {k}", v) for k, v in (windows or {}).items()},
+        "scheme": scheme,
         "periods": 1 if harmonic else ANHARMONIC_PERIODS,
         "ramp": checks.count("ramp", ramp),
         "steps": steps,

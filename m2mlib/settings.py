@@ -22,6 +22,7 @@ class Settings:
     eps: float = 0.0
     free: dict[str, float] = field(default_factory=dict)
     deltas: dict[str, float] = field(default_factory=dict)
+    steady: bool = False
     update_every: int = 10
     priors: dict[str, Any] = field(default_factory=dict)
     weight_prior: Entropy | GaussianProcess | None = None
@@ -67,6 +68,9 @@ def checked_settings(model: Model, data: Observations, **given: Any) -> Settings
             name: optional(f"the delta of {name}", deltas.get(name), model.units(name))
             for name in of_potential
         },
+        steady=any(rates.get(name) is None for name in of_potential)
+        if given["steady"] is None
+        else bool(given["steady"]),
         update_every=checks.count("update_every", given["update_every"]),
         priors=checked_priors(given["priors"], {name: model.parameters[name] for name in names}),
         weight_prior=given["weight_prior"],
@@ -85,7 +89,7 @@ def checked_settings(model: Model, data: Observations, **given: Any) -> Settings
             "no smoothing. Lower alpha."
         )
     _check_combination(model, settings)
-    _check_reach(model, data)
+    check_reach(model, data)
     return settings
 
 
@@ -114,7 +118,8 @@ def _check_combination(model: Model, settings: Settings) -> None:
         )
 
 
-def _check_reach(model: Model, data: Observations) -> None:
+def check_reach(model: Model, data: Observations) -> None:
+    """Raise if no orbit reaches the data, or a point at which a mean is taken."""
     potential, rows = model.snapshot_potential, model.particles.rows
     energy, any_reached = model.particles.energy(potential), False
     for constraint in data:

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import checks, packing
 from .compiled import motion
-from .model import Model
+from .model import SOLAR, Model
 from .particles import Particles
 from .progress import bar
 from .settings import has_self_gravity
@@ -99,6 +99,19 @@ class Orbits:
         for chunk in self.chunks(steps):
             motion.ramp(self.field, self.theta, change, self.z, self.v, self.w, dt, chunk)
         self.theta[index] = value
+
+
+def carried(model: Model, values: Mapping[str, float], *, tick: Tick = int) -> Model:
+    """The model after parameters have changed so slowly that every orbit keeps its action."""
+    orbits, dt = Orbits(model, tick=tick), time_step(model)
+    for name, value in values.items():
+        old = model.parameters[name]
+        change = (
+            0 if name in SOLAR or value == old else abs(value - old) / max(abs(value), abs(old))
+        )
+        if change:
+            orbits.ramp(name, value, round((10 + 100 * change) * model.period / dt), dt)
+    return orbits.model().with_parameters(**values)
 
 
 def evolve(model: Model, time: float, *, dt: float | None = None, progress: bool = True) -> Model:

@@ -12,7 +12,7 @@ from .priors import Entropy
 from .settings import Settings
 from .swarm import STEPS_PER_PERIOD, time_step
 
-WEIGHT_SPEED = 3.0  # ελ/ω: the stiffest pattern of weights relaxes in a third of a radian
+WEIGHT_SPEED = 1.0  # ελ/ω. Faster weights follow the orbits round, and so fit a model that sloshes.
 SOLAR_PERIODS = 2.0  # how long zsun and vsun would take to relax under frozen weights
 POTENTIAL_PERIODS = 5.0  # the same for the potential, which must not outrun the weights
 RELATIVE_DELTA = 0.3
@@ -96,6 +96,18 @@ def conditional_errors(model: Model, data: Observations, names: list[str]) -> di
     return errors
 
 
+def _roughness(engine: Engine) -> float:
+    """The curvature in zsun of one snapshot's χ²/2, which particle noise can make far larger."""
+    shift = min(np.min(c.kernel.reach) for c in engine.data) / 2
+    opening, seen = engine.snapshot(), []
+    for side in -shift, shift:
+        engine.theta[0] += side
+        seen.append(engine.watch(1, engine.settings.dt)[1])
+        engine.restore(opening)
+    slope = engine.data.whiten(np.nan_to_num(seen[1] - seen[0])) / (2 * shift)
+    return float(slope @ slope) or 1e-300
+
+
 def first_choices(model: Model, settings: Settings) -> Settings:
     """Fill in the time step and the finite differences."""
     dt = time_step(model, individual=settings.individual_steps)
@@ -119,4 +131,6 @@ def retuned(engine: Engine, asked: Settings, errors: dict[str, float]) -> Settin
         name: rate or errors[name] ** 2 / (period * (SOLAR_PERIODS if name in SOLAR else slowness))
         for name, rate in asked.free.items()
     }
+    if asked.free.get("zsun") == 0:
+        free["zsun"] = min(free["zsun"], 0.02 / (settings.dt * _roughness(engine)))
     return replace(settings, free=free, eps=asked.eps or weight_rate(engine, settings.dt)[0])

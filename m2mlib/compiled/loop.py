@@ -35,10 +35,11 @@ class Steering(NamedTuple):
     priors: Array  # (3, parameters) a point, and the slope and curvature of the log prior there
     every: int  # steps between updates of the potential, or 0 if it is fixed
     earlier: Array  # (4, particles) z and v at the last such update, then scratch
-    trials: Array  # (parameters, points) predictions with one parameter raised
+    trials: Array  # (1 or 2, parameters, points) predictions with one raised, then lowered
     memory: float  # α dt for Syer & Tremaine's smoothing, or 0
     smoothed: Array  # (points,)
-    forces: Array  # the latest ∂F/∂θ
+    blend: float  # the share of each new force on the potential in its running mean
+    forces: Array  # ∂F/∂θ
     limited: Any  # how many updates were cut to their limit
 
 
@@ -67,25 +68,36 @@ def _try_other_potentials(
     steering: Steering,
     dt: float,
 ) -> None:
-    """Redo the orbits since the last update with each free parameter raised, and predict."""
+    """Redo the orbits since the last update with each free parameter changed, and predict."""
     theta, z, v = swarm.theta, steering.earlier[2], steering.earlier[3]
     for k in range(POTENTIAL, theta.size):
-        if steering.rates[k]:
+        for side in range(len(steering.trials) if steering.rates[k] else 0):
             _copy(steering.earlier[0], z)
             _copy(steering.earlier[1], v)
             value = theta[k]
-            theta[k] += steering.deltas[k]
+            theta[k] += -steering.deltas[k] if side else steering.deltas[k]
             advance(field, theta, z, v, swarm.w, dt, steering.every)
             theta[k] = value
             predict(cells, windows, points, z, v, swarm.w, theta)
-            _copy(points.predicted, steering.trials[k])
+            _copy(points.predicted, steering.trials[side, k])
 
 
 @jit
-def _move(steering: Steering, theta: Array, k: int, force: float, time: float) -> None:
+def _potential_force(steering: Steering, points: Points, k: int) -> float:
+    """∂F/∂θ by the finite difference, leaving out any mean over no particles."""
+    sides = len(steering.trials)
+    raised, base = steering.trials[0, k], steering.trials[1, k] if sides > 1 else points.predicted
+    force = 0.0
+    for j in range(base.size):
+        change = raised[j] - base[j]
+        force += points.pull[j] * change if change == change else 0.0
+    return force / (sides * steering.deltas[k])
+
+
+@jit
+def _move(steering: Steering, theta: Array, k: int, time: float) -> None:
     priors, limit, value = steering.priors, steering.limits[k], theta[k]
-    steering.forces[k] = force
-    force += priors[1, k] + priors[2, k] * (value - priors[0, k])
+    force = steering.forces[k] + priors[1, k] + priors[2, k] * (value - priors[0, k])
     rate = steering.rates[k] * time
     change = rate * force / (1 - rate * priors[2, k])  # implicit, so that a narrow prior is stable
     if abs(change) > limit:
@@ -156,14 +168,13 @@ def run(
             update(weighting, w, swarm.gradient, eps * dt, step == 0)
             for k in range(POTENTIAL):
                 if steering.rates[k]:
-                    _move(steering, theta, k, solar[k], dt)
+                    steering.forces[k] = solar[k]
+                    _move(steering, theta, k, dt)
             for k in range(POTENTIAL, theta.size if due and step else 0):
                 if steering.rates[k]:
-                    force = 0.0
-                    for j in range(points.pull.size):
-                        change = steering.trials[k, j] - points.predicted[j]
-                        force += points.pull[j] * change if change == change else 0.0
-                    _move(steering, theta, k, force / steering.deltas[k], dt * steering.every)
+                    force = _potential_force(steering, points, k)
+                    steering.forces[k] += steering.blend * (force - steering.forces[k])
+                    _move(steering, theta, k, dt * steering.every)
         if due:
             _copy(z, steering.earlier[0])
             _copy(v, steering.earlier[1])

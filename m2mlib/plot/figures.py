@@ -1,0 +1,117 @@
+"""Figures of several panels."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..results import Chain, Fit
+from . import panels, style
+from .panels import Truth
+from .style import styled
+
+
+def shared_legend(figure: Figure, **where: Any) -> None:
+    """One legend above all panels, with each label once."""
+    entries = {}
+    for ax in figure.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries = dict(zip(labels, handles, strict=True)) | entries
+    if entries:
+        where = where or {"loc": "outside upper center"}
+        figure.legend(entries.values(), entries.keys(), ncols=len(entries), **where)
+
+
+@styled
+def summary(
+    fit: Fit, chain: Chain | None = None, *, truth: Truth = None, within: float | None = None
+) -> Figure:
+    """The paper's main figure: the data, the distribution function, and the course of the fit.
+
+    A `chain` adds bands. `within` is passed to `velocities`.
+    """
+    names = [name for name in fit.history if name not in ("time", "chi2", "weights")]
+    names = [*(names or [name for name in fit.history if name == "weights"]), "chi2"]
+    height = max(6.2, 2.2 * len(fit.data), 1.6 * len(names))
+    figure = plt.figure(figsize=(12, height))
+    left, middle, right = figure.subfigures(1, 3)
+    for index, ax in enumerate(left.subplots(len(fit.data), squeeze=False)[:, 0]):
+        panels.profile(fit, chain, index=index, ax=ax)
+    top, bottom = middle.subplots(2)
+    panels.weights(fit, chain, truth=truth, ax=top)
+    panels.velocities(fit, chain, truth=truth, within=within, ax=bottom)
+    for name, ax in zip(
+        names, right.subplots(len(names), sharex=True, squeeze=False)[:, 0], strict=True
+    ):
+        panels.history(fit, name, truth=truth, ax=ax)
+        ax.label_outer()
+    shared_legend(figure)
+    return figure
+
+
+@styled
+def traces(chain: Chain, *, truth: Truth = None) -> Figure:
+    """χ², five weights and each parameter along the chains, which are drawn end to end."""
+    data, fitted = chain.fit.data, chain.fit.model
+    chains, draws = chain["chi2"].shape
+    names = ["chi2", "weights", *(name for name in chain.draws if name != "chi2")]
+    figure, axes = plt.subplots(len(names), sharex=True, figsize=(9, 1.75 * len(names) + 0.5))
+    for name, ax in zip(names, axes, strict=True):
+        if name != "weights":
+            ax.plot(chain[name].ravel(), color="black", linewidth=0.9)
+            ax.set_ylabel(style.label(name, data))
+            if truth and name in truth:
+                ax.axhline(truth[name], **style.TRUTH)
+        for border in draws * np.arange(1, chains):
+            ax.axvline(border - 0.5, color="0.6", linewidth=1, label="next chain")
+    shared_legend(figure)
+    zmax = fitted.particles.zmax(fitted.snapshot_potential)
+    picks = np.argsort(zmax)[(zmax.size * np.array([0.05, 0.2, 0.4, 0.6, 0.8])).astype(int)]
+    kept = (draws * np.arange(chains)[:, None] + np.arange(0, draws, chain.thin)).ravel()
+    for pick, colour in zip(picks, plt.get_cmap()(np.linspace(0, 0.9, 5)), strict=True):
+        w = chain["w"][..., pick].reshape(kept.size, -1).sum(axis=1)
+        axes[1].plot(
+            kept,
+            (w - w.mean()) / (w.std() or 1),
+            color=colour,
+            linewidth=0.9,
+            label=f"{zmax[pick]:.2g}",
+        )
+    axes[1].set_ylabel("(weight − mean) / sd")
+    title = r"$z_\mathrm{max}$" + " (kpc)" * data.physical
+    axes[1].legend(title=title, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[-1].set_xlabel("draw")
+    return figure
+
+
+@styled
+def corner(chain: Chain, *, truth: Truth = None) -> Figure:
+    """The distribution of each sampled parameter, and of each pair."""
+    names, truth = [name for name in chain.draws if name != "chi2"] or ["chi2"], truth or {}
+    size = max(5.0, 2.2 * len(names))
+    figure, axes = plt.subplots(
+        len(names), len(names), figsize=(size, size), sharex="col", squeeze=False
+    )
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.remove()
+            continue
+        across, up = names[column], names[row]
+        x = chain[across].ravel()
+        if row == column:
+            ax.hist(x, bins=min(30, int(np.sqrt(x.size)) + 1), color="0.65", label="draws")
+            ax.set(yticks=[], title=f"{x.mean():.3g} ± {x.std():.2g}")
+        else:
+            ax.plot(x, chain[up].ravel(), ".", color="black", alpha=min(0.7, 8 / np.sqrt(x.size)))
+            ax.set_ylabel(style.label(up, chain.fit.data))
+            if up in truth:
+                ax.axhline(truth[up], **style.TRUTH)
+        if across in truth:
+            ax.axvline(truth[across], **style.TRUTH)
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.set_xlabel(style.label(across, chain.fit.data))
+        ax.label_outer()
+    shared_legend(figure)
+    return figure

@@ -1,0 +1,51 @@
+"""Free parameters as coordinates in which their priors are unit Gaussians."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..checks import Array
+from ..model import SOLAR, Model
+
+LIMIT = 8.0  # the standard deviations of a prior that are tabulated
+_GRID = np.linspace(-LIMIT, LIMIT, 3201)
+
+
+def default_prior(model: Model, name: str, height: float, sigma: float) -> Any:
+    """A broad prior about the starting value: a factor of 3 for a positive parameter."""
+    value = model.parameters[name]
+    if name in SOLAR:
+        return stats.norm(value, 3 * (height if name == "zsun" else sigma))
+    if model.lower_bounds[name] == 0:
+        return stats.lognorm(np.log(3), scale=value)
+    return stats.norm(value, 3 * (abs(value) or 1))
+
+
+class Coordinates:
+    """Maps the whole real line to each parameter's allowed range, by its prior's quantiles."""
+
+    def __init__(self, model: Model, priors: dict[str, Any]) -> None:
+        self.names, tables = list(priors), []
+        for name, prior in priors.items():
+            bound = model.lower_bounds[name]
+            excluded, allowed = prior.cdf(bound), prior.sf(bound)
+            tail = allowed * stats.norm.cdf(-np.abs(_GRID))
+            table = np.where(_GRID < 0, prior.ppf(excluded + tail), prior.isf(tail))
+            tables.append(np.maximum(table, bound + 1e-12 * abs(prior.median())))
+        self.tables = [table.tolist() for table in tables]  # plain floats are quicker one by one
+        # Rounding makes a start at the median exactly 0, for SciPy sizes its first step by it.
+        self.start = np.round([
+            np.interp(model.parameters[name], table, _GRID)
+            for name, table in zip(self.names, self.tables, strict=True)
+        ], 6)  # fmt: skip
+
+    def __call__(self, x: Array) -> tuple[dict[str, float], list[float]]:
+        """The parameters at `x`, and their derivatives."""
+        values, slopes, step = {}, [], 2 * LIMIT / (_GRID.size - 1)
+        for name, table, position in zip(self.names, self.tables, x.tolist(), strict=True):
+            at = (min(max(position, -LIMIT), LIMIT - 1e-9) + LIMIT) / step
+            rise = table[int(at) + 1] - table[int(at)]
+            values[name] = table[int(at)] + at % 1 * rise
+            slopes.append(rise / step if abs(position) < LIMIT else 0.0)
+        return values, slopes
