@@ -1,0 +1,89 @@
+"""Numbers and units as people spell them."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import MaskedColumn, Table
+
+TEXT = np.dtypes.StringDType()
+_BLANKS = ["nan", "NaN", "na", "n/a", "#n/a", "null", "none", "None", "-", "--", "---", "...", "—"]
+MISSING = {"", *_BLANKS, *map(str.upper, _BLANKS)}
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be about one or a thousand
+_MINUS = str.maketrans("−–", "--")
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell.translate(_MINUS)))
+
+
+def _shows_decimal(columns: list[Any], mark: str) -> bool:
+    """Whether `mark` occurs in a number where it cannot be separating thousands."""
+    return any(
+        is_number(cell) and not _GROUPED.fullmatch(cell.translate(_MINUS))
+        for cells in columns
+        for cell in cells[np.strings.find(cells, mark) >= 0][:1000]
+    )
+
+
+def _numbers(cells: Any, mark: str) -> Any:
+    """`cells` as integers or floats, or None if any is neither."""
+    if np.any(np.strings.find(cells, "_") >= 0):  # Python would read 1_000
+        return None
+    for kind in (np.int64, np.float64) if mark == "." else ():
+        try:
+            return cells.astype(kind)
+        except (ValueError, OverflowError):
+            pass
+    other = "," if mark == "." else "."
+    if not all(is_number(cell) and other not in cell for cell in cells):
+        return None
+    spelling = _MINUS | str.maketrans(",dD", ".ee")
+    return np.array([float(cell.translate(spelling)) for cell in cells])
+
+
+def typed(columns: dict[str, Any]) -> Table:
+    """A table from columns of text. One that is ambiguous or not all numbers stays text."""
+    columns = {name: np.strings.strip(cells) for name, cells in columns.items()}
+    commas = _shows_decimal(list(columns.values()), ",")
+    only_commas = commas and not _shows_decimal(list(columns.values()), ".")
+    table = Table()
+    for name, cells in columns.items():
+        lengths = np.strings.str_len(cells)
+        empty = lengths <= 4
+        empty[empty] = np.isin(cells[empty].astype("U4"), list(MISSING))
+        comma = only_commas or (commas and _shows_decimal([cells], ","))
+        found = _numbers(cells[~empty], "," if comma else ".")
+        if found is None:
+            longest = lengths.max()  # one long cell must not set the size of every other
+            values = cells.astype(f"U{longest}" if longest <= 100 else object)
+        else:
+            values = np.zeros(cells.size, found.dtype if found.size else float)
+            values[~empty] = found
+        table[name] = MaskedColumn(values, mask=empty) if empty.any() else values
+    return table
+
+
+def unbracketed(text: str) -> str:
+    """`text` without the brackets that enclose it, if any do."""
+    match = re.fullmatch(r"\[(.*)\]|\(((?:[^()]|\([^()]*\))*)\)", text)
+    return (match[1] or match[2] or "").strip() if match else text
+
+
+def unit(text: str) -> Any:
+    """The unit that `text` names, or an UnrecognizedUnit."""
+    plain = re.sub(r"\b(stars?|counts?|ct)\b", "1", text.translate(_MINUS)).strip()
+    plain = re.sub(r"^1 +(?=[a-zA-Z])|^-+$", "", plain)
+    if squared := re.fullmatch(r"\(([^()]+)\)(?:\^2|\*\*2|2|²)", plain):
+        root = unit(squared[1])
+        return u.UnrecognizedUnit(text) if isinstance(root, u.UnrecognizedUnit) else root**2
+    for style in ("generic", "cds"):
+        with warnings.catch_warnings(action="ignore"):
+            found = u.Unit(plain, format=style, parse_strict="silent")
+        if not isinstance(found, u.UnrecognizedUnit):
+            return found
+    return u.UnrecognizedUnit(text)
