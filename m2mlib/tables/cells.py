@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -74,9 +75,12 @@ def unbracketed(text: str) -> str:
     return (match[1] or match[2] or "").strip() if match else text
 
 
+@lru_cache(maxsize=4096)  # astropy is slow to reject a word
 def unit(text: str) -> Any:
     """The unit that `text` names, or an UnrecognizedUnit."""
-    plain = re.sub(r"\b(stars?|counts?|ct)\b", "1", text.translate(_MINUS)).strip()
+    # Headers come in capitals too, where S would be siemens.
+    plain = re.sub(r"(?i)(?<![a-z])(k?pc|km|s)(?![a-z])", lambda word: word[0].lower(), text)
+    plain = re.sub(r"(?i)\b(stars?|counts?|ct)\b", "1", plain.translate(_MINUS)).strip()
     plain = re.sub(r"^1 +(?=[a-zA-Z])|^-+$", "", plain)
     if squared := re.fullmatch(r"\(([^()]+)\)(?:\^2|\*\*2|2|²)", plain):
         root = unit(squared[1])

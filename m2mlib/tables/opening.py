@@ -116,6 +116,8 @@ def _parse(raw: bytes, format: str | None, encoding: str | None, max_rows: int) 
         raise ValueError("it does not start as a FITS file does. Leave format= out.")
     else:
         text, raw = _decode(raw, encoding), b""
+        if not text or text.isspace():
+            raise ValueError("it is empty. Check that it was saved in full.")
         format = format or _detect(text)
     lines = [] if format == "votable" else text.split("\n")
     if format in ("text", "csv", "tsv"):
@@ -135,8 +137,8 @@ def _parse(raw: bytes, format: str | None, encoding: str | None, max_rows: int) 
                 lines = lines[: rows[max_rows + 1] + 1] if len(rows) > max_rows + 1 else lines
                 options = {"fill_values": [("", "0"), ("null", "0")]}  # as the Gaia archive writes
             else:
-                options = {}
-            table = _tidy(ascii.read([*lines, ""], format=format, guess=False, **options))
+                lines, options = [lines[i] for i in rows], {}  # a blank line would be a row
+            table = _tidy(ascii.read(lines, format=format, guess=False, **options))
     except Exception as error:  # astropy's parsers raise many kinds on a damaged file
         raise ValueError(f"as {format}, it fails with: {error}") from error
     if len(rows) >= len(table) and (format != "ecsv" or len(rows) == len(table) + 1):

@@ -70,8 +70,9 @@ def _layout(sample: dict[int, str], delimiter: str) -> _Layout | None:
     data = data or [i for i in live if numbers[i]]
     if not data:
         return None
-    width = Counter(len(rows[i]) for i in data).most_common(1)[0][0]
-    words = [i for i in rows if i < data[0] and not numbers[i]]
+    width = Counter(len(rows[i]) for i in reversed(data)).most_common(1)[0][0]
+    first = next(i for i in data if len(rows[i]) == width or numbers[i] == filled[i])
+    words = [i for i in rows if i < first and not numbers[i]]
 
     def merit(i: int) -> tuple[bool, ...]:
         likely = any(map(_LIKELY_NAME.search, rows[i]))
@@ -81,7 +82,8 @@ def _layout(sample: dict[int, str], delimiter: str) -> _Layout | None:
     header = max((i for i in reversed(words) if filled[i] > 1), key=merit, default=None)
     if header is None:
         return None
-    names, last, units = rows[header], header, []
+    names, last = rows[header], header
+    units: list[str] = []
     for i in words:
         if i > header and len(rows[i]) == len(names) and filled[i] and not units:
             ruled = _RULE.match(sample.get(i + 1, ""))  # VizieR has units that astropy lacks
