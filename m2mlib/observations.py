@@ -1,14 +1,17 @@
 """Observations: all the constraints that one model has to fit."""
 
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from . import checks
 from .checks import Array
 from .constraints import Constraint
+from .kernels import Kernel
 
 MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
 
@@ -31,6 +34,34 @@ class Observations:
             checks.instance("each constraint", constraint, Constraint, "Density(z, value, ...)")
         checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
         checks.settle(self, constraints=constraints, physical=bool(physical))
+
+    @staticmethod
+    def read(
+        source: Any,
+        *,
+        columns: Mapping[str, str | None] | None = None,
+        units: Mapping[str, Any] | None = None,
+        kernel: Kernel | None = None,
+        format: str | None = None,
+        encoding: str | None = None,
+    ) -> "Observations":
+        """Read binned profiles from a file, a Table or a DataFrame of up to 8,000 rows and 10 MB.
+
+        The columns are z (or z_min and z_max) and any of density, v2 or sigma_z, density_v2 and
+        mean_v, each with its _error. An empty cell is not measured. `columns` and `units` are
+        keyed by those names, as in {"z": "height"} and {"z": "pc"}. `kernel` replaces the bin.
+        """
+        from .tables.reading import read
+
+        return read(
+            source, columns=columns, units=units, kernel=kernel, format=format, encoding=encoding
+        )
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Save a table that `read` restores exactly: .csv, .tsv, .txt, .ecsv, .fits or .vot."""
+        from .tables.writing import write
+
+        write(self, path, overwrite=overwrite)
 
     def __iter__(self) -> Iterator[Constraint]:
         return iter(self.constraints)

@@ -1,0 +1,90 @@
+"""Save Observations as a table with one row a point."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from astropy.table import MaskedColumn, Table
+
+from .. import checks
+from ..constraints import Constraint
+from ..observations import Observations
+from .columns import KERNELS, KINDS
+
+_FORMATS = {
+    ".csv": "ascii.csv",
+    ".tsv": "ascii.tab",
+    ".txt": "ascii.basic",
+    ".dat": "ascii.basic",
+    ".ecsv": "ascii.ecsv",
+    ".fits": "fits",
+    ".vot": "votable",
+    ".xml": "votable",
+}
+_NAMES = {kind: name for name, kind in (KINDS | KERNELS).items()}
+# A constraint does not know which unit its density is in, so none is claimed.
+_UNITS = {
+    "z": "kpc",
+    "kernel_width": "kpc",
+    "v2": "km2/s2",
+    "density_v2": "km2/s2",
+    "mean_v": "km/s",
+}
+
+
+def _obstacle(constraint: Constraint) -> str | None:
+    """What a table would lose of `constraint`."""
+    for part in (constraint, constraint.kernel):
+        if type(part) not in _NAMES:
+            return f"a {type(part).__name__}"
+    if constraint.covariance is not None:
+        return "a covariance"
+    return "a population" if np.ndim(constraint.population) or constraint.population else None
+
+
+def _table(data: Observations, *, units_in_names: bool) -> Table:
+    sizes = [len(constraint) for constraint in data]
+    columns = {
+        "constraint": np.repeat(np.arange(len(data)) + 1, sizes),
+        "z": data.z,
+        "kernel": np.repeat([_NAMES[type(c.kernel)] for c in data], sizes),
+        "kernel_width": np.concatenate([np.broadcast_to(c.kernel.width, len(c)) for c in data]),
+    }
+    quantities = np.repeat([_NAMES[type(c)] for c in data], sizes)
+    for name in KINDS:
+        if name in quantities:
+            columns[name] = MaskedColumn(data.value, mask=quantities != name)
+            columns[f"{name}_error"] = MaskedColumn(data.error, mask=quantities != name)
+    table = Table(columns)
+    for name in columns:
+        if data.physical and (unit := _UNITS.get(name.removesuffix("_error"))):
+            table[name].unit = unit
+            if units_in_names:
+                table.rename_column(name, f"{name} ({unit})")
+    return table
+
+
+def write(data: Observations, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+    """See `Observations.write`."""
+    path = Path(path).expanduser()
+    checks.known("file ending", [path.suffix.lower()], _FORMATS)
+    format = _FORMATS[path.suffix.lower()]
+    for constraint in data:
+        if obstacle := _obstacle(constraint):
+            raise ValueError(
+                f"A table cannot hold {obstacle}, so {constraint!r} cannot be written. "
+                "Write the other constraints, and build this one in code."
+            )
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Give overwrite=True to replace it.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    table = _table(data, units_in_names=format not in ("ascii.ecsv", "fits", "votable"))
+    path = path.resolve()  # replace what a link points to, and keep the link
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".m2m-") as folder:
+        draft = Path(folder) / path.name
+        table.write(str(draft), format=format)
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        draft.replace(path)
