@@ -71,6 +71,8 @@ def encode(value: Any, arrays: dict[str, Array], path: str = "result") -> Any:
     def parts(items: Any) -> dict[str, Any]:
         return {key: encode(item, arrays, f"{path}.{key}") for key, item in items}
 
+    if isinstance(value, Observations):  # a subclass is saved as the constraints that it holds
+        value = Observations(value, physical=value.physical)
     if isinstance(value, np.ndarray):
         arrays[path] = np.ascontiguousarray(value, dtype="<f8")
         return {"array": path}

@@ -40,7 +40,7 @@ def _weighting(model: Model, settings: Settings) -> weights.Weighting:
         isothermal = [np.ones_like(energy), energy / np.average(energy, weights=particles.w)]
         action = action / np.average(action, weights=particles.w)
         basis = np.vstack([*isothermal, *prior.basis(prior.label(action, action.max())).T])
-        terms = np.zeros((3, len(basis)))
+        terms = np.zeros((4, len(basis)))
         terms[1] = [1e-2, 1e-2] + [1.0] * prior.terms  # the isothermal part is nearly free
         how = how._replace(mode=weights.BASIS, basis=basis, terms=terms, metric=np.eye(len(basis)))
     return how

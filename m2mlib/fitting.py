@@ -19,7 +19,7 @@ from .settings import Settings, checked_settings, unreached
 
 SETTLING_PERIODS = 10
 STAGE_PERIODS = 20
-MOST_STAGES = 100
+FEWEST_STAGES, MOST_STAGES = 8, 150
 
 
 def fit(
@@ -88,6 +88,17 @@ def fit(
     )
 
 
+def _drifts(values: list[float], tolerance: float) -> bool:
+    """Whether the last two quarters of a run differ by more than `tolerance` and their noise.
+
+    Changes die away like a power of time, so the look back has to grow with the run.
+    """
+    quarter = len(values) // 4
+    recent = np.array(values[-2 * quarter :])
+    noise = np.sqrt(np.mean(np.diff(recent, 2) ** 2) / 3 / quarter)  # a trend drops out of this
+    return abs(recent[quarter:].mean() - recent[:quarter].mean()) > tolerance + 2 * noise
+
+
 class _Run:
     """The schedule of one fit: settle the weights, tune in stages, and average the last period."""
 
@@ -133,12 +144,10 @@ class _Run:
                 return None
             chi2, _ = self._take(min(self._steps(STAGE_PERIODS), self._spare()))
             stages.append({"χ²": chi2} | engine.parameters)
-            if asked.steps or len(stages) < 4:
+            if asked.steps or len(stages) < FEWEST_STAGES:
                 continue
-            # Changes die away like a power of time, so look back over a third of the whole run.
-            recent = stages[-max(3, len(stages) // 3) :]
-            tolerances = {"χ²": max(1.0, 0.03 * chi2)} | errors
-            moving = [k for k, most in tolerances.items() if np.ptp([s[k] for s in recent]) > most]
+            tolerances = {"χ²": 1.0} | {name: error / 5 for name, error in errors.items()}
+            moving = [k for k, most in tolerances.items() if _drifts([s[k] for s in stages], most)]
             if not moving or len(stages) == MOST_STAGES:
                 self.unsettled = " and ".join(moving) + (" are" if len(moving) > 1 else " is")
                 return not moving

@@ -58,12 +58,13 @@ def _resample_weights(plan: Plan, model: Model, random: np.random.Generator, tic
     if isinstance(plan.refit.weight_prior, GaussianProcess):
         # A Gaussian prior is one more set of measurements, so its mean gets noise too.
         engine.weighting.terms[0, 2:] = random.normal(size=plan.refit.weight_prior.terms)
-    settling = plan.refit.steps // 8 if plan.refit.free else 0
-    if settling:  # or the restart itself would drag the parameters
-        engine.configure(replace(plan.refit, free={}))
+    refit, settling = plan.refit, plan.refit.steps // 24 if plan.scheme == "joint" else 0
+    # A restart is a jolt, which must neither overshoot nor drag the parameters along.
+    for gentleness in (30, 3, 1) if settling else ():
+        engine.configure(replace(refit, free={}, eps=refit.eps / gentleness))
         engine.run(settling)
-        engine.configure(plan.refit)
-    engine.run(plan.refit.steps - settling)
+    engine.configure(refit)
+    engine.run(refit.steps - 3 * settling)
     return engine.model()
 
 

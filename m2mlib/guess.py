@@ -1,7 +1,5 @@
 """A sound starting model, made from the data alone."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -67,8 +65,9 @@ def smooth_fit(
         return np.append(data.whiten(misfit), x / widths)
 
     depth = np.log(sigma**2 / 2 / shape(height))
+    # SciPy sizes its first step by the distance from 0, so rounding error must not pose as one.
     starts = [
-        np.array([shift, 0, depth, *[0] * (4 * count)]) for shift in (0, -data.z.mean() / height)
+        np.round([shift, 0, depth, *[0] * (4 * count)], 6) for shift in (0, -data.z.mean() / height)
     ]
     bound = 8 * widths + abs(depth) + abs(starts[1][0])
     best = min(
@@ -94,11 +93,13 @@ def highest_orbit(
     return float(orbits.turning_height(potential, potential(far) + 7 * variance))
 
 
-def on_rings(potential: Potential, zmax: Array, mass: Array, n: int, phase: float) -> Particles:
+def on_rings(
+    potential: Potential, zmax: Array, mass: Array, n: int, phase: Array | float
+) -> Particles:
     """`n` particles spaced evenly round the orbits `zmax`, sharing `mass` (populations, orbits)."""
     ring = np.arange(n) * zmax.size // n
     members = np.bincount(ring)[ring]
-    golden = ring * (np.sqrt(5) - 1) / 2 + phase  # so that neighbouring rings interleave
+    golden = (np.arange(zmax.size) * (np.sqrt(5) - 1) / 2 + phase)[ring]  # rings interleave
     parts = [
         orbits.phase_point(potential, zmax[ring[part]], (part + golden[part]) / members[part])
         for part in np.array_split(np.arange(n), 1 + n // 20_000)
@@ -145,16 +146,21 @@ def guess(
     count = max(np.size(c.population) if np.ndim(c.population) else c.population + 1 for c in data)
     shape, zsun, vsun, components = smooth_fit(data, potential, count)
     top, phase = highest_orbit(data, shape, zsun, components), np.random.default_rng(rng).uniform()
-    for size in sizes:
-        rings = _orbit_masses(shape, components, top, -(-size // PHASES))
-        model = Model(on_rings(shape, *rings, size, phase), shape, zsun=zsun, vsun=vsun)
-        if size == sizes[-1]:
-            break
-        # Two snapshots of the same orbits differ by twice the variance of the particle noise.
-        later = replace(model, particles=on_rings(shape, *rings, size, phase + 0.4))
+    sheared = not np.isclose(*orbits.period(shape, np.array([top / 9, top])), rtol=1e-6)
+
+    def build(size: int, fewer: int, time: float) -> Model:
+        # Rings that turn at different rates cannot cancel each other's noise, only their own.
+        rings = max(1, -(-size // (round(np.sqrt(size / 2)) if sheared else PHASES)) - fewer)
+        zmax, mass = _orbit_masses(shape, components, top, rings)
+        turned = phase + time * orbits.period(shape, top) / orbits.period(shape, zmax)
+        return Model(on_rings(shape, zmax, mass, size, turned), shape, zsun=zsun, vsun=vsun)
+
+    for size in sizes[:-1]:
+        # Two different sets of particles differ by twice the variance of the particle noise.
+        one, other = build(size, 0, 1e3), build(size, 3, 1e3 + 0.4)
         if (
-            data.chi2(data.value + later.predict(data) - model.predict(data))
+            data.chi2(data.value + other.predict(data) - one.predict(data))
             < 2 * QUIET * data.z.size
         ):
-            break
-    return model
+            return build(size, 0, 0.0)
+    return build(sizes[-1], 0, 0.0)

@@ -20,6 +20,7 @@ from .workers import Workers
 RAMP_PERIODS = 20
 ANHARMONIC_PERIODS = 4  # no window is a whole period of every orbit, so average over several
 WARMUP = 10
+REFIT_PERIODS, REFIT_PARTICLE_STEPS = 150, 8e7
 MAX_SNAPSHOT_BYTES = 4e9
 
 
@@ -52,7 +53,8 @@ def sample(
     thin: keep the particles of every `thin`-th draw. Parameters are kept for every draw.
     proposals: the standard deviation of each parameter's proposal. Those left out are tuned.
     updates: Metropolis-Hastings updates in each draw, for all parameters or for each.
-    steps: M2M steps for each draw of the weights: by default the fit's. 0 keeps them fixed.
+    steps: M2M steps for each draw of the weights: by default as in the fit, if that was not very long.
+        0 keeps the weights fixed.
     scheme: "paper" follows its Algorithms 1 to 3. "joint" also refits the parameters to the
         resampled data, which mixes faster, and judges proposals by the χ² of the averaged model,
         which has no particle noise. It is the default if the fit chose its own ε.
@@ -118,6 +120,15 @@ def sampled_priors(fit: Fit, names: list[str], priors: Mapping[str, Any] | None)
     )
 
 
+def _refit_steps(fit: Fit) -> int:
+    """The fit's steps. If it chose them itself, no more than keeps a draw quick."""
+    steps = fit.settings["steps"]
+    if "steps" not in fit.settings["chosen"]:
+        return steps
+    enough = REFIT_PERIODS * fit.model.period / fit.settings["dt"]
+    return min(steps, round(max(enough, REFIT_PARTICLE_STEPS / fit.model.particles.w.size)))
+
+
 def _checked(
     fit: Fit,
     free: Iterable[str] | None,
@@ -148,7 +159,7 @@ def _checked(
     tuned = tuple(name for name in names if name not in proposals)
     errors = tuning.conditional_errors(model, fit.data, list(tuned))
     proposals |= {name: 2.4 * error for name, error in errors.items()}
-    steps = fit.settings["steps"] if steps is None else checks.count("steps", steps, least=0)
+    steps = _refit_steps(fit) if steps is None else checks.count("steps", steps, least=0)
     if not (steps or names):
         raise ValueError("With steps=0 and no free parameter there is nothing to sample.")
     scheme = scheme or ("joint" if "eps" in fit.settings["chosen"] else "paper")

@@ -14,7 +14,7 @@ from .swarm import STEPS_PER_PERIOD, time_step
 
 WEIGHT_SPEED = 1.0  # ελ/ω. Faster weights follow the orbits round, and so fit a model that sloshes.
 SOLAR_PERIODS = 2.0  # how long zsun and vsun would take to relax under frozen weights
-POTENTIAL_PERIODS = 5.0  # the same for the potential, which must not outrun the weights
+POTENTIAL_PERIODS = 3.0  # the same for the potential, which must not outrun the weights
 RELATIVE_DELTA = 0.3
 
 

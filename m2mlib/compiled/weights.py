@@ -8,6 +8,7 @@ from ..checks import Array
 from .jit import jit, jit_sums
 
 PLAIN, SIMPLEX, BASIS = range(3)
+_LARGEST_CHANGE = 0.05  # of any ln w in one step within a basis
 
 
 class Weighting(NamedTuple):
@@ -24,7 +25,7 @@ class Weighting(NamedTuple):
     y: Array  # (populations, count - 1) on the simplex
     basis: Array  # (terms, count) for ln w
     metric: Array  # (terms, terms)
-    terms: Array  # (3, terms) the coefficients less their prior mean, prior precision, scratch
+    terms: Array  # (4, terms) the coefficients less their prior mean, prior precision, scratch
 
 
 @jit
@@ -60,7 +61,8 @@ def _step_plainly(w: Array, gradient: Array, rate: float, floor: float) -> None:
 @jit_sums
 def _step_in_basis(how: Weighting, w: Array, gradient: Array, rate: float) -> None:
     """The plain step in ln w, projected on the basis with the weights as the measure."""
-    basis, coefficients, precision, force = how.basis, how.terms[0], how.terms[1], how.terms[2]
+    basis, coefficients, precision = how.basis, how.terms[0], how.terms[1]
+    force, change = how.terms[2], how.terms[3]
     for k in range(len(basis)):
         total = -precision[k] * coefficients[k]
         for i in range(w.size):
@@ -69,14 +71,20 @@ def _step_in_basis(how: Weighting, w: Array, gradient: Array, rate: float) -> No
     for i in range(w.size):
         gradient[i] = 0.0
     for k in range(len(basis)):
-        change = 0.0
+        change[k] = 0.0
         for m in range(len(basis)):
-            change += rate * how.metric[k, m] * force[m]
-        coefficients[k] += change
+            change[k] += rate * how.metric[k, m] * force[m]
         for i in range(w.size):
-            gradient[i] += change * basis[k, i]
+            gradient[i] += change[k] * basis[k, i]
+    # The projection extrapolates to orbits of little weight, where a full step can be wild.
+    largest = _LARGEST_CHANGE
     for i in range(w.size):
-        w[i] *= 1 + gradient[i] * (1 + gradient[i] / 2)
+        largest = max(largest, abs(gradient[i]))
+    share = _LARGEST_CHANGE / largest
+    for k in range(len(basis)):
+        coefficients[k] += share * change[k]
+    for i in range(w.size):
+        w[i] *= 1 + share * gradient[i] * (1 + share * gradient[i] / 2)
 
 
 @jit
