@@ -1,0 +1,114 @@
+"""Profile: what was measured in bins of height, and which bins were left out."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..constraints import Constraint, Density, MeanV, MeanV2
+from ..kernels import TopHat
+from ..observations import Observations
+from ..results import _Report
+
+MAX_BINS = 4000  # a density and a dispersion in each fill an Observations
+Kind = TypeVar("Kind", bound=Constraint)
+
+
+class Bins:
+    """Heights sorted into bins, which as in `TopHat` hold their lower edge and not their upper."""
+
+    def __init__(self, z: Array, edges: Any, min_stars: int) -> None:
+        edges = checks.vector("edges", edges, checks.LENGTH)
+        if not 2 <= edges.size <= MAX_BINS + 1:
+            raise ValueError(
+                f"edges must have from 2 to {MAX_BINS + 1:,} heights, but has {edges.size:,}. "
+                "Give the bins' boundaries, such as np.linspace(-0.2, 0.2, 17)."
+            )
+        checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")
+        self.z, self.edges, self.size = z, edges, edges.size - 1
+        self.min_stars = checks.count("min_stars", min_stars, least=2)
+        # Stars below and above the edges go to bins -1 and `size`, which `sum` discards.
+        self.index = np.searchsorted(edges, z, side="right") - 1
+        self.counts = self.sum(None)
+        self.left_out: dict[int, str] = {}
+        self.leave_out(self.counts < self.min_stars, f"fewer than {self.min_stars} stars")
+
+    def sum(self, values: Array | None) -> Any:
+        """The sum of one value for each star over each bin."""
+        return np.bincount(self.index + 1, values, minlength=self.size + 2)[1:-1]
+
+    def leave_out(self, unusable: Any, why: str) -> None:
+        """Leave out the bins of a mask. Each keeps the first reason that it was given."""
+        self.left_out = dict.fromkeys(np.flatnonzero(unusable).tolist(), why) | self.left_out
+        if len(self.left_out) == self.size:
+            span = f" from {self.z.min():.3g} to {self.z.max():.3g}" if self.z.size else ""
+            raise ValueError(
+                f"No bin can be measured: {'; '.join(sorted(set(self.left_out.values())))}. There "
+                f"are {self.z.size:,} stars{span}, and the edges run from {self.edges[0]:.3g} to "
+                f"{self.edges[-1]:.3g}. Check that both are in the same unit (kpc for a "
+                "catalogue), widen the bins, or lower min_stars."
+            )
+
+    @property
+    def kept(self) -> list[int]:
+        """The numbers of the bins that are measured."""
+        return [i for i in range(self.size) if i not in self.left_out]
+
+    def constraint(self, kind: Callable[..., Kind], value: Array, error: Array) -> Kind:
+        """A constraint on the kept bins, from values and errors for all bins."""
+        kept, centres = self.kept, (self.edges[1:] + self.edges[:-1]) / 2
+        kernel = TopHat(np.diff(self.edges)[kept])
+        return kind(centres[kept], value[kept], error[kept], kernel=kernel)
+
+
+class Profile(_Report, Observations):
+    """`Observations` made from stars. Print it to see every bin.
+
+    Its constraints are `density` and `v2`, each None if it was not measured. `mean_v` is not among
+    them, since fitting it needs the Sun's motion. `counts` has the stars in each bin of `edges`,
+    and `left_out` maps the number of each bin that was not measured to the reason.
+    """
+
+    density: Density | None
+    v2: MeanV2 | None
+    mean_v: MeanV | None
+    edges: Array
+    counts: Array
+    left_out: dict[int, str]
+    outside: int  # stars beyond the edges
+
+    def __init__(
+        self,
+        bins: Bins,
+        *,
+        physical: bool,
+        density: Density | None = None,
+        v2: MeanV2 | None = None,
+        mean_v: MeanV | None = None,
+    ) -> None:
+        super().__init__([c for c in (density, v2) if c is not None], physical=physical)
+        checks.settle(self, density=density, v2=v2, mean_v=mean_v, edges=bins.edges)
+        checks.settle(self, counts=bins.counts, left_out=dict(sorted(bins.left_out.items())))
+        checks.settle(self, outside=int(bins.z.size - bins.counts.sum()))
+
+    def _report(self) -> tuple[str, list[list[str]]]:
+        named = {"density": self.density, "v2": self.v2, "mean_v": self.mean_v}
+        measured = {name: c for name, c in named.items() if c is not None}
+        cells = zip(*(map(_rounded, c.value, c.error) for c in measured.values()), strict=True)
+        rows = [["z from", "to", "stars", *measured, "left out" if self.left_out else ""]]
+        for i, count in enumerate(self.counts):
+            values = [""] * len(measured) if i in self.left_out else next(cells)
+            edges = (f"{edge:.4g}" for edge in self.edges[i : i + 2].round(12) + 0.0)
+            rows.append([*edges, f"{count:,}", *values, self.left_out.get(i, "")])
+        title = (
+            f"Profile{' (kpc, km/s)' * self.physical}: {len(self[0])} of {self.counts.size} bins"
+        )
+        return f"{title} measured. Stars beyond the edges: {self.outside:,}.", rows
+
+
+def _rounded(value: float, error: float) -> str:
+    """A value, to the second digit of its error."""
+    places = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{value:.{places}f} ± {error:.{places}f}"
