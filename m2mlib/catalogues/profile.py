@@ -43,13 +43,15 @@ class Bins:
         """Leave out the bins of a mask. Each keeps the first reason that it was given."""
         self.left_out = dict.fromkeys(np.flatnonzero(unusable).tolist(), why) | self.left_out
         if len(self.left_out) == self.size:
-            span = f" from {self.z.min():.3g} to {self.z.max():.3g}" if self.z.size else ""
-            raise ValueError(
-                f"No bin can be measured: {'; '.join(sorted(set(self.left_out.values())))}. There "
-                f"are {self.z.size:,} stars{span}, and the edges run from {self.edges[0]:.3g} to "
-                f"{self.edges[-1]:.3g}. Check that both are in the same unit (kpc for a "
-                "catalogue), widen the bins, or lower min_stars."
-            )
+            message = f"No bin can be measured: {'; '.join(sorted(set(self.left_out.values())))}."
+            if self.z.size and self.counts.max() < self.min_stars:
+                message += (
+                    f" There are {self.z.size:,} stars from {self.z.min():.3g} to "
+                    f"{self.z.max():.3g}, and the edges run from {self.edges[0]:.3g} to "
+                    f"{self.edges[-1]:.3g}. Check that both are in the same unit (kpc for a "
+                    "catalogue), widen the bins, or lower min_stars."
+                )
+            raise ValueError(message)
 
     @property
     def kept(self) -> list[int]:
