@@ -1,0 +1,51 @@
+"""Time the measurement of σ_z²(z) from a mock catalogue: `python -m benchmarks.catalogue`."""
+
+import argparse
+import time
+
+import numpy as np
+
+from m2mlib import catalogues
+
+SIGMA = 12.0
+
+
+def timing(stars: int, bootstraps: int) -> None:
+    """Time reading and deconvolving, with compilation left out."""
+    catalogues.dispersions(catalogues.read(catalogues.mock(200, rng=0)), [-1, 1], bootstraps=2)
+    for bins, radial_fraction in (16, 0.0), (1, 0.0), (16, 1.0):
+        table = catalogues.mock(stars, sigma=SIGMA, radial_fraction=radial_fraction, rng=1)
+        edges = np.linspace(-0.2, 0.2, bins + 1)
+        start = time.perf_counter()
+        catalogues.dispersions(catalogues.read(table), edges, bootstraps=bootstraps, rng=2)
+        print(
+            f"{stars:,} stars, {radial_fraction:.0%} with radial velocities, {bins} bins, "
+            f"{bootstraps} bootstraps: {time.perf_counter() - start:.1f} s"
+        )
+
+
+def calibration(mocks: int) -> None:
+    """Compare the estimates and their errors with the truth, in one bin of 1,000 stars a mock."""
+    random, results = np.random.default_rng(3), []
+    for _ in range(mocks):
+        stars = catalogues.read(catalogues.mock(1000, sigma=SIGMA, rng=random))
+        v2 = catalogues.dispersions(stars, [-1, 1], bootstraps=30, rng=random)[0]
+        results.append((v2.value[0], v2.error[0]))
+    value, error = np.transpose(results)
+    print(
+        f"{mocks} mocks with σ_z² = {SIGMA**2:g}: mean {value.mean():.1f} ± "
+        f"{value.std() / np.sqrt(mocks):.1f}, scatter {value.std(ddof=1):.1f}, "
+        f"root-mean-square bootstrap error {np.sqrt(np.mean(error**2)):.1f}"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stars", type=int, default=20_000)
+    parser.add_argument("--bootstraps", type=int, default=200)
+    parser.add_argument("--calibrate", type=int, metavar="MOCKS", help="test the errors instead")
+    options = parser.parse_args()
+    if options.calibrate:
+        calibration(options.calibrate)
+    else:
+        timing(options.stars, options.bootstraps)
