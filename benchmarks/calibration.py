@@ -30,15 +30,16 @@ def problem(study, rng):
         template = [kind(z, z, 1.0, kernel=kernel) for kind in (m2m.Density, m2m.MeanV2)]
         data = measured(template, potential, 0.02, [(1.0, 14.0), (0.15, 28.0)], 0.05, rng)
         return data, {"zsun": 0.02} | truth, DISC_PRIORS
-    template = m2m.datasets.paper_mock(kernel=m2m.Epanechnikov(0.025))
+    template = m2m.datasets.paper_mock()
     components = [(4.0, 0.07), (1.0, 0.16)] if study == "two-component" else [(5.2, 0.1)]
-    data = measured(template, m2m.Harmonic(1.3), 0.05, components, 0.1, rng)
+    data = measured(template, m2m.Harmonic(1.3), 0.05, components, None, rng)
     return data, {"zsun": 0.05, "omega": 1.3}, {}
 
 
 def trial(study, seed, draws=500):
     """For each parameter, the fraction of the draws that lie below the truth."""
-    data, truth, priors = problem(study, np.random.default_rng([6, seed]))
+    stream = list(STUDIES).index(study) % 3  # the Gibbs sampler gets the isothermal mocks
+    data, truth, priors = problem(study, np.random.default_rng([6, stream, seed]))
     options = {"rng": seed, "progress": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", m2m.ConvergenceWarning)

@@ -9,11 +9,17 @@ from m2mlib import isothermal
 
 
 def measured(template, potential, zsun, components, relative_error, rng):
-    """Fill in the constraints `template` from isothermal (density, sigma) `components`."""
+    """Fill in the constraints `template` from isothermal (density, sigma) `components`.
+
+    A `relative_error` of None gives the errors of the paper's mock.
+    """
     data = m2m.Observations(template)
     components = np.array([[(density, sigma, 1.0) for density, sigma in components]])
     truth = isothermal.predict(data, potential, zsun, 0.0, components)
-    errors = data.split(relative_error * truth)
+    errors = [
+        relative_error * y if relative_error else 0.2 * np.sqrt(y * y.max()) * (0.1 / c.z) ** 2
+        for c, y in zip(data, data.split(truth), strict=True)
+    ]
     return m2m.Observations(
         replace(c, value=value + error * rng.normal(size=len(c)), error=error)
         for c, value, error in zip(data, data.split(truth), errors, strict=True)

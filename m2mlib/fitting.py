@@ -91,12 +91,16 @@ def fit(
 def _drifts(values: list[float], tolerance: float) -> bool:
     """Whether the last two quarters of a run differ by more than `tolerance` and their noise.
 
-    Changes die away like a power of time, so the look back has to grow with the run.
+    Changes die away like a power of time, so the look back grows with the run. In a long run the
+    tolerance grows with it, and so becomes a limit on the rate of change.
     """
     quarter = len(values) // 4
     recent = np.array(values[-2 * quarter :])
     noise = np.sqrt(np.mean(np.diff(recent, 2) ** 2) / 3 / quarter)  # a trend drops out of this
-    return abs(recent[quarter:].mean() - recent[:quarter].mean()) > tolerance + 2 * noise
+    return (
+        abs(recent[quarter:].mean() - recent[:quarter].mean())
+        > tolerance * max(1, quarter / 6) + 2 * noise
+    )
 
 
 class _Run:

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import m2mlib as m2m
 from benchmarks import calibration
 from m2mlib import schwarzschild
+from m2mlib.schwarzschild.chart import Chart
 from m2mlib.schwarzschild.posterior import Posterior
 
 from . import reference
@@ -63,6 +64,21 @@ def test_the_smooth_model_is_the_sum_of_its_orbits_and_has_the_right_gradient():
         )
         summed = rings.particles.w @ schwarzschild.kernels(rings, c) / (stars if c.per_star else 1)
         assert summed == pytest.approx(predicted, rel=0.01)
+
+
+def test_the_samplers_shear_keeps_volumes_and_gradients():
+    model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
+    priors = dict.fromkeys(model.parameters) | {"halo_density": stats.uniform(0, 0.05)}
+    posterior = Posterior(model, EVERY_KIND, priors, m2m.GaussianProcess())
+    chart = Chart(posterior, posterior.initial, np.eye(posterior.initial.size))
+    y = 0.3 * np.random.default_rng(1).normal(size=posterior.initial.size)
+    assert chart.point(y)[0] != pytest.approx(posterior.initial + y, abs=1e-3)
+    assert np.linalg.det(
+        optimize.approx_fprime(y, lambda y: chart.point(y)[0], 1e-7)
+    ) == pytest.approx(1, abs=1e-5)
+    assert chart(y)[1] == pytest.approx(
+        optimize.approx_fprime(y, lambda y: chart(y)[0], 1e-8), rel=1e-3, abs=0.1
+    )
 
 
 def test_slow_m2m_approaches_the_solver_and_exceeds_it_by_the_particle_noise(mock):

@@ -18,6 +18,7 @@ from ..checks import Array
 from ..compiled.smooth import evaluate
 from ..model import SOLAR, Model
 from ..observations import Observations
+from ..potentials import Potential
 from ..priors import GaussianProcess
 from . import quadrature
 from .coordinates import Coordinates, default_prior
@@ -69,11 +70,31 @@ class Posterior:
         terms = x[len(self.priors) :].reshape(len(self.mean), 1, -1)
         return np.exp(self.mean + (terms @ self.basis)[:, 0])
 
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        values, slopes = self.coordinates(x[: len(self.priors)])
+    def terms(self, values: dict[str, float]) -> list[Potential]:
+        """The potential's terms at these values of the free parameters."""
         terms = list(self.start.potential.terms)
         for name, (index, own) in self.moving.items():
             terms[index] = terms[index]._unchecked({own: values[name]})
+        return terms
+
+    def change(
+        self,
+        terms: list[Potential],
+        parts: list[Array],
+        z: Array,
+        name: str,
+        value: float,
+        slope: float,
+    ) -> Array:
+        """∂Φ/∂x at `z` for one parameter, given each term's part of Φ there."""
+        index, own = self.moving[name]
+        return (
+            terms[index]._unchecked({own: value + 1e-6 * slope})._energy(z) - parts[index]
+        ) / 1e-6
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        values, slopes = self.coordinates(x[: len(self.priors)])
+        terms = self.terms(values)
         z = self.heights + values.get("zsun", self.start.zsun)
         z[-1] = self.unit_height
         parts, f = [term._energy(z) for term in terms], self._f(x)
@@ -90,9 +111,7 @@ class Posterior:
             if name in SOLAR:
                 gradient[k] += slope * (on_zsun if name == "zsun" else on_vsun)
             else:
-                index, own = self.moving[name]
-                nudged = terms[index]._unchecked({own: values[name] + 1e-6 * slope})
-                gradient[k] += on_levels @ (nudged._energy(z) - parts[index]) / 1e-6
+                gradient[k] += on_levels @ self.change(terms, parts, z, name, values[name], slope)
         gradient[len(values) :] += (self.basis @ (on_f * f)[..., None]).ravel()
         return -(self.chi2 + x @ x) / 2, gradient
 

@@ -17,55 +17,42 @@ from ..results import Chain, ConvergenceWarning, Fit
 from ..sampling import check_snapshot_size, sampled_priors, seed_of
 from ..settings import checked_names
 from ..workers import Workers
+from .chart import Chart
 from .posterior import Posterior
 from .solver import optimum
 
 KEPT_MODELS = 100
-_FARTHEST = 30.0  # in prior standard deviations; beyond it exponentials overflow
 
 
 def _nuts(
-    posterior: Posterior,
-    centre: Array,
-    root: Array,
-    warmup: int,
-    draws: int,
-    seed: int,
-    tick: Callable[[int], object] = int,
+    chart: Chart, warmup: int, draws: int, seed: int, tick: Callable[[int], object] = int
 ) -> tuple[Array, Array, float, int]:
-    """One chain in x = centre + root y. Returns x, χ², the acceptance and the divergences."""
+    """One chain. Returns its coordinates, χ², the acceptance and the number of divergences."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
-    posterior, stop = (
-        copy.deepcopy(posterior),
-        threading.Event(),
-    )  # its scratch arrays are not shared
+    chart = copy.deepcopy(chart)  # so that no two chains share its scratch arrays
+    stop, size = threading.Event(), chart.centre.size
 
     def log_density(y: Array) -> tuple[float, Array]:
         if stop.is_set():
             raise InterruptedError
-        x = centre + root @ y
-        if not x @ x < _FARTHEST**2 + centre @ centre:
-            return -np.inf, y
-        with np.errstate(all="ignore"):
-            value, gradient = posterior(x)
-            return value, gradient @ root
+        return chart(y)
 
     def expand(y: Array) -> dict[str, Array]:
         tick(1)
         log_density(y)
-        return {"x": np.append(centre + root @ y, posterior.chi2)}
+        return {"x": np.append(chart.point(y)[0], chart.posterior.chi2)}
 
     model = from_pyfunc(
-        centre.size,
+        size,
         lambda: log_density,
         lambda *seeds: expand,
         [np.dtype("float64")],
-        [(centre.size + 1,)],
+        [(size + 1,)],
         ["x"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=centre.size) / 2,
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=size) / 2,
     )
     options: dict[str, Any] = {
         "chains": 1,
@@ -95,7 +82,7 @@ def sample(
     *,
     free: Iterable[str] | None = None,
     priors: Mapping[str, Any] | None = None,
-    draws: int = 2000,
+    draws: int = 1000,
     chains: int = 4,
     warmup: int = 300,
     thin: int | None = None,
@@ -127,7 +114,7 @@ def sample(
     root = np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac))  # makes the peak round
 
     seeds = np.random.SeedSequence(seed).generate_state(chains).tolist()
-    jobs = [(posterior, best.x, root, warmup, draws, each) for each in seeds]
+    jobs = [(Chart(posterior, best.x, root), warmup, draws, each) for each in seeds]
     with bar(chains * (warmup + draws), "sample", "draw", progress) as shown:
         if executor is None:  # the density is Python code, so threads would only take turns
             results = [_nuts(*job, tick=shown.update) for job in jobs]
