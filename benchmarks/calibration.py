@@ -1,4 +1,7 @@
-"""Do the intervals hold the truth as often as they claim? python -m benchmarks.calibration [study ...]"""
+"""Do the intervals hold the truth as often as they claim?
+
+python -m benchmarks.calibration [study ...]
+"""
 
 import sys
 import warnings

@@ -70,17 +70,14 @@ def against_numpy():
         )
         ours, freed = compiled(*problem, **options), compiled(*problem, **options, free=rates)
         print(f"{name}: {ours:.2f} ns; plain NumPy {plain:.0f} ns ({plain / ours:.0f}×); ", end="")
-        print(
-            f"lean NumPy {lean:.0f} ns ({lean / ours:.0f}×); zsun and omega free {freed / ours:.2f}×"
-        )
+        print(f"lean NumPy {lean:.0f} ns ({lean / ours:.0f}×); parameters free {freed / ours:.2f}×")
 
 
 def scaling():
     base = compiled(disc(), GAIA, **ON_GAIA)
     for n in 10**3, 10**5, 10**6:
-        print(
-            f"{n:,} particles: {compiled(disc(n), GAIA, work=min(2e5 * n, 1e9), **ON_GAIA) / base:.2f}×"
-        )
+        took = compiled(disc(n), GAIA, work=min(2e5 * n, 1e9), **ON_GAIA)
+        print(f"{n:,} particles: {took / base:.2f}×")
     tracemalloc.start()
     m2m.fit(disc(10**6), GAIA, steps=12, free={"zsun": 1e-5, "omega": 10}, **ON_GAIA)
     print(f"peak memory: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} bytes a particle")
@@ -107,9 +104,7 @@ def whole_jobs():
             check=True,
             env=os.environ | {"NUMBA_CACHE_DIR": cache},
         )
-        print(
-            f"script with the basic fit: cold {seconds(script, 1):.1f} s, warm {seconds(script):.1f} s"
-        )
+        print(f"basic fit: cold {seconds(script, 1):.1f} s, warm {seconds(script):.1f} s")
     free, quiet = ["zsun", "omega"], {"progress": False}
     for name, data in ("mock", m2m.datasets.paper_mock()), ("Gaia", GAIA):
         took = seconds(
@@ -131,7 +126,7 @@ def whole_jobs():
         took, began = seconds(solve), time.perf_counter()
         chain = m2m.schwarzschild.sample(solve(), rng=1, **quiet)
         print(
-            f"orbit-averaged, {name}: fit {took:.2f} s, sample {time.perf_counter() - began:.0f} s, ",
+            f"averaged, {name}: fit {took:.2f} s, sample {time.perf_counter() - began:.0f} s, ",
             end="",
         )
         print(

@@ -1,6 +1,5 @@
 """Fit and sample random problems with nothing tuned: python -m benchmarks.untuned"""
 
-import time
 import warnings
 
 import numpy as np
@@ -14,7 +13,6 @@ from .mocks import untuned_problem
 def trial(seed, **options):
     """How many of the chain's standard deviations its mean lies from the truth."""
     data, truth, first_omega = untuned_problem(seed)
-    began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", m2m.ConvergenceWarning)
         try:
@@ -24,7 +22,7 @@ def trial(seed, **options):
         except m2m.DivergenceError:
             return {"diverged": True}
     row = {name: (chain[name].mean() - value) / chain[name].std() for name, value in truth.items()}
-    return row | {"converged": fit.converged, "seconds": time.perf_counter() - began}
+    return row | {"converged": fit.converged}
 
 
 if __name__ == "__main__":
@@ -34,7 +32,4 @@ if __name__ == "__main__":
     print(f"{len(rows) - len(done)} of {len(rows)} diverged")
     print(f"{sum(row['converged'] for row in done)} fits converged")
     print(f"{np.all(np.abs(offsets) < 2.5, axis=1).sum()} have both zsun and omega within 2.5 sd")
-    print(
-        f"offsets of (zsun, omega): mean {offsets.mean(axis=0).round(2)}, sd {offsets.std(axis=0).round(2)}"
-    )
-    print(f"median time {np.median([row['seconds'] for row in done]):.0f} s")
+    print("offsets: mean", offsets.mean(axis=0).round(2), "sd", offsets.std(axis=0).round(2))

@@ -93,7 +93,7 @@ def isothermal(model: Model, data: Observations, name: str, values: Any) -> Prof
         shape, rest = data.whiten(unit * linear), data.whiten(data.value - unit * ~linear)
         scale = np.abs(shape).max()
         shape /= scale
-        overlap, power = max(shape @ rest, 0), shape @ shape
+        overlap, power = max(float(shape @ rest), 0.0), shape @ shape
         return rest @ rest - overlap**2 / power + np.log(power) + 2 * np.log(scale)
 
     chi2 = []

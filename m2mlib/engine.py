@@ -166,7 +166,7 @@ class Engine(Orbits):
             )
         if how.mode == weights.BASIS:
             # The second term keeps the prior's pull stable where the weights are tiny.
-            overlap = how.basis * self.w[0, : how.count] @ how.basis.T
+            overlap = how.basis * self.w[0, : how.real] @ how.basis.T
             stiff = 10 * settings.eps * settings.dt * np.diag(how.terms[1])
             how.metric[:] = np.linalg.inv(overlap + stiff)
 

@@ -55,7 +55,8 @@ def fit(
         neither biases the potential nor shakes it. The default is to do so if a rate of the
         potential is chosen, and otherwise to follow the paper.
     update_every: the steps between updates of the potential.
-    smoothing, alpha: smooth the "residuals" or the "force" over a time 1/alpha.
+    smoothing, alpha: smooth the "residuals" or the "force" over a time 1/alpha. If ε is chosen
+        and the particles are noisy beside the errors, the residuals are smoothed by default.
     individual_steps: give each particle a time step in proportion to its period.
     fixed_total: keep each population's total weight. ε is then a rate on the simplex.
 
@@ -72,7 +73,7 @@ def fit(
     if converged is False:
         warnings.warn(
             f"The fit has not converged after {engine.step:,} steps: {run.unsettled} still "
-            "changing. Continue with m2m.fit(fit.model, ...), free fewer parameters, or add priors.",
+            "changing. Go on with m2m.fit(fit.model, ...), free fewer parameters, or add priors.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -129,25 +130,28 @@ class _Run:
         end = min(self._steps(SETTLING_PERIODS), asked.steps // 4 if asked.steps else np.inf)
         while engine.step < end:
             eps, change = (
-                (asked.eps, 0) if asked.eps else tuning.weight_rate(engine, engine.settings.dt)
+                (asked.eps, 0) if asked.eps else tuning.weight_rate(engine, engine.settings)
             )
             engine.configure(replace(engine.settings, eps=eps))
             # Lasting change is soon over; what remains later is noise, so the runs lengthen.
             self._take(min(max(int(0.5 / (change or 1e-9)), engine.step // 8), end - engine.step))
 
     def tune_and_converge(self) -> bool | None:
-        """Run in stages, up to the last period. Return whether the fit converged, if that is asked."""
+        """Run in stages up to the last period. Unless steps were given, say if it converged."""
         engine, asked = self.engine, self.asked
         if {"eps", *asked.free} & {*asked.chosen}:
             self._settle()
+        if not (asked.eps or asked.smoothing) and tuning.is_noisy(engine):
+            asked = replace(asked, smoothing="residuals", chosen=(*asked.chosen, "smoothing"))
         names, stages = list(asked.free), []
         while True:
             errors = tuning.conditional_errors(engine.model(), engine.data, names)
             engine.configure(tuning.retuned(engine, asked, errors))
             if self._spare() <= 0:
                 return None
-            chi2, _ = self._take(min(self._steps(STAGE_PERIODS), self._spare()))
-            stages.append({"χ²": chi2} | engine.parameters)
+            _, predicted = self._take(min(self._steps(STAGE_PERIODS), self._spare()))
+            predicted = np.where(np.isnan(predicted), engine.data.value, predicted)
+            stages.append({"χ²": engine.data.chi2(predicted)} | engine.parameters)
             if asked.steps or len(stages) < FEWEST_STAGES:
                 continue
             tolerances = {"χ²": 1.0} | {name: error / 5 for name, error in errors.items()}

@@ -23,7 +23,7 @@ TARGET_ACCEPTANCE = 0.4
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """All that stays the same along a chain. `restart` has the weights that each refit starts from."""
+    """All that stays the same along a chain. Each refit starts from the weights of `restart`."""
 
     restart: Model
     data: Observations

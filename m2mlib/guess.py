@@ -105,7 +105,8 @@ def on_rings(
         for part in np.array_split(np.arange(n), 1 + n // 20_000)
     ]
     w = np.maximum(mass[:, ring] / members, 1e-12 * mass.max(axis=1, keepdims=True))
-    return Particles(*np.hstack(parts), w if len(w) > 1 else w[0])
+    z, vz = np.hstack(parts)
+    return Particles(z, vz, w if len(w) > 1 else w[0])
 
 
 def _orbit_masses(
@@ -123,7 +124,10 @@ def _orbit_masses(
     moved = np.interp(
         np.interp(np.log(top), log_height, log_action) + shift, log_action, log_height
     )
-    nodes = max(top, np.exp(moved)) * np.sinh(np.linspace(1e-6, 1.5, 2 * rings + 1)) / np.sinh(1.5)
+    # Orbits are evenly spaced within the thinnest layer, and ever wider apart above it.
+    thinnest = orbits.turning_height(potential, 2 * sigma.min() ** 2 / depth)
+    stretch = np.sinh(np.linspace(1e-6, np.arcsinh(top / thinnest), 2 * rings + 1))
+    nodes = max(top, np.exp(moved)) * stretch / stretch[-1]
     log_actions = np.interp(np.log(nodes), log_height, log_action)
     preferred = np.exp(np.interp(log_actions[1::2] - shift, log_action, log_height))
     f = np.sum(density / sigma * np.exp(-depth * potential(preferred) / sigma**2), axis=1)
@@ -146,7 +150,7 @@ def guess(
     count = max(np.size(c.population) if np.ndim(c.population) else c.population + 1 for c in data)
     shape, zsun, vsun, components = smooth_fit(data, potential, count)
     top, phase = highest_orbit(data, shape, zsun, components), np.random.default_rng(rng).uniform()
-    sheared = not np.isclose(*orbits.period(shape, np.array([top / 9, top])), rtol=1e-6)
+    sheared = not orbits.share_a_period(shape, top)
 
     def build(size: int, fewer: int, time: float) -> Model:
         # Rings that turn at different rates cannot cancel each other's noise, only their own.

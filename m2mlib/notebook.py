@@ -24,14 +24,27 @@ def _text(name: str, value: Any) -> str:
     return value
 
 
+def _mapping(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be a dictionary, but is {value!r}. Use papermill's -y.")
+    return value
+
+
+def _names(name: str, value: Any) -> list[str]:
+    """A list of names, which on a command line is easier to give as "zsun,omega"."""
+    names = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not (isinstance(names, list | tuple) and all(isinstance(each, str) for each in names)):
+        raise ValueError(f"{name} must be a list of names, but is {value!r}.")
+    return list(names)
+
+
 _RULES: dict[str, Callable[[str, Any], Any]] = {
     "count": checks.count,
     "seed": partial(checks.count, least=0),
-    "number": checks.number,
     "positive": checks.positive,
-    "non-negative": partial(checks.positive, or_zero=True),
     "text": _text,
-    "any": lambda name, value: value,
+    "dict": _mapping,
+    "names": _names,
 }
 
 
@@ -68,8 +81,8 @@ class Run:
 def start(name: str, namespace: dict[str, Any], /, **rules: str | tuple[str, ...]) -> Run:
     """Check a notebook's parameters, found in `namespace`, before any work is done.
 
-    Each rule is "count", "seed", "number", "positive", "non-negative", "text", "any" or a tuple of
-    choices, and a final "?" also allows None. `seed` and `output_dir` are always parameters.
+    Each rule is "count", "seed", "positive", "text", "dict", "names" or a tuple of choices, and a
+    final "?" also allows None. `seed` and `output_dir` are always parameters.
     """
     rules = {"seed": "seed", **rules, "output_dir": "text"}
     injected = _injected_names(namespace.get("In", []))

@@ -40,6 +40,12 @@ def period(potential: Potential, zmax: Array | float) -> Array:
     return 2 * np.pi * zmax * np.mean(np.cos(_ANGLES) / _speeds(potential, zmax), axis=-1)
 
 
+def share_a_period(potential: Potential, zmax: float) -> bool:
+    """Whether orbits up to `zmax` all take the same time, as in a harmonic potential."""
+    periods = period(potential, zmax * np.array([0.1, 0.4, 1.0]))
+    return bool(np.ptp(periods) < 1e-6 * periods[0])
+
+
 def action(potential: Potential, zmax: Array | float) -> Array:
     """The actions (1/2π) ∮ v dz of orbits that turn at `zmax`."""
     zmax = np.asarray(zmax, dtype=float)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, tuning
+from . import checks, orbits, tuning
 from .gibbs import sweep
 from .priors import checked_priors
 from .progress import bar
@@ -53,8 +53,8 @@ def sample(
     thin: keep the particles of every `thin`-th draw. Parameters are kept for every draw.
     proposals: the standard deviation of each parameter's proposal. Those left out are tuned.
     updates: Metropolis-Hastings updates in each draw, for all parameters or for each.
-    steps: M2M steps for each draw of the weights: by default as in the fit, if that was not very long.
-        0 keeps the weights fixed.
+    steps: M2M steps for each draw of the weights: by default as in the fit, if that was not very
+        long. 0 keeps the weights fixed.
     scheme: "paper" follows its Algorithms 1 to 3. "joint" also refits the parameters to the
         resampled data, which mixes faster, and judges proposals by the χ² of the averaged model,
         which has no particle noise. It is the default if the fit chose its own ε.
@@ -148,7 +148,7 @@ def _checked(
     if has_self_gravity(model):
         raise ValueError(
             "A model with SelfGravity cannot be sampled: each draw restarts from the starting "
-            "weights, which would jolt the potential and heat the orbits. Sample with a Slab instead."
+            "weights, which would jolt the potential and heat the orbits. Sample with a Slab."
         )
     names = checked_names(
         [*fit.settings["free"], *proposals] if free is None else free, model, fit.data
@@ -164,7 +164,7 @@ def _checked(
         raise ValueError("With steps=0 and no free parameter there is nothing to sample.")
     scheme = scheme or ("joint" if "eps" in fit.settings["chosen"] else "paper")
     checks.known("scheme", [scheme], ["paper", "joint"])
-    harmonic = np.isclose(model.period, model.period_at(4.0), rtol=1e-6)
+    harmonic = orbits.share_a_period(model.potential, model.particles.zmax(model.potential).max())
     ramp = round(RAMP_PERIODS * model.period / fit.settings["dt"]) if ramp is None else ramp
     return {
         "proposals": {

@@ -50,9 +50,9 @@ def starting_weights(model: Model, data: Observations, settings: Settings) -> Ar
     return w * wanted / seen if seen > 0 < wanted and not 0.1 < wanted / seen < 10 else w
 
 
-def weight_rate(engine: Engine, dt: float) -> tuple[float, float]:
+def weight_rate(engine: Engine, settings: Settings) -> tuple[float, float]:
     """A safe ε, and the fraction by which a typical weight then changes in one step."""
-    data, settings = engine.data, engine.settings
+    data, dt = engine.data, settings.dt
     model = engine.model(most=max(500, 2_000_000 // (data.z.size * len(engine.w))))
     residuals, jacobian = _jacobian(model, data)
     w = model.particles.rows.ravel()
@@ -92,8 +92,22 @@ def conditional_errors(model: Model, data: Observations, names: list[str]) -> di
             engine.ramp(name, trial, 1 if name in SOLAR else 3 * steps, period / steps)
             seen.append(engine.watch(steps, engine.period() / steps)[1])
         change = np.linalg.norm(data.whiten(np.nan_to_num(seen[1] - seen[0])))
-        errors[name] = float(scale / 5 / max(change, 0.2))  # at most the parameter's own scale
+        errors[name] = float(
+            scale / 5 / max(float(change), 0.2)
+        )  # at most the parameter's own scale
     return errors
+
+
+def is_noisy(engine: Engine) -> bool:
+    """Whether particle noise is a fair part of χ².
+
+    Each particle then sees its own share of the residuals, and loses weight for it, unless they
+    are smoothed. That biases the fit.
+    """
+    opening, steps = engine.snapshot(), round(STEPS_PER_PERIOD)
+    chi2, predicted = engine.watch(steps, engine.period() / steps)
+    engine.restore(opening)
+    return chi2 - engine.data.chi2(predicted) > 0.1 * predicted.size
 
 
 def _roughness(engine: Engine) -> float:
@@ -124,6 +138,8 @@ def retuned(engine: Engine, asked: Settings, errors: dict[str, float]) -> Settin
     """What was `asked` for, with the gaps filled to suit the engine's present state."""
     model = engine.model(most=2000)
     settings, period = first_choices(model, asked), model.period
+    if "smoothing" in asked.chosen:
+        settings = replace(settings, alpha=min(2 * np.pi / period, 1 / settings.dt))
     # After a time τ, a change of the potential shows 2 sin²(ωτ) of its adiabatic effect.
     angle = min(2 * np.pi * settings.update_every * settings.dt / period, np.pi / 2)
     slowness = POTENTIAL_PERIODS * 2 * float(np.sin(angle)) ** 2 * len(settings.deltas)
@@ -133,4 +149,4 @@ def retuned(engine: Engine, asked: Settings, errors: dict[str, float]) -> Settin
     }
     if asked.free.get("zsun") == 0:
         free["zsun"] = min(free["zsun"], 0.02 / (settings.dt * _roughness(engine)))
-    return replace(settings, free=free, eps=asked.eps or weight_rate(engine, settings.dt)[0])
+    return replace(settings, free=free, eps=asked.eps or weight_rate(engine, settings)[0])

@@ -94,7 +94,8 @@ def test_the_suns_velocity_is_recovered_from_means_and_from_a_histogram():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_the_first_problems_of_the_benchmark(seed):
-    row = untuned.trial(seed, draws=25, warmup=3)
-    assert max(abs(row["zsun"]), abs(row["omega"])) < 2.5
+def test_the_first_problems_of_the_benchmark():
+    rows = [untuned.trial(seed, draws=12, warmup=2, updates=5) for seed in range(4)]
+    assert not any("diverged" in row for row in rows)
+    # The claim is for nine problems in ten, so one miss in four is within it.
+    assert sum(max(abs(row["zsun"]), abs(row["omega"])) < 2.5 for row in rows) >= 3

@@ -49,7 +49,7 @@ def _address(context: Any, builder: Any, *where: Any) -> Any:
 
 @intrinsic
 def peek(typing: Any, array: Any, index: Any) -> Any:
-    """array.flat[index], without the test for a negative index that slows these loops by a third."""
+    """array.flat[index], without the test for a negative index, which slows these loops."""
     result = types.intp if isinstance(array.dtype, types.Integer) else array.dtype
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

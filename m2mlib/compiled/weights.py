@@ -15,15 +15,15 @@ class Weighting(NamedTuple):
     """How the weights move. Arrays that the chosen options do not need are empty."""
 
     mode: int
-    count: int  # the real particles; the rest is padding of zero weight
+    real: int  # the real particles; the rest is padding of zero weight
     floor: Array  # (populations,)
     mu: float
     reference: Array  # (populations, particles) for the entropy
     memory: float  # α dt for Dehnen's smoothing, or 0
     smoothed: Array  # (populations, particles)
     totals: Array  # (populations,) on the simplex
-    y: Array  # (populations, count - 1) on the simplex
-    basis: Array  # (terms, count) for ln w
+    y: Array  # (populations, real - 1) on the simplex
+    basis: Array  # (terms, real) for ln w
     metric: Array  # (terms, terms)
     terms: Array  # (4, terms) the coefficients less their prior mean, prior precision, scratch
 
@@ -91,7 +91,7 @@ def _step_in_basis(how: Weighting, w: Array, gradient: Array, rate: float) -> No
 def update(how: Weighting, weights: Array, gradients: Array, rate: float, first: bool) -> None:
     """Take one Euler step of size `rate` = ε dt. `gradients` has the data's part of ∂F/∂w."""
     for p in range(len(weights)):
-        w, gradient = weights[p][: how.count], gradients[p]
+        w, gradient = weights[p][: how.real], gradients[p]
         if how.mu:
             for i in range(w.size):
                 gradient[i] -= how.mu * np.log(max(w[i], how.floor[p]) / how.reference[p, i])

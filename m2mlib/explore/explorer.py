@@ -82,7 +82,7 @@ class Explorer:
         for name, value in values.items() if "widget" in vars(self) else ():
             self._inputs[name].value = value
         # A fixed layout is several times quicker to draw, and keeps the panels from jumping.
-        figure, image = Figure(figsize=(9, 5.2), layout="none"), io.BytesIO()
+        figure, image = Figure(figsize=(9, 5.2), layout="none"), io.BytesIO()  # type: ignore[arg-type]
         figure.subplots_adjust(0.1, 0.1, 0.98, 0.92, wspace=0.28, hspace=0.34)
         try:
             self.status = self._draw(figure, **self.values)

@@ -119,10 +119,9 @@ def potential(data: Observations, *, model: Model | None = None, name: str = "om
             figure, fit(carried(start, {name: value}), data, **options, progress=False), name
         )
 
+    low, high = sorted([first / 2, first * 2 or 1])
     controls = {
-        "value": Control(
-            f"assumed {symbol}", first, *sorted([first / 2, first * 2 or 1]), kind="linear"
-        ),
+        "value": Control(f"assumed {symbol}", first, low, high, "linear"),
         "rate": _rate(f"rate of {symbol}", settings["free"][name]),
         "free": Control(f"let the fit change {symbol}", False, kind="switch"),
     }

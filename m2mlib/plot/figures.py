@@ -15,7 +15,7 @@ from .style import styled
 
 def shared_legend(figure: Figure, **where: Any) -> None:
     """One legend above all panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries = dict(zip(labels, handles, strict=True)) | entries
@@ -36,7 +36,7 @@ def summary(
     names = [*(names or [name for name in fit.history if name == "weights"]), "chi2"]
     height = max(6.2, 2.2 * len(fit.data), 1.6 * len(names))
     figure = plt.figure(figsize=(12, height))
-    left, middle, right = figure.subfigures(1, 3)
+    left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
     for index, ax in enumerate(left.subplots(len(fit.data), squeeze=False)[:, 0]):
         panels.profile(fit, chain, index=index, ax=ax)
     top, bottom = middle.subplots(2)

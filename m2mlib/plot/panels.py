@@ -46,7 +46,7 @@ def _start_fit_and_band(
     ax.plot(x, measure(fit.start), **style.START)
     ax.plot(x, fitted, **style.FIT)
     if chain is not None:
-        stride = 1 + (np.prod(chain["z"].shape[:2]) - 1) // _MOST_MODELS
+        stride = 1 + (chain["z"][..., 0].size - 1) // _MOST_MODELS
         curves = [measure(model) for model in itertools.islice(chain.models(), 0, None, stride)]
         ax.fill_between(x, *np.percentile(curves, [16, 84], axis=0), **style.BAND)
     return fitted

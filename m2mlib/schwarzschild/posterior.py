@@ -49,7 +49,7 @@ class Posterior:
         self.energies = np.sinh(np.linspace(0, np.arcsinh(np.sqrt(3 * top)), GRID)) ** 2
         slope = np.outer(typical / variance, self.energies)
         level = density.sum(axis=1) * np.sqrt(typical / variance / (2 * np.pi))
-        smooth = process.basis(process.label(self.energies, top)).T
+        smooth = process.basis(process.label(self.energies, float(top))).T
         self.mean = np.log(level)[:, None] - slope
         self.basis = np.array(
             [[LEVEL_WIDTH + 0 * row, SLOPE_WIDTH * row, *smooth] for row in slope]
