@@ -170,11 +170,16 @@ class _Run:
             if np.isnan(piece).any():
                 raise unreached(type(constraint).__name__, constraint.z[np.isnan(piece)][0])
         pulled = self.asked.priors or self.asked.weight_prior
-        if not pulled and chi2 > 10 * (engine.history[0, 0] + predicted.size):
+        if not pulled and chi2 > 10 * predicted.size and chi2 > 10 * self._starting_chi2():
             worst = int(np.argmax(engine.steering.limited))
             name = engine.names[worst] if engine.steering.limited[worst] else None
             raise engine.diverged("χ² ended far above where it began", name)
         return chi2, predicted
+
+    def _starting_chi2(self) -> float:
+        """The mean χ² of the start over a period, since one snapshot can be lucky."""
+        start = self.engine.start
+        return Engine(start, self.engine.data, Settings()).watch(32, start.period / 32)[0]
 
     def history(self) -> dict[str, Array]:
         engine = self.engine

@@ -179,7 +179,8 @@ class Chain(_Report):
 
     def _report(self) -> tuple[str, list[list[str]]]:
         chains, draws = self.draws["chi2"].shape
-        title = f"Chain ({self.fit.method}): {chains} × {draws} draws. {self.advice}".strip()
+        title = f"Chain ({self.fit.method}): {chains} × {draws} draws"
+        title += ", not to be trusted yet (see .advice)" * bool(self.advice)
         rows = [["quantity", "mean", "sd", "acceptance", "ESS", "R-hat"]]
         for name, x in self.draws.items() if draws else ():
             accepted = f"{self.acceptance[name]:.2f}" if name in self.acceptance else ""

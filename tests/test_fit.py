@@ -145,6 +145,11 @@ def test_bad_options_are_named(start, mock, options, message):
         m2m.fit(start, mock, **options)
 
 
+def test_the_noise_of_few_particles_is_not_mistaken_for_divergence(mock):
+    fit = m2m.fit(m2m.datasets.paper_model(20), mock, steps=5000, dt=0.5, eps=1e-12)
+    assert np.mean(fit.history["chi2"][1:] > 4 * (fit.history["chi2"][:-1] + 12)) > 0.05
+
+
 def test_a_mean_that_no_particle_reaches_is_named(start):
     data = m2m.Observations([m2m.MeanV2([0, 7], [0.01, 0.01], 0.001, kernel=m2m.TopHat(0.1))])
     with pytest.raises(ValueError, match="No particle reaches the MeanV2 point at z = 7"):

@@ -46,7 +46,7 @@ class Steering(NamedTuple):
 class Log(NamedTuple):
     """What the loop writes down."""
 
-    chi2: Array  # the sum of χ², the latest χ², and how many times χ² has leapt
+    chi2: Array  # the sum of χ², the latest χ², and how often a step has made it leap
     predicted: Array  # (2, points) the sum of the predictions, and how many there were
     tracked: Any  # the particles whose weights are followed
     history: Array  # (rows, 1 + parameters + tracked) χ², theta and weights
@@ -111,9 +111,17 @@ def _move(steering: Steering, theta: Array, k: int, time: float) -> None:
 
 
 @jit
+def _was_large(gradient: Array, rate: float) -> bool:
+    """Whether the last step changed some weight by a half: few particles alone can make χ² leap."""
+    largest = 0.0
+    for p in range(len(gradient)):
+        for i in range(gradient.shape[1]):
+            largest = max(largest, abs(gradient[p, i]))
+    return rate * largest > 0.5
+
+
+@jit
 def _record(log: Log, points: Points, swarm: Swarm, chi2: float, step: int, thin: int) -> None:
-    if step and chi2 > 4 * (log.chi2[1] + points.value.size):
-        log.chi2[2] += 1
     log.chi2[0] += chi2
     log.chi2[1] = chi2
     for j in range(points.value.size):
@@ -157,6 +165,8 @@ def run(
         chi2 = weigh(points, points.residual)
         if not np.isfinite(chi2):
             return step
+        if step and chi2 > 4 * (log.chi2[1] + points.value.size):
+            log.chi2[2] += _was_large(swarm.gradient, eps * dt)
         _record(log, points, swarm, chi2, step, thin)
         if eps:
             if steering.memory:

@@ -49,13 +49,11 @@ class Control:
         if self.kind == "log":
             low, high = np.log10([self.low, self.high])
             step = (high - low) / 60
-            return [ui.FloatLogSlider(min=low, max=high, step=step, readout_format=".3~g", **look)]
+            return [ui.FloatLogSlider(min=low, max=high, step=step, readout_format=".3g", **look)]
         if self.kind == "linear":
             step = (self.high - self.low) / 60
             return [
-                ui.FloatSlider(
-                    min=self.low, max=self.high, step=step, readout_format=".3~g", **look
-                )
+                ui.FloatSlider(min=self.low, max=self.high, step=step, readout_format=".3g", **look)
             ]
         slider = ui.IntSlider(min=self.low, max=self.high, **look)
         if self.kind == "count":

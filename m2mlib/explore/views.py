@@ -18,11 +18,12 @@ from ..priors import Entropy
 from ..results import Fit
 from ..settings import Settings
 from ..swarm import Orbits, carried
+from ..tuning import weight_rate
 from .explorer import Control, Explorer
 
 LIVE_PARTICLES = 4000
 LIVE_STEPS = 6500  # about a hundred periods
-FRAMES = 60
+FRAMES = 100
 
 
 def _prepared(data: Observations, model: Model | None, *free: str) -> tuple[Model, dict[str, Any]]:
@@ -84,7 +85,7 @@ def weights(data: Observations, *, model: Model | None = None) -> Explorer:
         "eps": _rate("rate ε", settings["eps"]),
         "mu": Control("entropy strength μ", balance / 1e5, balance / 1e5, balance * 10),
         "particles": Control("particles", min(count, 1000), min(count, 20), count, "count"),
-        "kernel_width": Control("kernel width", width, width / 10, width * 4),
+        "kernel_width": Control("kernel width", width, width / 6, width * 6),
     }
     return Explorer(draw, controls)
 
@@ -131,9 +132,11 @@ def potential(data: Observations, *, model: Model | None = None, name: str = "om
 def playback(data: Observations, *, model: Model | None = None) -> Explorer:
     """A play control through a fit: particles turn in the (z, v) plane as their weights change."""
     start, settings = _prepared(data, model)
-    engine = Engine(start, data, Settings(dt=settings["dt"], eps=settings["eps"] / 3))
+    timing = Settings(dt=settings["dt"])
+    engine = Engine(start, data, timing)
     frames = [start]
     for _ in range(FRAMES):
+        engine.configure(replace(timing, eps=2 * weight_rate(engine, timing)[0]))
         engine.run(4)
         frames.append(engine.model())
     x, curve = panels.curve_of(data[0])

@@ -81,7 +81,12 @@ def traces(chain: Chain, *, truth: Truth = None) -> Figure:
         )
     axes[1].set_ylabel("(weight − mean) / sd")
     title = r"$z_\mathrm{max}$" + " (kpc)" * data.physical
-    axes[1].legend(title=title, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[1].legend(
+        handles=axes[1].lines[-picks.size :],
+        title=title,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+    )
     axes[-1].set_xlabel("draw")
     return figure
 

@@ -107,16 +107,18 @@ def weights(fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: An
     zmax = fit.model.particles.zmax(fit.model.snapshot_potential)
     order = np.argsort(zmax)[:: 1 + zmax.size // 3000]
     x, fitted = zmax[order], fit.model.particles.rows.sum(axis=0)[order]
+    # Neighbouring orbits share a point of each curve, since their own values are noisy.
+    groups = np.array_split(np.arange(x.size), min(120, x.size))
+    centres = [x[group].mean() for group in groups]
     ax.plot(x, fit.start.particles.rows.sum(axis=0)[order], **style.START)
     ax.plot(x, fitted, ".", markersize=2.5, **style.FIT)
     if chain is not None:
         drawn = chain["w"][..., order].reshape(*chain["w"].shape[:2], -1, order.size).sum(axis=2)
-        # Neighbouring orbits share a band, since each one's own percentiles are noisy.
-        groups = np.array_split(np.arange(x.size), min(150, x.size))
         band = np.array([np.percentile(drawn[..., group], [16, 84]) for group in groups])
-        ax.fill_between([x[group].mean() for group in groups], *band.T, **style.BAND)
+        ax.fill_between(centres, *band.T, **style.BAND)
     if truth and "weights" in truth:
-        ax.plot(x, np.asarray(truth["weights"])[order], **style.TRUTH)
+        true = np.asarray(truth["weights"])[order]
+        ax.plot(centres, [np.median(true[group]) for group in groups], **style.TRUTH)
     ax.set(yscale="log", ylim=(max(fitted.min() / 3, fitted.max() / 1e5), fitted.max() * 4))
     ax.set(xlabel=style.label("zmax", fit.data), ylabel="weight")
     return _finish(ax, own)
