@@ -15,11 +15,11 @@ from .progress import bar
 from .settings import checked_names
 from .swarm import carried
 
-__all__ = ["Profile", "grid", "isothermal"]
+__all__ = ["Scan", "grid", "isothermal"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Profile:
+class Scan:
     """`chi2` at trial `values` of the parameter `name`, read as the PDF exp(-χ²/2)."""
 
     name: str
@@ -41,7 +41,7 @@ class Profile:
         return float(np.sqrt(np.trapezoid(self.pdf * (self.values - self.mean) ** 2, self.values)))
 
     def __repr__(self) -> str:
-        return f"Profile({self.name} = {self.mean:.3g} ± {self.std:.2g})"
+        return f"Scan({self.name} = {self.mean:.3g} ± {self.std:.2g})"
 
 
 def _trial_values(model: Model, data: Observations, name: str, values: Any) -> Array:
@@ -60,7 +60,7 @@ def grid(
     *,
     progress: bool = True,
     **options: Any,
-) -> Profile:
+) -> Scan:
     """Fit the weights with `name` fixed at each of `values`. `options` go to `fit`.
 
     The particles are carried slowly to each potential, so every fit has the same orbits.
@@ -70,10 +70,10 @@ def grid(
         for value in values:
             chi2.append(fit(carried(model, {name: value}), data, progress=False, **options).chi2)
             shown.update()
-    return Profile(name, values, np.array(chi2))
+    return Scan(name, values, np.array(chi2))
 
 
-def isothermal(model: Model, data: Observations, name: str, values: Any) -> Profile:
+def isothermal(model: Model, data: Observations, name: str, values: Any) -> Scan:
     """The PDF of `name` if f ∝ exp(-E/σ²), marginalised over ln σ and the amplitude.
 
     `model` gives the other parameters. Its particles only centre the range of σ, a factor of 10
@@ -107,4 +107,4 @@ def isothermal(model: Model, data: Observations, name: str, values: Any) -> Prof
         chi2.append(
             curve.min() - 2 * np.log(np.trapezoid(np.exp((curve.min() - curve) / 2), nodes))
         )
-    return Profile(name, values, np.array(chi2))
+    return Scan(name, values, np.array(chi2))

@@ -38,6 +38,7 @@ class Constraint:
 
     def __post_init__(self) -> None:
         name = type(self).__name__
+        checks.count(f"{name}.power", getattr(self, "power", None), least=0)
         z = checks.vector(f"{name} z", self.z, checks.LENGTH)
         value = checks.vector(f"{name} value", self.value, self.units)
         if value.size != z.size:

@@ -192,10 +192,10 @@ class Engine(Orbits):
         """The error that blames the rate of the parameter `name`, or else eps."""
         now = self.settings.free.get(name) if name else self.settings.eps
         rate = (f"the rate of {name}" if name else "eps") + (f" (now {now:.3g})" if now else "")
-        return DivergenceError(
-            f"The fit diverged: {symptom}. Lower {rate} by a factor of 10, or leave it out to "
-            "have it chosen."
-        )
+        cure = f"Lower {rate} by a factor of 10, or leave it out to have it chosen."
+        if (name or "eps") in self.settings.chosen:
+            cure = f"Use more particles or wider kernels, add priors, or set {rate} lower yourself."
+        return DivergenceError(f"The fit diverged: {symptom}. {cure}")
 
     @property
     def history(self) -> Array:

@@ -35,7 +35,7 @@ def fit(
     deltas: Mapping[str, float] | None = None,
     steady: bool | None = None,
     update_every: int = 10,
-    smoothing: str | None = None,
+    smoothing: str | bool | None = None,
     alpha: float | None = None,
     individual_steps: bool = False,
     fixed_total: bool = False,
@@ -47,7 +47,8 @@ def fit(
 
     free: names of `model.parameters` to fit, or a dictionary from each to its rate.
     priors: a frozen scipy.stats distribution for any free parameter.
-    weight_prior: `Entropy(mu)` or `GaussianProcess()`. The default is flat.
+    weight_prior: `Entropy(mu)` or `GaussianProcess()`. The default is flat. With the process,
+        the weights stay the starting ones times a smooth function of the orbit.
     steps: how many steps to take. Without it the fit runs until it converges, or warns.
     dt, eps: the time step, and the rate ε of the weights.
     deltas: the finite difference of each free parameter of the potential; 30% of it by default.
@@ -56,7 +57,8 @@ def fit(
         potential is chosen, and otherwise to follow the paper.
     update_every: the steps between updates of the potential.
     smoothing, alpha: smooth the "residuals" or the "force" over a time 1/alpha. If ε is chosen
-        and the particles are noisy beside the errors, the residuals are smoothed by default.
+        and the particles are noisy beside the errors, the residuals are smoothed, unless this
+        is False.
     individual_steps: give each particle a time step in proportion to its period.
     fixed_total: keep each population's total weight. ε is then a rate on the simplex.
 
@@ -73,7 +75,7 @@ def fit(
     if converged is False:
         warnings.warn(
             f"The fit has not converged after {engine.step:,} steps: {run.unsettled} still "
-            "changing. Go on with m2m.fit(fit.model, ...), free fewer parameters, or add priors.",
+            "changing. Give it more steps, free fewer parameters, or add priors.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -141,7 +143,7 @@ class _Run:
         engine, asked = self.engine, self.asked
         if {"eps", *asked.free} & {*asked.chosen}:
             self._settle()
-        if not (asked.eps or asked.smoothing) and tuning.is_noisy(engine):
+        if not asked.eps and asked.smoothing is None and tuning.is_noisy(engine):
             asked = replace(asked, smoothing="residuals", chosen=(*asked.chosen, "smoothing"))
         names, stages = list(asked.free), []
         while True:
@@ -170,7 +172,8 @@ class _Run:
             if np.isnan(piece).any():
                 raise unreached(type(constraint).__name__, constraint.z[np.isnan(piece)][0])
         pulled = self.asked.priors or self.asked.weight_prior
-        if not pulled and chi2 > 10 * predicted.size and chi2 > 10 * self._starting_chi2():
+        misfit = engine.data.chi2(predicted)  # particle noise is no sign of divergence
+        if not pulled and misfit > 10 * predicted.size and misfit > 10 * self._starting_chi2():
             worst = int(np.argmax(engine.steering.limited))
             name = engine.names[worst] if engine.steering.limited[worst] else None
             raise engine.diverged("χ² ended far above where it began", name)

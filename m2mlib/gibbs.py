@@ -4,13 +4,14 @@ A sweep is a pure function of the plan, the state and its place in the chain. So
 anywhere, be run again after a failure, and always give the same draw.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .checks import Array
-from .engine import Engine
+from .engine import DivergenceError, Engine
 from .model import SOLAR, Model
 from .observations import Observations
 from .particles import Particles
@@ -51,14 +52,14 @@ class State(NamedTuple):
     accepted: Array
 
 
-def _resample_weights(plan: Plan, model: Model, random: np.random.Generator, tick: Tick) -> Model:
-    """Algorithm 1: refit, from the starting weights, to data with fresh noise added."""
-    engine = Engine(model.with_weights(plan.restart.particles.w), plan.data, plan.refit, tick=tick)
-    engine.points.value[:] += plan.data.noise(random)
-    if isinstance(plan.refit.weight_prior, GaussianProcess):
-        # A Gaussian prior is one more set of measurements, so its mean gets noise too.
-        engine.weighting.terms[0, 2:] = random.normal(size=plan.refit.weight_prior.terms)
-    refit, settling = plan.refit, plan.refit.steps // 24 if plan.scheme == "joint" else 0
+def _refit(
+    plan: Plan, refit: Settings, model: Model, noises: tuple[Array, Array], tick: Tick
+) -> Model:
+    engine = Engine(model.with_weights(plan.restart.particles.w), plan.data, refit, tick=tick)
+    engine.points.value[:] += noises[0]
+    if noises[1].size:
+        engine.weighting.terms[0, 2:] = noises[1]
+    settling = refit.steps // 24 if plan.scheme == "joint" else 0
     # A restart is a jolt, which must neither overshoot nor drag the parameters along.
     for gentleness in (30, 3, 1) if settling else ():
         engine.configure(replace(refit, free={}, eps=refit.eps / gentleness))
@@ -66,6 +67,21 @@ def _resample_weights(plan: Plan, model: Model, random: np.random.Generator, tic
     engine.configure(refit)
     engine.run(refit.steps - 3 * settling)
     return engine.model()
+
+
+def _resample_weights(plan: Plan, model: Model, random: np.random.Generator, tick: Tick) -> Model:
+    """Algorithm 1: refit, from the starting weights, to data with fresh noise added."""
+    refit, prior = plan.refit, plan.refit.weight_prior
+    # A Gaussian prior is one more set of measurements, so its mean gets noise too.
+    terms = prior.terms if isinstance(prior, GaussianProcess) else 0
+    noises = plan.data.noise(random), random.normal(size=terms)
+    if "eps" in refit.chosen:
+        # Rates chosen for the real data can be too high for a very noisy copy of them.
+        for slower in 1, 3, 10:
+            with contextlib.suppress(DivergenceError):
+                return _refit(plan, refit, model, noises, tick)
+            refit = replace(refit, free={}, deltas={}, eps=refit.eps / slower)
+    return _refit(plan, refit, model, noises, tick)
 
 
 def _window(plan: Plan, engine: Engine, name: str) -> tuple[int, float]:

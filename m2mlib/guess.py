@@ -8,7 +8,7 @@ from .checks import Array
 from .constraints import VelocityHistogram
 from .model import Model
 from .observations import Observations
-from .outside import SelfGravity
+from .outside import has_self_gravity
 from .particles import MAX_PARTICLES, Particles
 from .potentials import Harmonic, Potential
 
@@ -41,6 +41,12 @@ def _scales(data: Observations, potential: Potential | None) -> tuple[float, flo
     return float(np.max(peaks) if peaks else 1 / height), float(height), float(np.sqrt(variance))
 
 
+def _falls_away_on_one_side(data: Observations) -> bool:
+    peaks = [abs(c.z[np.argmax(c.value)]) for c in data if not c.per_star]
+    distance = np.abs(data.z)
+    return data.z.min() * data.z.max() >= 0 and min(peaks, default=0) <= distance.mean()
+
+
 def smooth_fit(
     data: Observations, potential: Potential | None, count: int
 ) -> tuple[Potential, float, float, Array]:
@@ -69,7 +75,10 @@ def smooth_fit(
     starts = [
         np.round([shift, 0, depth, *[0] * (4 * count)], 6) for shift in (0, -data.z.mean() / height)
     ]
-    bound = 8 * widths + abs(depth) + abs(starts[1][0])
+    if _falls_away_on_one_side(data):
+        # The flank of a layer says little of where its middle is, so stay near the Sun.
+        widths[0], starts = 1e-3, starts[:1]
+    bound = 8 * widths + abs(depth) + abs(starts[-1][0])
     best = min(
         (least_squares(residuals, x, bounds=(-bound, bound)) for x in starts), key=lambda r: r.cost
     )
@@ -104,7 +113,7 @@ def on_rings(
         orbits.phase_point(potential, zmax[ring[part]], (part + golden[part]) / members[part])
         for part in np.array_split(np.arange(n), 1 + n // 20_000)
     ]
-    w = np.maximum(mass[:, ring] / members, 1e-12 * mass.max(axis=1, keepdims=True))
+    w = np.maximum(mass[:, ring] / members, 1e-12 * mass.max(axis=1, keepdims=True) + 1e-300)
     z, vz = np.hstack(parts)
     return Particles(z, vz, w if len(w) > 1 else w[0])
 
@@ -141,7 +150,7 @@ def guess(
     checks.instance("data", data, Observations, "Observations([Density(...), ...])")
     if potential is not None:
         checks.instance("potential", potential, Potential, "Harmonic(omega=1.3)")
-        if any(isinstance(term, SelfGravity) for term in potential.terms):
+        if has_self_gravity(potential):
             raise ValueError(
                 "Model.guess needs a potential that is known without the particles. Guess with a "
                 "Slab in place of SelfGravity, then build a Model from those particles."

@@ -9,9 +9,7 @@ import numpy as np
 
 from . import checks
 from .checks import Array
-from .potentials import PULL_PER_SURFACE_DENSITY, Potential
-
-_TAKEN = {"zsun", "vsun", "chi2", "time", "weights", "z", "vz", "w", "chain", "draw"}
+from .potentials import PULL_PER_SURFACE_DENSITY, Potential, check_names
 
 
 class CustomPotential(Potential):
@@ -26,9 +24,7 @@ class CustomPotential(Potential):
 
     def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
         values = {name: checks.number(name, value) for name, value in parameters.items()}
-        for name in values:
-            if not name.isidentifier() or name in _TAKEN:
-                raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
+        check_names(values)
         try:
             inspect.signature(function).bind(0.0, **values)
         except TypeError as error:
@@ -179,3 +175,8 @@ class SelfGravity(Potential):
             "SelfGravity depends on the particles, so it has no value of its own. Draw particles "
             "in a Slab first, and evaluate a model's potential with model.snapshot_potential."
         )
+
+
+def has_self_gravity(potential: Potential) -> bool:
+    """Whether the particles make any part of `potential`."""
+    return any(isinstance(term, SelfGravity) for term in potential.terms)

@@ -1,6 +1,7 @@
 """Vertical gravitational potentials. Each is even in z, zero at z = 0, and rises with |z|."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,14 @@ from .checks import Array, Units
 G = 4.300917270e-3  # pc (km/s)² / Msun
 PULL_PER_SURFACE_DENSITY = 2e3 * np.pi * G  # 2πG, in (km/s)²/kpc for 1 Msun/pc²
 STIFFNESS_PER_DENSITY = 4e6 * np.pi * G  # 4πG, in (km/s/kpc)² for 1 Msun/pc³
+_TAKEN = {"zsun", "vsun", "chi2", "time", "weights", "z", "vz", "w", "chain", "draw"}
+
+
+def check_names(names: Iterable[str]) -> None:
+    """Refuse parameter names that results and files could not tell from their other contents."""
+    for name in names:
+        if not name.isidentifier() or name in _TAKEN:
+            raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Potential:
     units: ClassVar[dict[str, Units]] = {}
 
     def __post_init__(self) -> None:
+        check_names(self.parameters)
         for name, value in self.parameters.items():
             value = checks.positive(name, value, self.units.get(name, checks.PURE))
             checks.settle(self, **{name: value})

@@ -80,6 +80,11 @@ def checked_priors(priors: Mapping[str, Any] | None, start: Mapping[str, float])
                 f"The prior on {name} must be a frozen continuous distribution from scipy.stats, "
                 "such as scipy.stats.norm(1.3, 0.1)."
             )
+        if any(hasattr(value, "unit") for value in (*prior.args, *prior.kwds.values())):
+            raise ValueError(
+                f"SciPy would ignore the units in the prior on {name}. "
+                "Give plain numbers, in kpc and km/s."
+            )
         if not np.isfinite(prior.logpdf(start[name])):
             raise ValueError(
                 f"The prior on {name} rules out its starting value, {start[name]:g}. "

@@ -43,6 +43,14 @@ class _Report:
         return f"<p>{html.escape(title)}</p><table>{body}</table>"
 
 
+class _Result(_Report):
+    def save(self: Any, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `m2mlib.load` reads. A failure leaves any old file whole."""
+        from .storage import save
+
+        save(self, path)
+
+
 def text_table(rows: list[list[str]]) -> str:
     """Rows of text in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -50,13 +58,14 @@ def text_table(rows: list[list[str]]) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(_Report):
+class Fit(_Result):
     """A fitted `model`, with the `data` and the `start` that it came from.
 
     `chi2` and `predicted` (at all points) are means over the last orbital period. `history` has
-    thinned arrays of "time", "chi2", each free parameter, and a few "weights". `settings` has every
-    option that was used, chosen or given; its "free" holds the free parameters. `converged` is None
-    if the number of steps was given. `method` is "m2m" or "schwarzschild".
+    thinned arrays of "time" (or the iteration), "chi2", each free parameter, and a few "weights".
+    `settings` has every option that was used, chosen or given; its "free" runs over the names of
+    the free parameters. `converged` is None if the number of steps was given. `method` is "m2m"
+    or "schwarzschild".
     """
 
     model: Model
@@ -74,15 +83,12 @@ class Fit(_Report):
         """(data - model) / error at all points."""
         return (self.data.value - self.predicted) / self.data.error
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file that `m2mlib.load` reads. A failure leaves any old file whole."""
-        from .storage import save
-
-        save(self, path)
-
     def _report(self) -> tuple[str, list[list[str]]]:
         state = {None: "", True: ", converged", False: ", NOT converged"}[self.converged]
         title = f"Fit ({self.method}): χ² = {self.chi2:.3g} for {self.predicted.size} points{state}"
+        averaged = self.data.chi2(self.predicted)
+        if self.chi2 > 1.5 * averaged + self.predicted.size / 2:
+            title += f" (χ² = {averaged:.3g} without the particle noise)"
         rows = [["parameter", "start", "fitted"]]
         for name, value in self.model.parameters.items():
             if name in self.settings["free"]:
@@ -94,7 +100,7 @@ class Fit(_Report):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Chain(_Report):
+class Chain(_Result):
     """Draws from the posterior around `fit`. `chain[name]` has the shape (chains, draws).
 
     `draws` has the sampled parameters and "chi2". `snapshots` has the particles' "z", "vz" and "w"
@@ -170,12 +176,6 @@ class Chain(_Report):
             f"This chain is too short to trust: {', and '.join(reasons)}. "
             "Ask for several times as many draws."
         )
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file that `m2mlib.load` and ArviZ read."""
-        from .storage import save
-
-        save(self, path)
 
     def _report(self) -> tuple[str, list[list[str]]]:
         chains, draws = self.draws["chi2"].shape

@@ -10,11 +10,12 @@ import numpy as np
 
 from . import checks, orbits, tuning
 from .gibbs import sweep
+from .outside import has_self_gravity
 from .priors import checked_priors
 from .progress import bar
 from .record import Record
 from .results import Chain, ConvergenceWarning, Fit
-from .settings import checked_names, has_self_gravity
+from .settings import checked_names
 from .workers import Workers
 
 RAMP_PERIODS = 20
@@ -145,7 +146,7 @@ def _checked(
     if fit.method != "m2m":
         raise ValueError("This fit is orbit-averaged. Sample it with m2m.schwarzschild.sample.")
     model, proposals = fit.model, dict(proposals or {})
-    if has_self_gravity(model):
+    if has_self_gravity(model.potential):
         raise ValueError(
             "A model with SelfGravity cannot be sampled: each draw restarts from the starting "
             "weights, which would jolt the potential and heat the orbits. Sample with a Slab."

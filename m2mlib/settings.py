@@ -1,15 +1,16 @@
 """The options of an M2M fit, checked against the model and the data."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from . import checks
+from . import checks, orbits
 from .model import Model
 from .observations import Observations
-from .outside import SelfGravity
+from .outside import has_self_gravity
 from .priors import Entropy, GaussianProcess, checked_priors
 
 
@@ -26,7 +27,7 @@ class Settings:
     update_every: int = 10
     priors: dict[str, Any] = field(default_factory=dict)
     weight_prior: Entropy | GaussianProcess | None = None
-    smoothing: str | None = None
+    smoothing: str | bool | None = None
     alpha: float = 0.0
     individual_steps: bool = False
     fixed_total: bool = False
@@ -37,7 +38,13 @@ def checked_names(free: Iterable[str] | None, model: Model, data: Observations) 
     """The names of parameters to free, which the model must have and the data must depend on."""
     checks.instance("model", model, Model, "Model(particles, potential)")
     checks.instance("data", data, Observations, "Observations([Density(...), ...])")
-    names = [free] if isinstance(free, str) else list(dict.fromkeys(free or ()))
+    if isinstance(free, Mapping):
+        raise TypeError("Here free is a list of names. Put values in priors= or proposals=.")
+    names = (
+        [free]
+        if isinstance(free, str)
+        else [*dict.fromkeys(map(str, () if free is None else free))]
+    )
     checks.known("free parameter", names, model.parameters)
     if "vsun" in names and not any(constraint.heliocentric for constraint in data):
         raise ValueError("Only a MeanV or a VelocityHistogram constrains vsun. Add one, or fix it.")
@@ -46,14 +53,14 @@ def checked_names(free: Iterable[str] | None, model: Model, data: Observations) 
 
 def checked_settings(model: Model, data: Observations, **given: Any) -> Settings:
     """Check every option of `fit`, and note which are left to be chosen."""
-    names = checked_names(given["free"], model, data)
     rates = given["free"] if isinstance(given["free"], Mapping) else {}
+    names = checked_names([*rates] if rates is given["free"] else given["free"], model, data)
     deltas = dict(given["deltas"] or {})
     of_potential = [name for name in names if name in model.potential.parameters]
     checks.known("free parameter of the potential in deltas", deltas, of_potential)
-    if given["smoothing"] is not None:
+    if given["smoothing"]:
         checks.known("smoothing", [given["smoothing"]], ["residuals", "force"])
-    if (given["smoothing"] is None) != (given["alpha"] is None):
+    if (not given["smoothing"]) != (given["alpha"] is None):
         raise ValueError("Give smoothing ('residuals' or 'force') and its rate alpha together.")
 
     def optional(name: str, value: Any, units: checks.Units = checks.PURE) -> float:
@@ -90,12 +97,21 @@ def checked_settings(model: Model, data: Observations, **given: Any) -> Settings
         )
     _check_combination(model, settings)
     check_reach(model, data)
+    check_step(model, settings.dt, watched=True)
     return settings
 
 
-def has_self_gravity(model: Model) -> bool:
-    """Whether the particles make any part of the potential."""
-    return any(isinstance(term, SelfGravity) for term in model.potential.terms)
+def check_step(model: Model, dt: float, *, watched: bool) -> None:
+    """Refuse a step that the leapfrog cannot follow. Warn if orbits are `watched` too rarely."""
+    period, potential = model.period_at(0.05), model.snapshot_potential
+    if abs(dt) > period / 6:
+        message = (
+            f"dt = {dt:.3g} is too long for periods of {period:.3g}. Lower it, or leave it out."
+        )
+        if not orbits.share_a_period(potential, np.abs(model.particles.z).max() or 1.0):
+            raise ValueError(message)
+        if watched:
+            warnings.warn(message, stacklevel=4)
 
 
 def _check_combination(model: Model, settings: Settings) -> None:
@@ -111,7 +127,7 @@ def _check_combination(model: Model, settings: Settings) -> None:
         )
     if settings.fixed_total and not w.all():
         raise ValueError("With fixed_total, every starting weight must be above zero.")
-    if settings.individual_steps and has_self_gravity(model):
+    if settings.individual_steps and has_self_gravity(model.potential):
         raise ValueError(
             "individual_steps does not work with SelfGravity, because particles that pull on each "
             "other must share one clock. Drop individual_steps."

@@ -9,9 +9,10 @@ import numpy as np
 from . import checks, packing
 from .compiled import motion
 from .model import SOLAR, Model
+from .outside import has_self_gravity
 from .particles import Particles
 from .progress import bar
-from .settings import has_self_gravity
+from .settings import check_step
 
 STEPS_PER_PERIOD = 64.618  # no simple fraction, so that orbits are not seen at a few phases only
 _NANOSECONDS_PER_CHUNK = 5e7  # compiled code ignores Ctrl-C, so return to Python this often
@@ -42,7 +43,9 @@ class Orbits:
         self.tabulated = packing.is_tabulated(model.potential)
         self.field = packing.pack_field(model, self.pace, toward={}, mirrored=mirrored)
         # A rough cost of one step in nanoseconds, which only sizes the chunks.
-        self.cost = 50 + self.z.size * (3 * self.field.kinds.size + 80 * has_self_gravity(model))
+        self.cost = 50 + self.z.size * (
+            3 * self.field.kinds.size + 80 * has_self_gravity(model.potential)
+        )
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -122,6 +125,7 @@ def evolve(model: Model, time: float, *, dt: float | None = None, progress: bool
     checks.instance("model", model, Model, "Model(particles, potential)")
     time = checks.number("time", time, checks.TIME)
     dt = time_step(model) if dt is None else checks.positive("dt", dt, checks.TIME)
+    check_step(model, min(dt, abs(time)), watched=False)
     steps = max(1, int(np.ceil(abs(time) / dt - 1e-9)))
     with bar(steps, "evolve", "step", progress) as shown:
         orbits = Orbits(model, mirrored=False, tick=shown.update)

@@ -50,7 +50,7 @@ def starting_weights(model: Model, data: Observations, settings: Settings) -> Ar
     return w * wanted / seen if seen > 0 < wanted and not 0.1 < wanted / seen < 10 else w
 
 
-def weight_rate(engine: Engine, settings: Settings) -> tuple[float, float]:
+def weight_rate(engine: Engine, settings: Settings, tries: int = 20) -> tuple[float, float]:
     """A safe ε, and the fraction by which a typical weight then changes in one step."""
     data, dt = engine.data, settings.dt
     model = engine.model(most=max(500, 2_000_000 // (data.z.size * len(engine.w))))
@@ -65,6 +65,12 @@ def weight_rate(engine: Engine, settings: Settings) -> tuple[float, float]:
     stiffness = float(np.linalg.norm(direction))
     if isinstance(settings.weight_prior, Entropy):
         stiffness += settings.weight_prior.mu * np.max(factor)
+    if not stiffness and tries:  # the particles may only be passing between the kernels
+        opening = engine.snapshot()
+        engine.advance(7, dt)
+        later = weight_rate(engine, settings, tries - 1)
+        engine.restore(opening)
+        return later
     if not stiffness:
         raise ValueError("No particle is near a data point. Use more, or Model.guess(data).")
     pull = np.sqrt(np.average((residuals @ jacobian * factor) ** 2, weights=w))

@@ -99,7 +99,7 @@ def test_the_sliders_refit_and_redraw(lab, browser_path, tmp_path):
         page.set_default_timeout(PATIENCE)
         page.goto(lab)
         page.wait_for_function(
-            "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
+            "window.jupyterapp?.shell.currentWidget?.sessionContext?.kernelDisplayStatus == 'idle'"
         )
         page.evaluate("void window.jupyterapp.commands.execute('notebook:run-all-cells')")
         weights, potential, playback = (

@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import astropy.units as u
 import numpy as np
 import pytest
 from scipy import stats
@@ -137,6 +138,10 @@ def test_divergence_names_the_rate(start, mock, options, blamed):
             "rules out its starting value",
         ),
         ({"free": ["omega"], "priors": {"omega": (1, 2)}}, "scipy.stats"),
+        (
+            {"free": ["zsun"], "priors": {"zsun": stats.norm(20 * u.pc, 5 * u.pc)}},
+            "ignore the units",
+        ),
         ({"weight_prior": 1.0}, "weight_prior must be"),
     ],
 )
@@ -148,6 +153,13 @@ def test_bad_options_are_named(start, mock, options, message):
 def test_the_noise_of_few_particles_is_not_mistaken_for_divergence(mock):
     fit = m2m.fit(m2m.datasets.paper_model(20), mock, steps=5000, dt=0.5, eps=1e-12)
     assert np.mean(fit.history["chi2"][1:] > 4 * (fit.history["chi2"][:-1] + 12)) > 0.05
+
+
+def test_a_step_too_long_for_the_orbits_is_named(start, mock):
+    with pytest.warns(UserWarning, match="too long for periods of 4.83"):
+        m2m.fit(start, mock, steps=5, dt=start.period, eps=1e-9)
+    with pytest.raises(ValueError, match="too long"):
+        m2m.evolve(m2m.Model(start.particles, m2m.Sheet(40, 0.2)), 10.0, dt=1.0)
 
 
 def test_a_mean_that_no_particle_reaches_is_named(start):

@@ -77,7 +77,8 @@ def test_the_wheel_runs_the_readme_example_and_the_gaia_fit(tmp_path):
         check=True,
     )
     example = re.search(r"```python\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[1]
-    gaia = "g = m2m.datasets.gaia_f_stars()\nprint(m2m.__file__, m2m.fit(m2m.Model.guess(g), g, steps=1000).chi2)"
+    gaia = "g = m2m.datasets.gaia_f_stars()\n"
+    gaia += "print(m2m.__file__, m2m.fit(m2m.Model.guess(g), g, steps=1000).chi2)"
     environment = os.environ | {"PYTHONPATH": str(site), "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
     path, chi2 = (
         python(example + gaia, cwd=tmp_path, env=environment).splitlines()[-1].rsplit(" ", 1)

@@ -13,6 +13,7 @@ from . import reference
 pytestmark = pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 
 
+@pytest.mark.filterwarnings("ignore:dt = ")
 def test_resampling_draws_a_linear_gaussian_posterior():
     # Steps of a whole period leave the kernels constant, so the problem is exactly linear.
     model = m2m.Model(m2m.Particles([0.0, 1.0], [0.0, 0.0], [1.0, 1.0]), m2m.Harmonic(1.0))
@@ -111,6 +112,7 @@ def test_html_escapes_names(small_fit):
         ({"proposals": {"omga": 1}}, "Did you mean 'omega'"),
         ({"proposals": {"omega": 0}}, "proposal of omega must be positive"),
         ({"free": ["zsun"], "windows": {"omega": 5}}, "Unknown sampled parameter"),
+        ({"free": {"omega": 0.1}}, "a list of names"),
         ({"draws": 0}, "draws must be a whole number"),
         ({"draws": 10**7}, "Raise thin"),
         ({"free": [], "steps": 0}, "nothing to sample"),

@@ -99,3 +99,31 @@ def test_the_first_problems_of_the_benchmark():
     assert not any("diverged" in row for row in rows)
     # The claim is for nine problems in ten, so one miss in four is within it.
     assert sum(max(abs(row["zsun"]), abs(row["omega"])) < 2.5 for row in rows) >= 3
+
+
+def test_one_sided_bins_keep_the_sun_near_the_plane(gaia):
+    north = m2m.Observations(
+        type(c)(c.z[c.z > 0], c.value[c.z > 0], c.error[c.z > 0], kernel=m2m.TopHat(0.025))
+        for c in gaia
+    )
+    model = m2m.Model.guess(north, n=2000, rng=1)
+    assert abs(model.zsun) < 0.001
+    assert (
+        north.chi2(m2m.fit(model, north, free=["omega"], steps=6000).predicted) < 2 * north.z.size
+    )
+
+
+@pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
+def test_a_chain_survives_data_too_noisy_to_refit_freely(mock):
+    vague = m2m.Observations(replace(c, error=5 * c.error) for c in mock)
+    fit = m2m.fit(m2m.Model.guess(vague, rng=1), vague, free=FREE)
+    assert np.isfinite(m2m.sample(fit, draws=3, warmup=0, rng=0)["omega"]).all()
+
+
+def test_particles_that_start_between_the_kernels_are_fitted(start, mock):
+    model = replace(
+        start, particles=m2m.Particles(np.zeros(1000), start.particles.vz, 1e-3), zsun=0.3
+    )
+    fit = m2m.fit(model, mock, steps=1000)
+    assert fit.settings["eps"] > 0
+    assert fit.model.particles.w != pytest.approx(1e-3)

@@ -110,7 +110,8 @@ def weights(fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: An
     # Neighbouring orbits share a point of each curve, since their own values are noisy.
     groups = np.array_split(np.arange(x.size), min(120, x.size))
     centres = [x[group].mean() for group in groups]
-    ax.plot(x, fit.start.particles.rows.sum(axis=0)[order], **style.START)
+    if fit.method == "m2m":  # the other solver makes new particles
+        ax.plot(x, fit.start.particles.rows.sum(axis=0)[order], **style.START)
     ax.plot(x, fitted, ".", markersize=2.5, **style.FIT)
     if chain is not None:
         drawn = chain["w"][..., order].reshape(*chain["w"].shape[:2], -1, order.size).sum(axis=2)
@@ -171,6 +172,6 @@ def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Any = None
         ax.set_yscale("log")
     elif truth and name in truth:
         ax.axhline(truth[name], **style.TRUTH)
-    ax.set_xlabel(style.label("time", fit.data) if fit.method == "m2m" else "evaluation")
+    ax.set_xlabel(style.label("time", fit.data) if fit.method == "m2m" else "iteration")
     ax.set_ylabel("a few weights" if name == "weights" else style.label(name, fit.data))
     return _finish(ax, own and name != "weights")

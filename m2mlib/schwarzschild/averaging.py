@@ -74,7 +74,7 @@ def orbit_kernels(
 
     def average(power: int, bins: Array) -> Array:
         plain = np.isinf(bins).all() and (power == 0 or (power == 2 and not vsun))
-        if plain and isinstance(potential, Harmonic):
+        if plain and type(potential) is Harmonic:
             return _harmonic(c, potential.omega, zmax, zsun, power)
         return _by_quadrature(c, potential, zmax, zsun, vsun, power, bins)
 

@@ -25,8 +25,9 @@ class Library:
         self.start, self.data, particles = start, data, start.particles
         self.zmax = particles.zmax(start.potential).max() * np.arange(1, ORBITS + 1) / ORBITS
         self.log_action = np.log(orbits.action(start.potential, self.zmax))
+        height = float(particles.zmax(start.potential).mean())
         self.priors = {
-            name: prior or default_prior(start, name, particles.z.std(), particles.vz.std())
+            name: prior or default_prior(start, name, height, 2 * np.pi * height / start.period)
             for name, prior in priors.items()
         }
         self.coordinates = Coordinates(start, self.priors)

@@ -10,10 +10,11 @@ from scipy.optimize import OptimizeResult, least_squares
 from ..checks import Array
 from ..model import Model
 from ..observations import Observations
+from ..outside import has_self_gravity
 from ..priors import GaussianProcess, checked_priors
 from ..progress import bar
 from ..results import ConvergenceWarning, Fit
-from ..settings import check_reach, checked_names, has_self_gravity
+from ..settings import check_reach, checked_names
 from .library import Library
 from .posterior import Posterior
 
@@ -62,7 +63,7 @@ def fit(
     """
     names = checked_names(free, model, data)
     given = checked_priors(priors, {name: model.parameters[name] for name in names})
-    if has_self_gravity(model):
+    if has_self_gravity(model.potential):
         raise ValueError(
             "The orbit-averaged solver needs an external potential. For SelfGravity, use m2m.fit."
         )
