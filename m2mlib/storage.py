@@ -60,9 +60,8 @@ def save(result: Fit | Chain, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("x+b") as file:
-            tree.to_netcdf(file, engine="h5netcdf")
-            file.flush()
+        tree.to_netcdf(partial, engine="h5netcdf")
+        with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
@@ -78,23 +77,23 @@ def load(path: str | os.PathLike[str], *, potential: Potential | None = None) ->
     import xarray as xr
 
     path = Path(path).expanduser()
-    with path.open("rb") as file:
-        try:
-            with xr.open_datatree(file, engine="h5netcdf", decode_cf=False) as tree:
-                attributes, version = tree.attrs, int(tree.attrs["m2mlib_format"])
-                if version <= FORMAT_VERSION:
-                    arrays = {str(k): x.to_numpy() for k, x in tree["arrays"].data_vars.items()}
-                    draws = tree["posterior"].data_vars if "posterior" in tree else {}
-                    arrays |= {f"{_DRAWS}{k}": x.to_numpy() for k, x in draws.items()}
-                    description = attributes["description"]
-                    if encoding.checksum(description, arrays) != attributes["checksum"]:
-                        raise ValueError("its contents do not match their checksum")
-                    result = encoding.decode(json.loads(description), arrays)
-        except Exception as error:  # HDF5 reports damage in many ways
-            raise ValueError(
-                f"{str(path)!r} is damaged, or was not saved by m2mlib ({error}). It is untouched. "
-                "Restore it from a copy, or choose another file."
-            ) from error
+    path.open("rb").close()  # a missing or unreadable file is reported as such, not as damage
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_cf=False) as tree:
+            attributes, version = tree.attrs, int(tree.attrs["m2mlib_format"])
+            if version <= FORMAT_VERSION:
+                arrays = {str(k): x.to_numpy() for k, x in tree["arrays"].data_vars.items()}
+                draws = tree["posterior"].data_vars if "posterior" in tree else {}
+                arrays |= {f"{_DRAWS}{k}": x.to_numpy() for k, x in draws.items()}
+                description = attributes["description"]
+                if encoding.checksum(description, arrays) != attributes["checksum"]:
+                    raise ValueError("its contents do not match their checksum")
+                result = encoding.decode(json.loads(description), arrays)
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise ValueError(
+            f"{str(path)!r} is damaged, or was not saved by m2mlib ({error}). It is untouched. "
+            "Restore it from a copy, or choose another file."
+        ) from error
     if version > FORMAT_VERSION:
         raise ValueError(f"{str(path)!r} has the newer file format {version}. Upgrade m2mlib.")
     if potential is None:

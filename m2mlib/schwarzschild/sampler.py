@@ -1,8 +1,6 @@
 """`schwarzschild.sample`: the joint posterior, drawn by nutpie's No-U-Turn sampler."""
 
-import contextlib
 import copy
-import threading
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -33,21 +31,16 @@ def _nuts(
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
     chart = copy.deepcopy(chart)  # so that no two chains share its scratch arrays
-    stop, size = threading.Event(), chart.centre.size
-
-    def log_density(y: Array) -> tuple[float, Array]:
-        if stop.is_set():
-            raise InterruptedError
-        return chart(y)
+    size = chart.centre.size
 
     def expand(y: Array) -> dict[str, Array]:
         tick(1)
-        log_density(y)
+        chart(y)
         return {"x": np.append(chart.point(y)[0], chart.posterior.chi2)}
 
     model = from_pyfunc(
         size,
-        lambda: log_density,
+        lambda: chart,
         lambda *seeds: expand,
         [np.dtype("float64")],
         [(size + 1,)],
@@ -63,10 +56,8 @@ def _nuts(
     running = nutpie.sample(model, tune=warmup, draws=draws, seed=seed, blocking=False, **options)
     try:
         trace = running.wait()  # nutpie's own blocking mode would swallow Ctrl-C
-    except BaseException:
-        stop.set()
-        with contextlib.suppress(Exception):
-            running.cancel()
+    except KeyboardInterrupt:
+        running.cancel()
         raise
     x, stats = trace.posterior["x"].to_numpy()[0], trace.sample_stats
     return (
