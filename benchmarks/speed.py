@@ -18,6 +18,7 @@ from tests import reference
 
 GAIA = m2m.datasets.gaia_f_stars()
 ON_GAIA = {"dt": np.pi / 30_000, "eps": 10**-6.5}
+OPERATIONS = 38  # for one particle: 4 to locate, 13 to deposit, 12 to gather, 3 to weigh, 6 to move
 BASIC_FIT = (
     "import m2mlib as m; m.fit(m.datasets.paper_model(), m.datasets.paper_mock(), "
     "steps=100_000, dt=0.0105, eps=3e-4, progress=False)"
@@ -75,6 +76,9 @@ def against_numpy():
 
 def scaling():
     base = compiled(disc(), GAIA, **ON_GAIA)
+    matrix = np.ones((1000, 1000))
+    peak = 2 / seconds(lambda: matrix @ matrix)  # operations a nanosecond
+    print(f"{OPERATIONS / base / peak:.0%} of a matrix product's {peak:.0f} Gflop/s")
     for n in 10**3, 10**5, 10**6:
         took = compiled(disc(n), GAIA, work=min(2e5 * n, 1e9), **ON_GAIA)
         print(f"{n:,} particles: {took / base:.2f}×")
