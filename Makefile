@@ -14,8 +14,7 @@ check: lint  ## the quick loop
 	"$(BIN)/pytest" -q -n 2 -m "not slow"
 
 test: lint  ## everything
-	"$(BIN)/pytest" -q -n 2
-	"$(BIN)/pytest" -q -n 2 --dist loadscope --nbval --nbval-current-env notebooks
+	"$(BIN)/pytest" -q -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
 
 lint: $(READY)
 	"$(BIN)/ruff" check .
@@ -24,8 +23,8 @@ lint: $(READY)
 
 notebooks: $(READY)  ## run every notebook in place, and rebuild figures/
 	set -e; for notebook in $(NOTEBOOKS); do \
-	  M2MLIB_FIGURES=figures "$(BIN)/papermill" $$notebook .venv/run.ipynb; \
-	  "$(BIN)/python" notebooks/tidy.py .venv/run.ipynb $$notebook; \
+	  M2MLIB_FIGURES=figures "$(BIN)/papermill" $$notebook .venv/$$(basename $$notebook); \
+	  "$(BIN)/python" notebooks/tidy.py .venv/$$(basename $$notebook) $$notebook; \
 	done
 
 lab: $(READY)

@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .posterior import Posterior
 from .solver import optimum
 
 KEPT_MODELS = 100
+ROUNDS = 500, 1000, 1500
 
 
 def _nuts(
@@ -68,12 +70,25 @@ def _nuts(
     )
 
 
+def _round(
+    jobs: list[tuple[Chart, int, int, int]], executor: Executor | None, progress: bool
+) -> list[Array]:
+    """What `_nuts` returns for each job, stacked along a first axis of chains."""
+    with bar(sum(job[1] + job[2] for job in jobs), "sample", "draw", progress) as shown:
+        if executor is None:  # the density is Python code, so threads would only take turns
+            results = [_nuts(*job, tick=shown.update) for job in jobs]
+        else:
+            with Workers(executor, len(jobs)) as workers:
+                results = workers.run(_nuts, jobs)
+    return [np.array(part) for part in zip(*results, strict=True)]
+
+
 def sample(
     fit: Fit,
     *,
     free: Iterable[str] | None = None,
     priors: Mapping[str, Any] | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
     chains: int = 4,
     warmup: int = 300,
     thin: int | None = None,
@@ -83,8 +98,9 @@ def sample(
 ) -> Chain:
     """Draw the distribution function and the parameters jointly.
 
-    The options are those of `m2m.sample`. By default `thin` keeps the particles of about 100
-    draws, and the chains run one after another.
+    The options are those of `m2m.sample`. By default each chain takes 500 draws, and up to 3,000
+    if it needs them for an ESS of 400 and an R-hat of 1.01. `thin` keeps the particles of about
+    100 draws, and the chains run one after another.
     """
     checks.instance("fit", fit, Fit, "the result of m2m.schwarzschild.fit")
     if fit.method != "schwarzschild" or fit.settings["weight_prior"] is None:
@@ -92,10 +108,11 @@ def sample(
             "Only a fit from m2m.schwarzschild.fit with its smooth prior can be sampled here. "
             "Refit that way, or use m2m.sample for a fit from m2m.fit."
         )
-    draws, chains = checks.count("draws", draws), checks.count("chains", chains)
+    rounds = ROUNDS if draws is None else (checks.count("draws", draws),)
+    chains = checks.count("chains", chains)
     warmup, seed = checks.count("warmup", warmup, least=20), seed_of(rng)
-    thin = -(-draws * chains // KEPT_MODELS) if thin is None else checks.count("thin", thin)
-    check_snapshot_size(fit, chains * draws / thin)
+    if thin is not None:
+        check_snapshot_size(fit, chains * sum(rounds) / checks.count("thin", thin))
     names = checked_names(fit.settings["free"] if free is None else free, fit.model, fit.data)
     given = sampled_priors(fit, names, priors)
     held = {name: value for name, value in fit.model.parameters.items() if name not in names}
@@ -104,34 +121,34 @@ def sample(
     best = optimum(posterior, progress=False)[0]
     root = np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac))  # makes the peak round
 
-    seeds = np.random.SeedSequence(seed).generate_state(chains).tolist()
-    jobs = [(Chart(posterior, best.x, root), warmup, draws, each) for each in seeds]
-    with bar(chains * (warmup + draws), "sample", "draw", progress) as shown:
-        if executor is None:  # the density is Python code, so threads would only take turns
-            results = [_nuts(*job, tick=shown.update) for job in jobs]
-        else:
-            with Workers(executor, chains) as workers:
-                results = workers.run(_nuts, jobs)
-    x, chi2, accepted, diverged = map(np.array, zip(*results, strict=True))
-    values = [[posterior.parameters(draw) for draw in row] for row in x]
-    kept = [[posterior.model(draw).particles for draw in row[::thin]] for row in x]
-    chain = Chain(
-        fit=fit,
-        draws={n: np.array([[v[n] for v in row] for row in values]) for n in names}
-        | {"chi2": chi2},
-        snapshots={
-            k: np.array([[getattr(p, k) for p in row] for row in kept]) for k in ("z", "vz", "w")
-        },
-        acceptance=dict.fromkeys(names, float(accepted.mean())),
-        settings={
-            "priors": posterior.priors,
-            "chains": chains,
-            "warmup": warmup,
-            "seed": seed,
-            "divergences": int(diverged.sum()),
-        },
-        thin=thin,
-    )
+    chart, seeds = Chart(posterior, best.x, root), np.random.SeedSequence(seed)
+    settings = {"priors": posterior.priors, "chains": chains, "warmup": warmup, "seed": seed}
+    runs = []
+    # Each round warms up afresh, and its draws are joined on to the chains so far.
+    for length, row in zip(
+        rounds, seeds.generate_state(len(rounds) * chains).reshape(-1, chains), strict=True
+    ):
+        runs.append(
+            _round([(chart, warmup, length, int(each)) for each in row], executor, progress)
+        )
+        x, chi2, accepted, diverged = map(np.hstack, zip(*runs, strict=True))
+        values = [[posterior.parameters(draw) for draw in each] for each in x]
+        drawn = {name: np.array([[v[name] for v in each] for each in values]) for name in names}
+        chain = Chain(
+            fit=fit,
+            draws=drawn | {"chi2": chi2},
+            snapshots={},
+            acceptance=dict.fromkeys(names, float(accepted.mean())),
+            settings=settings | {"divergences": int(diverged.sum())},
+        )
+        if draws or (min(chain.ess.values()) > 400 and max(chain.rhat.values()) < 1.01):
+            break
+    thin = int(thin or -(-chi2.size // KEPT_MODELS))
+    kept = [[posterior.model(draw).particles for draw in each[::thin]] for each in x]
+    snapshots = {
+        k: np.array([[getattr(p, k) for p in each] for each in kept]) for k in ("z", "vz", "w")
+    }
+    chain = replace(chain, snapshots=snapshots, thin=thin)
     if chain.advice:
         warnings.warn(chain.advice, ConvergenceWarning, stacklevel=2)
     return chain
