@@ -49,7 +49,7 @@ def test_form(number):
     code = [cell for cell in cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code), "nbval skips cells that were never run"
     assert not any(out.get("name") == "stderr" for cell in code for out in cell.outputs)
-    assert 2 <= sum("<details>" in cell.source for cell in cells) <= 3
+    assert 2 <= sum(cell.source.count("<details>") for cell in cells) <= 3
     prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
     for maths in re.findall(r"\$+([^$]+)\$+", prose):
         assert not re.search(r"\\[,;!{}]|[<>*]", maths), f"GitHub's Markdown would mangle {maths}"
