@@ -80,7 +80,7 @@ def isothermal(model: Model, data: Observations, name: str, values: Any) -> Scan
     either way. `chi2` is -2 ln of the marginal likelihood, for a flat prior on the amplitude.
     """
     values = _trial_values(model, data, name, values)
-    linear = np.concatenate([np.full(len(c), not c.per_star) for c in data])
+    linear = ~data.per_star
     if not linear.any():
         raise ValueError(
             "The isothermal model needs a Density or a DensityV2 to set its amplitude."

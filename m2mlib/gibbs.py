@@ -137,13 +137,11 @@ def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) ->
     random = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=(chain, index)))
     now = dict(zip(plan.updates, state.values, strict=True))
     if plan.scheme == "joint" and plan.refit.steps:
-        model = carried(
-            plan.restart, now, tick=tick
-        )  # fresh orbits, so that no shaking of them adds up
+        # Fresh orbits, so that no shaking of them adds up.
+        model = carried(plan.restart, now, tick=tick)
     else:
-        model = replace(
-            plan.restart, particles=Particles(state.z, state.vz, state.w)
-        ).with_parameters(**now)
+        particles = Particles(state.z, state.vz, state.w)
+        model = replace(plan.restart, particles=particles).with_parameters(**now)
     if plan.refit.steps:
         model = _resample_weights(plan, model, random, tick)
     watching = Settings(dt=plan.refit.dt, individual_steps=plan.refit.individual_steps)

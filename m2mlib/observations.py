@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import checks
 from .checks import Array
@@ -89,6 +90,11 @@ class Observations:
     def error(self) -> Array:
         """The errors of all points."""
         return np.concatenate([constraint.error for constraint in self])
+
+    @property
+    def per_star(self) -> NDArray[np.bool_]:
+        """Which of all points are means per star, and so not linear in the weights."""
+        return np.concatenate([np.full(len(c), c.per_star) for c in self])
 
     def split(self, values: Array) -> list[Array]:
         """Cut an array whose first axis runs over all points into one piece a constraint."""

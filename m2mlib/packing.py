@@ -141,7 +141,7 @@ def _points(data: Observations, populations: int, window: Any, channel: list[int
     return Points(
         window=window.astype(np.uint32),
         channel=np.array(channel, dtype=np.uint32),
-        per_star=np.repeat([constraint.per_star for constraint in data], sizes),
+        per_star=data.per_star,
         mix=np.repeat([c.mix(populations) for c in data], sizes, axis=0).T.copy(),
         value=data.value,
         inverse_variance=data.error**-2.0,

@@ -53,8 +53,10 @@ def checked_names(free: Iterable[str] | None, model: Model, data: Observations) 
 
 def checked_settings(model: Model, data: Observations, **given: Any) -> Settings:
     """Check every option of `fit`, and note which are left to be chosen."""
-    rates = given["free"] if isinstance(given["free"], Mapping) else {}
-    names = checked_names([*rates] if rates is given["free"] else given["free"], model, data)
+    free, rates = given["free"], {}
+    if isinstance(free, Mapping):
+        free, rates = list(free), dict(free)
+    names = checked_names(free, model, data)
     deltas = dict(given["deltas"] or {})
     of_potential = [name for name in names if name in model.potential.parameters]
     checks.known("free parameter of the potential in deltas", deltas, of_potential)

@@ -98,9 +98,8 @@ def conditional_errors(model: Model, data: Observations, names: list[str]) -> di
             engine.ramp(name, trial, 1 if name in SOLAR else 3 * steps, period / steps)
             seen.append(engine.watch(steps, engine.period() / steps)[1])
         change = np.linalg.norm(data.whiten(np.nan_to_num(seen[1] - seen[0])))
-        errors[name] = float(
-            scale / 5 / max(float(change), 0.2)
-        )  # at most the parameter's own scale
+        # An error is at most the parameter's own scale.
+        errors[name] = float(scale / 5 / max(float(change), 0.2))
     return errors
 
 

@@ -32,7 +32,6 @@ class Library:
         }
         self.coordinates = Coordinates(start, self.priors)
         self.initial = self.coordinates.start
-        self.per_star = np.concatenate([np.full(len(c), c.per_star) for c in data])
 
     def parameters(self, x: Array) -> dict[str, float]:
         """The free parameters at `x`."""
@@ -51,7 +50,7 @@ class Library:
             )
             zmax = zmax * np.exp((self.log_action - np.log(action)) / slope)
         upper, lower = design(model, data, zmax)
-        total, ratio = model.particles.w.sum(), self.per_star
+        total, ratio = model.particles.w.sum(), data.per_star
         w, predicted = np.full(upper.shape[1], total / upper.shape[1]), data.value
         # A mean per star is not linear in the weights, so linearise and repeat.
         for _ in range(30 if ratio.any() else 1):
