@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import m2mlib as m2m
-from m2mlib import isothermal
+from m2mlib.disc import isothermal
 
 
 def measured(template, potential, zsun, components, relative_error, rng):
@@ -14,7 +14,7 @@ def measured(template, potential, zsun, components, relative_error, rng):
     A `relative_error` of None gives the errors of the paper's mock.
     """
     data = m2m.Observations(template)
-    components = np.array([[(density, sigma, 1.0) for density, sigma in components]])
+    components = isothermal.Components(*np.transpose([components], (2, 0, 1)))
     truth = isothermal.predict(data, potential, zsun, 0.0, components)
     errors = [
         relative_error * y if relative_error else 0.2 * np.sqrt(y * y.max()) * (0.1 / c.z) ** 2

@@ -8,20 +8,24 @@ __version__ = "1.0.0"
 import importlib
 from types import ModuleType
 
-from .constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
-from .engine import DivergenceError
-from .fitting import fit
-from .kernels import Epanechnikov, TopHat
-from .model import Model
-from .observations import Observations
-from .outside import CustomPotential, GalpyPotential, SelfGravity
-from .particles import Particles
-from .potentials import Halo, Harmonic, Potential, Sheet, Slab
-from .priors import Entropy, GaussianProcess
-from .results import Chain, ConvergenceWarning, Fit
-from .sampling import sample
-from .storage import load
-from .swarm import evolve
+from .disc import geometry as _disc  # noqa: F401 (importing a geometry registers it)
+from .disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
+from .disc.custom_potentials import CustomPotential, GalpyPotential
+from .disc.particles import Particles
+from .disc.potentials import Halo, Harmonic, Potential, Sheet, Slab
+from .disc.self_gravity import SelfGravity
+from .fitting.engine import DivergenceError
+from .fitting.fitter import fit
+from .fitting.swarm import evolve
+from .model.kernels import Epanechnikov, TopHat
+from .model.model import Model
+from .model.observations import Observations
+from .model.priors import Entropy, GaussianProcess
+from .results.chain import Chain
+from .results.fit import Fit
+from .results.loading import load
+from .results.report import ConvergenceWarning
+from .sampling.sampler import sample
 
 # These load on first use, which keeps matplotlib, astropy and widgets out of `import m2mlib`.
 _MODULES = (

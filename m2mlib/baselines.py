@@ -1,21 +1,23 @@
 """The paper's two comparisons: a grid of fits, and a parametric isothermal model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from . import checks
 from .checks import Array
-from .fitting import fit
-from .isothermal import predict
-from .model import Model
-from .observations import Observations
+from .fitting.fitter import fit
+from .fitting.settings import FitOptions, checked_names
+from .fitting.swarm import carried
+from .model.model import Model
+from .model.observations import Observations
 from .progress import bar
-from .settings import checked_names
-from .swarm import carried
 
 __all__ = ["Scan", "grid", "isothermal"]
+
+_NODES = 31  # in ln σ
+_NEGLIGIBLE = 25  # the rise in χ² at 5σ from the peak
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +61,7 @@ def grid(
     values: Any,
     *,
     progress: bool = True,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Scan:
     """Fit the weights with `name` fixed at each of `values`. `options` go to `fit`.
 
@@ -85,11 +87,10 @@ def isothermal(model: Model, data: Observations, name: str, values: Any) -> Scan
         raise ValueError(
             "The isothermal model needs a Density or a DensityV2 to set its amplitude."
         )
-    typical = np.sqrt(np.average(model.particles.vz**2, weights=model.particles.rows.sum(axis=0)))
+    typical = model.particles.dispersion
 
     def marginal(trial: Model, log_sigma: float) -> float:
-        components = np.array([[[1.0, typical * np.exp(log_sigma), 1.0]]])
-        unit = predict(data, trial.potential, trial.zsun, trial.vsun, components)
+        unit = model.geometry.isothermal(trial, data, typical * np.exp(log_sigma))
         shape, rest = data.whiten(unit * linear), data.whiten(data.value - unit * ~linear)
         scale = np.abs(shape).max()
         shape /= scale
@@ -100,10 +101,10 @@ def isothermal(model: Model, data: Observations, name: str, values: Any) -> Scan
     for value in values:
         trial, low, high = model.with_parameters(**{name: value}), -np.log(10), np.log(10)
         for _ in range(3):  # close in on the peak, however narrow it is
-            nodes = np.linspace(low, high, 31)
+            nodes = np.linspace(low, high, _NODES)
             curve = np.array([marginal(trial, node) for node in nodes])
-            near = np.flatnonzero(curve < curve.min() + 25)
-            low, high = nodes[max(near[0] - 1, 0)], nodes[min(near[-1] + 1, 30)]
+            near = np.flatnonzero(curve < curve.min() + _NEGLIGIBLE)
+            low, high = nodes[max(near[0] - 1, 0)], nodes[min(near[-1] + 1, _NODES - 1)]
         chi2.append(
             curve.min() - 2 * np.log(np.trapezoid(np.exp((curve.min() - curve) / 2), nodes))
         )

@@ -113,7 +113,7 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be like {example}, but is a {type(value).__name__}.")
 
 
-def settle(frozen: object, **fields: Any) -> None:
+def set_frozen(frozen: object, **fields: Any) -> None:
     """Store checked fields on a frozen dataclass while it is being built."""
     for name, value in fields.items():
         object.__setattr__(frozen, name, value)

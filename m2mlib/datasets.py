@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .constraints import Constraint, Density, DensityV2, MeanV2
-from .kernels import Epanechnikov, Kernel
-from .model import Model
-from .observations import Observations
-from .particles import MAX_PARTICLES, Particles
-from .potentials import Harmonic
+from .disc.constraints import Constraint, Density, DensityV2, MeanV2
+from .disc.particles import Particles
+from .disc.potentials import Harmonic
+from .model.kernels import Epanechnikov, Kernel
+from .model.model import Model
+from .model.observations import Observations
+from .model.particles import MAX_PARTICLES
 
 _MOCK_HEIGHTS = np.array([0.1, 0.15, 0.2, -0.1, -0.15, -0.2])
 

@@ -15,7 +15,7 @@ from IPython.display import Image, display
 
 from . import checks
 from .plot.style import STYLE
-from .results import ConvergenceWarning, text_table
+from .results.report import ConvergenceWarning, text_table
 
 
 def _text(name: str, value: Any) -> str:

@@ -1,7 +1,10 @@
 """Progress bars that appear only where somebody is watching."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
+
+Tick = Callable[[int], object]  # hears how much more of a job is done
 
 
 def kernel_is_live() -> bool | None:

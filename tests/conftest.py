@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+ROOT = Path(__file__).parents[1]
+FILES = ROOT / "tests" / "files"
 PAPER = {"dt": np.pi / 300, "eps": 10**-3.5}
 
 

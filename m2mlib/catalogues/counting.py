@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..constraints import Density, MeanV, MeanV2
+from ..disc.constraints import Density, MeanV, MeanV2
 from .profile import Bins, Profile
 from .stars import Stars
 

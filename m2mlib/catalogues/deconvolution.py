@@ -7,10 +7,18 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..compiled.deconvolution import SCRATCH, improve
-from ..constraints import MeanV, MeanV2
+from ..compiled.deconvolution import (
+    AMPLITUDE,
+    COVARIANCE,
+    MEAN,
+    MIXTURE_COLUMNS,
+    SCRATCH,
+    WEIGHT,
+    improve,
+)
+from ..disc.constraints import MeanV, MeanV2
 from ..progress import bar
-from ..results import ConvergenceWarning
+from ..results.report import ConvergenceWarning
 from .profile import Bins, Profile
 from .stars import Stars
 
@@ -21,6 +29,7 @@ TOLERANCE = 1e-4  # in the log likelihood of a whole bin, where 0.5 is one stand
 LEAST_LEVERAGE = 10
 _BATCH = 1_000_000  # stars × components × rounds between chances to hear Ctrl-C
 _UPPER = np.triu_indices(3)
+_MEAN_W, _VARIANCE_W = MEAN + 2, COVARIANCE + 5  # the last entry of each
 
 
 def dispersions(
@@ -95,12 +104,14 @@ def _leverage(blind: Array) -> float:
 
 def _start(members: Array, components: int) -> tuple[Array, float]:
     """Nested round Gaussians on a scale that outliers do not set, and a floor on the variance."""
-    centre = np.median(members[:, :3], axis=0)
-    scale = np.median(np.sum((members[:, :3] - centre) ** 2, axis=1)) / 2 + 1e-6
-    mixture = np.empty((components, 10))
-    mixture[:, :3] = centre
-    mixture[:, 3:9] = np.outer(scale * np.geomspace(0.7, 4, components), np.eye(3)[_UPPER])
-    mixture[:, 9] = 1 / components
+    centre = np.median(members[:, MEAN:COVARIANCE], axis=0)
+    scale = np.median(np.sum((members[:, MEAN:COVARIANCE] - centre) ** 2, axis=1)) / 2 + 1e-6
+    mixture = np.empty((components, MIXTURE_COLUMNS))
+    mixture[:, MEAN:COVARIANCE] = centre
+    mixture[:, COVARIANCE:AMPLITUDE] = np.outer(
+        scale * np.geomspace(0.7, 4, components), np.eye(3)[_UPPER]
+    )
+    mixture[:, AMPLITUDE] = 1 / components
     return mixture, 1e-3 * scale
 
 
@@ -108,7 +119,7 @@ def _resample(members: Array, random: np.random.Generator) -> Array:
     """A bootstrap sample, with repeats as weights, which saves a third of the work."""
     repeats = np.bincount(random.integers(len(members), size=len(members)), minlength=len(members))
     sample = members[repeats > 0]
-    sample[:, -1] = repeats[repeats > 0]
+    sample[:, WEIGHT] = repeats[repeats > 0]
     return sample
 
 
@@ -122,6 +133,6 @@ def _fit(members: Array, start: Array, floor: float) -> tuple[Array, bool]:
 
 def _moments(mixture: Array) -> tuple[float, float]:
     """The mean and variance of W."""
-    means, variances, amplitudes = mixture[:, 2], mixture[:, 8], mixture[:, 9]
+    means, variances, amplitudes = mixture[:, [_MEAN_W, _VARIANCE_W, AMPLITUDE]].T
     mean = amplitudes @ means
     return float(mean), float(amplitudes @ (variances + (means - mean) ** 2))

@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..constraints import Constraint, Density, MeanV, MeanV2
-from ..kernels import TopHat
-from ..observations import Observations
-from ..results import _Report
+from ..disc.constraints import Constraint, Density, MeanV, MeanV2
+from ..model.kernels import TopHat
+from ..model.observations import Observations
+from ..results.report import Report
 
 MAX_BINS = 4000  # a density and a dispersion in each fill an Observations
 Kind = TypeVar("Kind", bound=Constraint)
@@ -65,7 +65,7 @@ class Bins:
         return kind(centres[kept], value[kept], error[kept], kernel=kernel)
 
 
-class Profile(_Report, Observations):
+class Profile(Report, Observations):
     """`Observations` made from stars. Print it to see every bin.
 
     Its constraints are `density` and `v2`, each None if it was not measured. `mean_v` is not among
@@ -91,9 +91,9 @@ class Profile(_Report, Observations):
         mean_v: MeanV | None = None,
     ) -> None:
         super().__init__([c for c in (density, v2) if c is not None], physical=physical)
-        checks.settle(self, density=density, v2=v2, mean_v=mean_v, edges=bins.edges)
-        checks.settle(self, counts=bins.counts, left_out=dict(sorted(bins.left_out.items())))
-        checks.settle(self, outside=int(bins.z.size - bins.counts.sum()))
+        checks.set_frozen(self, density=density, v2=v2, mean_v=mean_v, edges=bins.edges)
+        checks.set_frozen(self, counts=bins.counts, left_out=dict(sorted(bins.left_out.items())))
+        checks.set_frozen(self, outside=int(bins.z.size - bins.counts.sum()))
 
     def _report(self) -> tuple[str, list[list[str]]]:
         named = {"density": self.density, "v2": self.v2, "mean_v": self.mean_v}

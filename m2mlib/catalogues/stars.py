@@ -8,7 +8,7 @@ from astropy import units
 from astropy.coordinates import CartesianRepresentation, SkyCoord
 
 from ..checks import Array
-from ..results import _Report
+from ..results.report import Report
 
 MAX_STARS = 1_000_000
 KM_S = (units.au / units.yr).to("km/s")  # the speed of 1 mas/yr at a parallax of 1 mas
@@ -20,7 +20,7 @@ CORRELATIONS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Stars(_Report):
+class Stars(Report):
     """The usable stars of a catalogue, as `read` returns them. `stars[mask]` selects some.
 
     `z` is the height above the Sun in kpc. `velocity` (stars, 3) is the heliocentric (U, V, W) in

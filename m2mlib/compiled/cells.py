@@ -16,6 +16,10 @@ from .jit import jit, jit_hot
 from .simd import LANES, load, peek, quad, splat, store, transpose
 
 FAST_CHANNELS = 2
+PLAIN, SQUARED = range(FAST_CHANNELS)
+POWER, LOWEST, HIGHEST, HELIOCENTRIC = range(4)  # the columns of `Cells.channels`
+CONSTANT, LINEAR, QUADRATIC, EDGE = range(LANES)  # the lanes of a parabola
+ZSUN, VSUN = range(2)  # their places among the parameters
 STRADDLES = 2**15  # the flag on a bucket that holds an edge, whose particles need a search
 
 
@@ -25,7 +29,7 @@ class Cells(NamedTuple):
     edges: Array  # (cells + 1,) lower edges, then NaN, which no height is above
     lookup: Any  # (buckets,) the lowest cell that reaches into each bucket of equal width
     per_bucket: float  # buckets in a unit of height
-    channels: Array  # (channels, 4) power of v, lowest v, highest v, and 1 if v is heliocentric
+    channels: Array  # (channels, 4) the power of v, its range, and 1 if it is heliocentric
     index: Any  # (particles,) the cell of each
     v2: Array  # (particles,)
     moments: Array  # (populations, channels, cells, 4)
@@ -60,7 +64,7 @@ def locate(cells: Cells, z: Array, v: Array, zsun: float) -> None:
 def deposit(cells: Cells, z: Array, w: Array, zsun: float, moments: Array) -> None:
     """Sum the moments of one population in the two fast channels."""
     edges, index, v2 = cells.edges, cells.index, cells.v2
-    plain, squared = moments[0], moments[1]
+    plain, squared = moments[PLAIN], moments[SQUARED]
     for i in range(0, z.size, LANES):
         c = peek(index, i), peek(index, i + 1), peek(index, i + 2), peek(index, i + 3)
         edge = quad(peek(edges, c[0]), peek(edges, c[1]), peek(edges, c[2]), peek(edges, c[3]))
@@ -75,7 +79,7 @@ def deposit(cells: Cells, z: Array, w: Array, zsun: float, moments: Array) -> No
 @jit
 def _parabola(cells: Cells, forces: Array, i: int) -> Any:
     at = LANES * peek(cells.index, i)
-    return load(forces[0], at) + load(forces[1], at) * splat(peek(cells.v2, i))
+    return load(forces[PLAIN], at) + load(forces[SQUARED], at) * splat(peek(cells.v2, i))
 
 
 @jit_hot
@@ -102,16 +106,16 @@ def _power(v: float, power: float) -> float:
 
 @jit
 def deposit_others(cells: Cells, z: Array, v: Array, w: Array, sun: Array, moments: Array) -> None:
-    """Like `deposit`, for the remaining channels. `sun` starts with zsun and vsun."""
+    """Like `deposit`, for the remaining channels. `sun` holds ZSUN and VSUN."""
     for channel in range(FAST_CHANNELS, len(cells.channels)):
         row = cells.channels[channel]
-        power, low, high = row[0], row[1], row[2]
-        shift, out = sun[1] * row[3], moments[channel]
+        power, low, high = row[POWER], row[LOWEST], row[HIGHEST]
+        shift, out = sun[VSUN] * row[HELIOCENTRIC], moments[channel]
         for i in range(z.size):
             u = v[i] - shift
             if (low <= u) & (u < high):
                 cell = cells.index[i]
-                x = z[i] - sun[0] - cells.edges[cell]
+                x = z[i] - sun[ZSUN] - cells.edges[cell]
                 term = quad(1.0, x, x * x, 0.0) * splat(w[i] * _power(u, power))
                 store(out, LANES * cell, load(out, LANES * cell) + term)
 
@@ -127,18 +131,20 @@ def gather_others(
     on_vsun = 0.0
     for channel in range(FAST_CHANNELS, len(cells.channels)):
         row = cells.channels[channel]
-        power, low, high = row[0], row[1], row[2]
-        moving, table = row[3], forces[channel]
+        power, low, high = row[POWER], row[LOWEST], row[HIGHEST]
+        moving, table = row[HELIOCENTRIC], forces[channel]
         binned = np.isfinite(high - low)
         centre = (low + high) / 2 if binned else 0.0
         reach = (high - low) * np.sqrt(5 / 12)
         steepness = 1.5 * (high - low) / reach**3 if binned else 0.0
         for i in range(z.size):
-            u = v[i] - sun[1] * moving
+            u = v[i] - sun[VSUN] * moving
             if abs(u - centre) < reach:
                 cell = cells.index[i]
-                x = z[i] - sun[0] - cells.edges[cell]
-                force = table[cell, 0] + x * (table[cell, 1] + x * table[cell, 2])
+                x = z[i] - sun[ZSUN] - cells.edges[cell]
+                force = table[cell, CONSTANT] + x * (
+                    table[cell, LINEAR] + x * table[cell, QUADRATIC]
+                )
                 inside = (low <= u) & (u < high)
                 out[i] += inside * force * _power(u, power)
                 slope = steepness * (u - centre) * _power(u, power)

@@ -16,7 +16,15 @@ from .jit import jit, jit_hot
 
 SCRATCH = 21  # columns for each component: one star's nine terms, χ², height, and ten sums
 _CHI2, _HEIGHT, _SUMS = 9, 10, 11
+_TERMS = 9  # u and A - u uᵀ of `_compare`; the sum after theirs is that of the stars' shares
+MEAN, COVARIANCE, AMPLITUDE, MIXTURE_COLUMNS = 0, 3, 9, 10  # where each starts in a row
+_BLIND, WEIGHT = 9, 12  # the same for a star, after its velocity and covariance
 _LONGEST = 256  # stride
+
+
+@jit
+def _three(row: Array, at: int) -> Any:
+    return row[at], row[at + 1], row[at + 2]
 
 
 @jit
@@ -52,13 +60,14 @@ def _invert(a: float, b: float, c: float, d: float, e: float, f: float) -> Any:
 @jit
 def _compare(star: Array, component: Array, out: Array) -> None:
     """For precision A and residual r, store u = A r, A - u uᵀ, χ² and the Gaussian's height."""
-    s, v = _six(star, 3), _six(component, 3)
+    s, v = _six(star, COVARIANCE), _six(component, COVARIANCE)
     inverse, k = _invert(
         s[0] + v[0], s[1] + v[1], s[2] + v[2], s[3] + v[3], s[4] + v[4], s[5] + v[5]
     )
     # Projecting onto the sky is the same as an infinite error along the line of sight.
-    x, y, z = _times(inverse, star[9], star[10], star[11])
-    along = x * star[9] + y * star[10] + z * star[11]
+    bx, by, bz = _three(star, _BLIND)
+    x, y, z = _times(inverse, bx, by, bz)
+    along = x * bx + y * by + z * bz
     blind = 1 / along if along > 0 else 1.0
     precision = _less_outer(inverse, blind, x, y, z)
     rx, ry, rz = star[0] - component[0], star[1] - component[1], star[2] - component[2]
@@ -66,7 +75,7 @@ def _compare(star: Array, component: Array, out: Array) -> None:
     out[0], out[1], out[2] = x, y, z
     out[3], out[4], out[5], out[6], out[7], out[8] = _less_outer(precision, 1.0, x, y, z)
     out[_CHI2] = x * rx + y * ry + z * rz
-    out[_HEIGHT] = component[9] * np.sqrt(k * blind)
+    out[_HEIGHT] = component[AMPLITUDE] * np.sqrt(k * blind)
 
 
 @jit
@@ -86,26 +95,26 @@ def _expect(stars: Array, mixture: Array, scratch: Array) -> float:
         for j in range(components):
             scratch[j, _HEIGHT] *= np.exp((least - scratch[j, _CHI2]) / 2)
             total += scratch[j, _HEIGHT]
-        likelihood += stars[i, 12] * (np.log(total) - least / 2)
-        weight = stars[i, 12] / total
+        likelihood += stars[i, WEIGHT] * (np.log(total) - least / 2)
+        weight = stars[i, WEIGHT] / total
         for j in range(components):
             share = weight * scratch[j, _HEIGHT]
-            for term in range(9):
+            for term in range(_TERMS):
                 scratch[j, _SUMS + term] += share * scratch[j, term]
-            scratch[j, _SUMS + 9] += share
+            scratch[j, _SUMS + _TERMS] += share
     return likelihood
 
 
 @jit
 def _maximise(component: Array, sums: Array, total: float, floor: float) -> None:
     """With g = ⟨u⟩ and H = ⟨A - u uᵀ⟩ + g gᵀ, the mean gains V g and the covariance loses V H V."""
-    members = sums[9] + 1e-12  # a component that has lost its stars stays where it is
-    for term in range(9):
+    members = sums[_TERMS] + 1e-12  # a component that has lost its stars stays where it is
+    for term in range(_TERMS):
         sums[term] /= members
-    v = _six(component, 3)
-    h = _less_outer(_six(sums, 3), -1.0, sums[0], sums[1], sums[2])
+    v = _six(component, COVARIANCE)
+    h = _less_outer(_six(sums, COVARIANCE), -1.0, sums[0], sums[1], sums[2])
     shift = _times(v, sums[0], sums[1], sums[2])
-    at = 3
+    at = COVARIANCE
     for row, (x, y, z) in enumerate(((v[0], v[1], v[2]), (v[1], v[3], v[4]), (v[2], v[4], v[5]))):
         x, y, z = _times(h, x, y, z)
         loss = _times(v, x, y, z)
@@ -114,7 +123,7 @@ def _maximise(component: Array, sums: Array, total: float, floor: float) -> None
         for column in range(row, 3):
             component[at] -= loss[column]
             at += 1
-    component[9] = members / total
+    component[AMPLITUDE] = members / total
 
 
 @jit_hot
@@ -125,9 +134,9 @@ def step(stars: Array, start: Array, end: Array, scratch: Array, floor: float) -
     """
     likelihood, total = _expect(stars, start, scratch), 0.0
     for j in range(len(start)):
-        total += scratch[j, _SUMS + 9]
+        total += scratch[j, _SUMS + _TERMS]
     for j in range(len(start)):
-        for term in range(10):
+        for term in range(MIXTURE_COLUMNS):
             end[j, term] = start[j, term]
         _maximise(end[j], scratch[j, _SUMS:], total, floor)
     return likelihood
@@ -141,9 +150,10 @@ def _stride(zero: Array, one: Array, two: Array) -> float:
     """
     speed = bend = 0.0
     for j in range(len(zero)):
-        size = (zero[j, 3] + zero[j, 6] + zero[j, 8]) / 3
-        for term in range(10):
-            weight = 1 / size if term < 3 else 1 / size**2 if term < 9 else 1.0
+        xx, _, _, yy, _, zz = _six(zero[j], COVARIANCE)
+        size = (xx + yy + zz) / 3
+        for term in range(MIXTURE_COLUMNS):
+            weight = 1 / size if term < COVARIANCE else 1 / size**2 if term < AMPLITUDE else 1.0
             speed += weight * (one[j, term] - zero[j, term]) ** 2
             bend += weight * (two[j, term] - 2 * one[j, term] + zero[j, term]) ** 2
     stride = 1.0
@@ -156,12 +166,12 @@ def _stride(zero: Array, one: Array, two: Array) -> float:
 def _leap(zero: Array, one: Array, two: Array, stride: float, out: Array) -> bool:
     """Extrapolate three successive mixtures, and say whether the result is a valid one."""
     for j in range(len(zero)):
-        for term in range(10):
+        for term in range(MIXTURE_COLUMNS):
             first, second = one[j, term] - zero[j, term], two[j, term] - one[j, term]
             out[j, term] = zero[j, term] + 2 * stride * first + stride**2 * (second - first)
-        a, b, c, d, e, f = _six(out[j], 3)
+        a, b, c, d, e, f = _six(out[j], COVARIANCE)
         determinant = a * (d * f - e * e) + b * (c * e - b * f) + c * (b * e - c * d)
-        if not (out[j, 9] > 0 and a > 0 and a * d > b * b and determinant > 0):
+        if not (out[j, AMPLITUDE] > 0 and a > 0 and a * d > b * b and determinant > 0):
             return False
     return True
 
@@ -188,7 +198,7 @@ def improve(
         if not after >= plain:
             after = step(stars, two, trial, scratch, floor)
         for j in range(len(zero)):
-            for term in range(10):
+            for term in range(MIXTURE_COLUMNS):
                 zero[j, term] = trial[j, term]
         if abs(after - before) < tolerance:
             return True

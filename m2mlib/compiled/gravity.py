@@ -7,12 +7,14 @@ import numpy as np
 from ..checks import Array
 from .jit import jit
 
+SORTED, SPARE = range(2)  # the rows of the arrays that are sorted
+
 
 @jit
 def _sort(keys: Array, order: Any) -> None:
-    """Merge-sort row 0 of both arrays by `keys`, with row 1 as scratch."""
-    n, width, source = keys.shape[1], 1, 0
-    while width < n or source:
+    """Merge-sort both arrays by `keys`, passing to and fro between their two rows."""
+    n, width, source = keys.shape[1], 1, SORTED
+    while width < n or source != SORTED:
         key, index = keys[source], order[source]
         for low in range(0, n, 2 * width):
             middle, high = min(low + width, n), min(low + 2 * width, n)
@@ -34,18 +36,18 @@ def kick_by_particles(
     With `mirrored`, half of each weight sits at -z, which keeps the potential even. `order` is
     kept from the step before, because nearly sorted heights sort faster.
     """
-    n = z.size
+    n, ranked, heights = z.size, order[SORTED], keys[SORTED]
     for k in range(n):
-        keys[0, k] = abs(z[order[0, k]]) if mirrored else z[order[0, k]]
+        heights[k] = abs(z[ranked[k]]) if mirrored else z[ranked[k]]
     _sort(keys, order)
-    total = 0.0
+    total, masses = 0.0, keys[SPARE]
     for k in range(n):
-        keys[1, k] = 0.0
+        masses[k] = 0.0
         for p in range(len(w)):
-            keys[1, k] += w[p, order[0, k]]
-        total += keys[1, k]
+            masses[k] += w[p, ranked[k]]
+        total += masses[k]
     passed = 0.0
     for k in range(n):
-        i, below = order[0, k], passed + keys[1, k] / 2
+        i, below = ranked[k], passed + masses[k] / 2
         v[i] += impulse * (-np.sign(z[i]) * below if mirrored else total - 2 * below)
-        passed += keys[1, k]
+        passed += masses[k]

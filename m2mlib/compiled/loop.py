@@ -12,16 +12,19 @@ from .objective import Points, differentiate, predict, weigh
 from .weights import Weighting, update
 from .windows import Windows
 
-ZSUN, VSUN, POTENTIAL = range(3)  # where things start in theta
+RAISED, LOWERED = range(2)  # the sides of a finite difference
+CHI2_SUM, LATEST_CHI2, LEAPS = range(3)  # the entries of `Log.tally`
+_LEAP = 4  # the factor by which χ² grows in one step that overshoots
 
 
-class Swarm(NamedTuple):
+class State(NamedTuple):
     """The particles, padded to a multiple of four, and the model's parameters."""
 
-    z: Array
-    v: Array
+    position: Array
+    velocity: Array
     w: Array  # (populations, particles)
-    theta: Array  # zsun, vsun, then the potential's parameters
+    theta: Array  # the observer's parameters, then the potential's
+    observers: int  # how many of theta are the observer's
     gradient: Array  # (populations, particles)
 
 
@@ -31,11 +34,17 @@ class Steering(NamedTuple):
     rates: Array  # zero for a fixed parameter
     deltas: Array  # the finite differences
     limits: Array  # the largest change in one update
-    bounds: Array  # (2, parameters)
-    priors: Array  # (3, parameters) a point, and the slope and curvature of the log prior there
+    lowest: Array
+    highest: Array
+    prior_point: Array  # the log prior is taken as a parabola about this point
+    prior_slope: Array
+    prior_curvature: Array
     every: int  # steps between updates of the potential, or 0 if it is fixed
-    earlier: Array  # (4, particles) z and v at the last such update, then scratch
-    trials: Array  # (1 or 2, parameters, points) predictions with one raised, then lowered
+    earlier_position: Array  # the particles at the last such update
+    earlier_velocity: Array
+    trial_position: Array  # scratch for their orbits in another potential
+    trial_velocity: Array
+    trials: Array  # (1 or 2, parameters, points) predictions with one RAISED or LOWERED
     memory: float  # α dt for Syer & Tremaine's smoothing, or 0
     smoothed: Array  # (points,)
     blend: float  # the share of each new force on the potential in its running mean
@@ -44,12 +53,15 @@ class Steering(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What the loop writes down."""
+    """What the loop writes down. The histories have a row for every `thin` steps."""
 
-    chi2: Array  # the sum of χ², the latest χ², and how often a step has made it leap
-    predicted: Array  # (2, points) the sum of the predictions, and how many there were
+    tally: Array  # CHI2_SUM, LATEST_CHI2, and how many LEAPS of χ² a step has caused
+    predicted_sum: Array  # (points,)
+    predicted_count: Array  # (points,) the steps in which there was a prediction
     tracked: Any  # the particles whose weights are followed
-    history: Array  # (rows, 1 + parameters + tracked) χ², theta and weights
+    chi2_history: Array  # (rows,)
+    theta_history: Array  # (rows, parameters)
+    weight_history: Array  # (rows, tracked)
 
 
 @jit
@@ -64,49 +76,50 @@ def _try_other_potentials(
     windows: Windows,
     points: Points,
     field: Field,
-    swarm: Swarm,
+    state: State,
     steering: Steering,
     dt: float,
 ) -> None:
     """Redo the orbits since the last update with each free parameter changed, and predict."""
-    theta, z, v = swarm.theta, steering.earlier[2], steering.earlier[3]
-    for k in range(POTENTIAL, theta.size):
+    theta, position, velocity = state.theta, steering.trial_position, steering.trial_velocity
+    for k in range(state.observers, theta.size):
         for side in range(len(steering.trials) if steering.rates[k] else 0):
-            _copy(steering.earlier[0], z)
-            _copy(steering.earlier[1], v)
+            _copy(steering.earlier_position, position)
+            _copy(steering.earlier_velocity, velocity)
             value = theta[k]
-            theta[k] += -steering.deltas[k] if side else steering.deltas[k]
-            advance(field, theta, z, v, swarm.w, dt, steering.every)
+            theta[k] += steering.deltas[k] if side == RAISED else -steering.deltas[k]
+            advance(field, theta, position, velocity, state.w, dt, steering.every)
             theta[k] = value
-            predict(cells, windows, points, z, v, swarm.w, theta)
+            predict(cells, windows, points, position, velocity, state.w, theta)
             _copy(points.predicted, steering.trials[side, k])
 
 
 @jit
 def _potential_force(steering: Steering, points: Points, k: int) -> float:
     """∂F/∂θ by the finite difference, leaving out any mean over no particles."""
-    sides = len(steering.trials)
-    raised, base = steering.trials[0, k], steering.trials[1, k] if sides > 1 else points.predicted
+    sides, raised = len(steering.trials), steering.trials[RAISED, k]
+    base = steering.trials[LOWERED, k] if sides > 1 else points.predicted
     force = 0.0
     for j in range(base.size):
         change = raised[j] - base[j]
-        force += points.pull[j] * change if change == change else 0.0
+        force += 0.0 if np.isnan(change) else points.pull[j] * change
     return force / (sides * steering.deltas[k])
 
 
 @jit
 def _move(steering: Steering, theta: Array, k: int, time: float) -> None:
-    priors, limit, value = steering.priors, steering.limits[k], theta[k]
-    force = steering.forces[k] + priors[1, k] + priors[2, k] * (value - priors[0, k])
+    limit, value, curvature = steering.limits[k], theta[k], steering.prior_curvature[k]
+    force = steering.forces[k] + steering.prior_slope[k]
+    force += curvature * (value - steering.prior_point[k])
     rate = steering.rates[k] * time
-    change = rate * force / (1 - rate * priors[2, k])  # implicit, so that a narrow prior is stable
+    change = rate * force / (1 - rate * curvature)  # implicit, so that a narrow prior is stable
     if abs(change) > limit:
         change = np.copysign(limit, change)
         steering.limited[k] += 1
     # Going at most a tenth of the way to a bound never crosses it.
-    low, high = (steering.bounds[0, k] - value) / 10, (steering.bounds[1, k] - value) / 10
-    moved = value + min(max(change, low), high)
-    if steering.bounds[0, k] + 1e-12 * limit < moved < steering.bounds[1, k]:
+    lowest, highest = steering.lowest[k], steering.highest[k]
+    moved = value + min(max(change, (lowest - value) / 10), (highest - value) / 10)
+    if lowest + 1e-12 * limit < moved < highest:
         theta[k] = moved
 
 
@@ -121,19 +134,19 @@ def _was_large(gradient: Array, rate: float) -> bool:
 
 
 @jit
-def _record(log: Log, points: Points, swarm: Swarm, chi2: float, step: int, thin: int) -> None:
-    log.chi2[0] += chi2
-    log.chi2[1] = chi2
+def _write_down(log: Log, points: Points, state: State, chi2: float, step: int, thin: int) -> None:
+    log.tally[CHI2_SUM] += chi2
+    log.tally[LATEST_CHI2] = chi2
     for j in range(points.value.size):
-        filled = points.predicted[j] == points.predicted[j]
-        log.predicted[0, j] += points.predicted[j] if filled else 0.0
-        log.predicted[1, j] += filled
+        filled = not np.isnan(points.predicted[j])
+        log.predicted_sum[j] += points.predicted[j] if filled else 0.0
+        log.predicted_count[j] += filled
     if thin and step % thin == 0:
-        row = log.history[step // thin]
-        row[0] = chi2
-        _copy(swarm.theta, row[1:])
+        row = step // thin
+        log.chi2_history[row] = chi2
+        _copy(state.theta, log.theta_history[row])
         for k in range(log.tracked.size):
-            row[1 + swarm.theta.size + k] = swarm.w[0, log.tracked[k]]
+            log.weight_history[row, k] = state.w[0, log.tracked[k]]
 
 
 @jit
@@ -142,7 +155,7 @@ def run(
     windows: Windows,
     points: Points,
     field: Field,
-    swarm: Swarm,
+    state: State,
     weighting: Weighting,
     steering: Steering,
     log: Log,
@@ -156,37 +169,39 @@ def run(
 
     With `eps` zero this only watches the orbits.
     """
-    z, v, w, theta = swarm.z, swarm.v, swarm.w, swarm.theta
+    position, velocity, w, theta = state.position, state.velocity, state.w, state.theta
     for step in range(start, stop):
         due = steering.every > 0 and step % steering.every == 0
         if due and step:
-            _try_other_potentials(cells, windows, points, field, swarm, steering, dt)
-        predict(cells, windows, points, z, v, w, theta)
+            _try_other_potentials(cells, windows, points, field, state, steering, dt)
+        predict(cells, windows, points, position, velocity, w, theta)
         chi2 = weigh(points, points.residual)
         if not np.isfinite(chi2):
             return step
-        if step and chi2 > 4 * (log.chi2[1] + points.value.size):
-            log.chi2[2] += _was_large(swarm.gradient, eps * dt)
-        _record(log, points, swarm, chi2, step, thin)
+        if step and chi2 > _LEAP * (log.tally[LATEST_CHI2] + points.value.size):
+            log.tally[LEAPS] += _was_large(state.gradient, eps * dt)
+        _write_down(log, points, state, chi2, step, thin)
         if eps:
             if steering.memory:
                 memory, smoothed = steering.memory if step else 1.0, steering.smoothed
                 for j in range(smoothed.size):
                     smoothed[j] += memory * (points.residual[j] - smoothed[j])
                 weigh(points, smoothed)
-            solar = differentiate(cells, windows, points, z, v, w, theta, swarm.gradient)
-            update(weighting, w, swarm.gradient, eps * dt, step == 0)
-            for k in range(POTENTIAL):
+            on_observer = differentiate(
+                cells, windows, points, position, velocity, w, theta, state.gradient
+            )
+            update(weighting, w, state.gradient, eps * dt, step == 0)
+            for k in range(state.observers):
                 if steering.rates[k]:
-                    steering.forces[k] = solar[k]
+                    steering.forces[k] = on_observer[k]
                     _move(steering, theta, k, dt)
-            for k in range(POTENTIAL, theta.size if due and step else 0):
+            for k in range(state.observers, theta.size if due and step else 0):
                 if steering.rates[k]:
                     force = _potential_force(steering, points, k)
                     steering.forces[k] += steering.blend * (force - steering.forces[k])
                     _move(steering, theta, k, dt * steering.every)
         if due:
-            _copy(z, steering.earlier[0])
-            _copy(v, steering.earlier[1])
-        advance(field, theta, z, v, w, dt, np.int64(1))
+            _copy(position, steering.earlier_position)
+            _copy(velocity, steering.earlier_velocity)
+        advance(field, theta, position, velocity, w, dt, np.int64(1))
     return stop

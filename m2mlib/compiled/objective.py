@@ -5,7 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .cells import FAST_CHANNELS, Cells, deposit, deposit_others, gather, gather_others, locate
+from .cells import (
+    EDGE,
+    FAST_CHANNELS,
+    PLAIN,
+    ZSUN,
+    Cells,
+    deposit,
+    deposit_others,
+    gather,
+    gather_others,
+    locate,
+)
 from .jit import jit, jit_sums
 from .simd import LANES, splat, store
 from .windows import Windows, collect, spread
@@ -20,7 +31,9 @@ class Points(NamedTuple):
     mix: Array  # (populations, points)
     value: Array
     inverse_variance: Array
-    blocks: Any  # (blocks, 3) first point, size, and start in `precision` of correlated points
+    block_first: Any  # (blocks,) the first point of each block of correlated points
+    block_size: Any  # (blocks,)
+    block_start: Any  # (blocks,) where it starts in `precision`
     precision: Array  # the inverse covariances, flattened
     stars: Array  # Σ w K
     predicted: Array  # NaN for a mean over no particles
@@ -40,21 +53,21 @@ def predict(
     cells: Cells, windows: Windows, points: Points, z: Array, v: Array, w: Array, sun: Array
 ) -> None:
     """Fill in the predictions and residuals. A mean over no particles has no residual."""
-    locate(cells, z, v, sun[0])
+    locate(cells, z, v, sun[ZSUN])
     _clear(cells.moments)
     predicted, stars = points.predicted, points.stars
     for j in range(stars.size):
         predicted[j] = stars[j] = 0.0
     for p in range(len(w)):
         moments, sums, mix = cells.moments[p], windows.sums[p], points.mix[p]
-        deposit(cells, z, w[p], sun[0], moments)
+        deposit(cells, z, w[p], sun[ZSUN], moments)
         if len(moments) > FAST_CHANNELS:
             deposit_others(cells, z, v, w[p], sun, moments)
         for channel in range(len(moments)):
             collect(windows, moments[channel], sums[channel], windows.sum_slopes[p, channel])
         for j in range(stars.size):
             predicted[j] += mix[j] * sums[points.channel[j], points.window[j]]
-            stars[j] += mix[j] * sums[0, points.window[j]]
+            stars[j] += mix[j] * sums[PLAIN, points.window[j]]
     for j in range(stars.size):
         empty = points.per_star[j] & (stars[j] <= 0.0)
         predicted[j] = np.nan if empty else predicted[j] / (stars[j] if points.per_star[j] else 1.0)
@@ -67,10 +80,10 @@ def weigh(points: Points, residual: Array) -> float:
     pull = points.pull
     for j in range(pull.size):
         pull[j] = -residual[j] * points.inverse_variance[j]
-    for block in range(len(points.blocks)):
-        first, size = points.blocks[block, 0], points.blocks[block, 1]
+    for block in range(points.block_first.size):
+        first, size = points.block_first[block], points.block_size[block]
         for j in range(size):
-            row, part = points.precision[points.blocks[block, 2] + j * size :], residual[first:]
+            row, part = points.precision[points.block_start[block] + j * size :], residual[first:]
             total = 0.0
             for k in range(size):
                 total -= row[k] * part[k]
@@ -104,15 +117,15 @@ def differentiate(
                 if points.stars[j] <= 0.0:
                     continue
                 pull /= points.stars[j]
-                pulls[0, window] -= pull * points.predicted[j]
+                pulls[PLAIN, window] -= pull * points.predicted[j]
             pulls[points.channel[j], window] += pull
         for channel in range(len(pulls)):
             spread(windows, pulls[channel], forces[channel])
             for k in range(pulls.shape[1]):
                 on_zsun += pulls[channel, k] * slopes[channel, windows.stand_in[k]]
         for cell in range(forces.shape[1]):
-            forces[0, cell, 3] = cells.edges[cell]  # the spare lane saves `gather` a look-up
-        gather(cells, z, sun[0], forces, gradient[p])
+            forces[PLAIN, cell, EDGE] = cells.edges[cell]  # the spare lane saves `gather` a look-up
+        gather(cells, z, sun[ZSUN], forces, gradient[p])
         if len(pulls) > FAST_CHANNELS:
             on_vsun += gather_others(cells, z, v, w[p], sun, forces, gradient[p])
     return on_zsun, on_vsun

@@ -13,35 +13,50 @@ from ..checks import Array
 from .jit import jit, jit_sums
 from .objective import Points, weigh
 
+_TINY = 1e-290  # keeps a logarithm or a ratio finite where f has underflowed
+_LARGEST_LOG = 600.0  # exp overflows at 709
 
-class Quadrature(NamedTuple):
-    """Each node adds weight × (-vsun)^exponent × table(Φ + (u + vsun)²/2) to one sum.
 
-    The grid and the tables are in units in which the energy `scale` is 1.
-    """
+class Tables(NamedTuple):
+    """f and its velocity moments on a grid, in units in which the energy `scale` is 1."""
 
     energies: Array  # (grid,)
     operators: Array  # (kinds, grid, grid) from f to f itself or one of its velocity moments
     dimensions: Array  # (kinds,) the power of the energy scale in each
-    nodes: Any  # (nodes, 5) point, 1 for a denominator, table, height, exponent
-    weights: Array  # (nodes,)
-    speeds: Array  # (nodes,) u, or NaN where the table is already integrated over velocity
-    tables: Array  # (3, populations × kinds, grid) values, their logarithms, and ∂F/∂logarithms
-    found: Array  # (4, nodes) grid interval, place within it, term, and the table's log slope
+    values: Array  # (populations × kinds, grid), as are the next two
+    logarithms: Array
+    pulls: Array  # ∂F/∂logarithms
+
+
+class Nodes(NamedTuple):
+    """Each node adds weight × (-vsun)^exponent × table(Φ + (speed + vsun)²/2) to one sum."""
+
+    point: Any
+    in_denominator: Any
+    table: Any
+    height: Any  # an index into the levels of the potential
+    exponent: Any
+    weight: Array
+    speed: Array  # NaN where the table is already integrated over velocity
+    # What the last evaluation found:
+    interval: Any  # of the grid
+    place: Array  # within that interval, from 0 to 1
+    term: Array
+    log_slope: Array  # of the table by energy
 
 
 @jit_sums
-def _tabulate(quadrature: Quadrature, f: Array, scale: float) -> None:
-    operators, tables = quadrature.operators, quadrature.tables
-    for row in range(tables.shape[1]):
-        operator, source = operators[row % len(operators)], f[row // len(operators)]
-        unit = np.log(scale) * quadrature.dimensions[row % len(operators)]
+def _tabulate(tables: Tables, f: Array, scale: float) -> None:
+    kinds = len(tables.operators)
+    for row in range(len(tables.values)):
+        operator, source = tables.operators[row % kinds], f[row // kinds]
+        unit = np.log(scale) * tables.dimensions[row % kinds]
         for k in range(source.size):
-            total, coefficients, above = 1e-290, operator[k][k:], source[k:]
+            total, coefficients, above = _TINY, operator[k][k:], source[k:]
             for m in range(above.size):
                 total += coefficients[m] * above[m]
-            tables[0, row, k], tables[2, row, k] = total, 0.0
-            tables[1, row, k] = np.log(total) + unit
+            tables.values[row, k], tables.pulls[row, k] = total, 0.0
+            tables.logarithms[row, k] = np.log(total) + unit
 
 
 @jit
@@ -50,25 +65,31 @@ def _raised(x: float, exponent: int) -> float:
 
 
 @jit
+def _velocity(nodes: Nodes, n: int, vsun: float) -> float:
+    return 0.0 if np.isnan(nodes.speed[n]) else nodes.speed[n] + vsun
+
+
+@jit
 def _integrate(
-    quadrature: Quadrature, points: Points, levels: Array, vsun: float, scale: float
+    tables: Tables, nodes: Nodes, points: Points, levels: Array, vsun: float, scale: float
 ) -> None:
-    energies, nodes, found = quadrature.energies, quadrature.nodes, quadrature.found
+    energies = tables.energies
     for j in range(points.stars.size):
-        points.predicted[j], points.stars[j] = 0.0, 1e-290 if points.per_star[j] else 1.0
-    for n in range(len(nodes)):
-        v, logarithm = quadrature.speeds[n] + vsun, quadrature.tables[1, nodes[n, 2]]
-        energy, k = (levels[nodes[n, 3]] + (v * v / 2 if v == v else 0.0)) / scale, int(found[0, n])
+        points.predicted[j], points.stars[j] = 0.0, _TINY if points.per_star[j] else 1.0
+    for n in range(nodes.point.size):
+        v, logarithm = _velocity(nodes, n, vsun), tables.logarithms[nodes.table[n]]
+        energy, k = (levels[nodes.height[n]] + v * v / 2) / scale, nodes.interval[n]
         while k < energies.size - 2 and energy >= energies[k + 1]:  # from where it was last time
             k += 1
         while k > 0 and energy < energies[k]:
             k -= 1
         width, rise = energies[k + 1] - energies[k], logarithm[k + 1] - logarithm[k]
         place = (energy - energies[k]) / width
-        value = quadrature.weights[n] * np.exp(min(logarithm[k] + place * rise, 600.0))
-        found[0, n], found[1, n], found[2, n], found[3, n] = k, place, value, rise / (width * scale)
-        sums = points.stars if nodes[n, 1] else points.predicted
-        sums[nodes[n, 0]] += value * _raised(-vsun, nodes[n, 4])
+        term = nodes.weight[n] * np.exp(min(logarithm[k] + place * rise, _LARGEST_LOG))
+        nodes.interval[n], nodes.place[n] = k, place
+        nodes.term[n], nodes.log_slope[n] = term, rise / (width * scale)
+        sums = points.stars if nodes.in_denominator[n] else points.predicted
+        sums[nodes.point[n]] += term * _raised(-vsun, nodes.exponent[n])
     for j in range(points.stars.size):
         points.predicted[j] /= points.stars[j]
         points.residual[j] = points.predicted[j] - points.value[j]
@@ -76,7 +97,8 @@ def _integrate(
 
 @jit
 def evaluate(
-    quadrature: Quadrature,
+    tables: Tables,
+    nodes: Nodes,
     points: Points,
     f: Array,
     levels: Array,
@@ -86,31 +108,28 @@ def evaluate(
     on_levels: Array,
 ) -> tuple[float, float, float]:
     """Return χ², ∂F/∂vsun and ∂F/∂ln(scale) for F = -χ²/2. Add ∂F/∂f and ∂F/∂Φ to the arrays."""
-    _tabulate(quadrature, f, scale)
-    _integrate(quadrature, points, levels, vsun, scale)
+    _tabulate(tables, f, scale)
+    _integrate(tables, nodes, points, levels, vsun, scale)
     chi2, on_vsun, on_scale = weigh(points, points.residual), 0.0, 0.0
-    nodes, found, tables = quadrature.nodes, quadrature.found, quadrature.tables
-    for n in range(len(nodes)):
-        j, exponent, v = nodes[n, 0], nodes[n, 4], quadrature.speeds[n] + vsun
-        pull = found[2, n] / points.stars[j] * points.pull[j]
-        pull *= -points.predicted[j] if nodes[n, 1] else 1.0
+    for n in range(nodes.point.size):
+        j, exponent, v = nodes.point[n], nodes.exponent[n], _velocity(nodes, n, vsun)
+        pull = nodes.term[n] / points.stars[j] * points.pull[j]
+        pull *= -points.predicted[j] if nodes.in_denominator[n] else 1.0
         on_vsun -= pull * exponent * _raised(-vsun, exponent - 1)
         pull *= _raised(-vsun, exponent)
-        tables[2, nodes[n, 2], int(found[0, n])] += pull * (1 - found[1, n])
-        tables[2, nodes[n, 2], int(found[0, n]) + 1] += pull * found[1, n]
-        on_levels[nodes[n, 3]] += pull * found[3, n]
-        on_vsun += pull * found[3, n] * v if v == v else 0.0
-        on_scale -= pull * found[3, n] * (levels[nodes[n, 3]] + (v * v / 2 if v == v else 0.0))
-    operators = quadrature.operators
-    for row in range(tables.shape[1]):
-        operator, target = operators[row % len(operators)], on_f[row // len(operators)]
+        tables.pulls[nodes.table[n], nodes.interval[n]] += pull * (1 - nodes.place[n])
+        tables.pulls[nodes.table[n], nodes.interval[n] + 1] += pull * nodes.place[n]
+        on_energy = pull * nodes.log_slope[n]
+        on_levels[nodes.height[n]] += on_energy
+        on_vsun += on_energy * v
+        on_scale -= on_energy * (levels[nodes.height[n]] + v * v / 2)
+    kinds = len(tables.operators)
+    for row in range(len(tables.values)):
+        operator, target = tables.operators[row % kinds], on_f[row // kinds]
         for k in range(target.size):
-            on_scale += tables[2, row, k] * quadrature.dimensions[row % len(operators)]
-            pull, coefficients, above = (
-                tables[2, row, k] / tables[0, row, k],
-                operator[k][k:],
-                target[k:],
-            )
+            on_scale += tables.pulls[row, k] * tables.dimensions[row % kinds]
+            pull = tables.pulls[row, k] / tables.values[row, k]
+            coefficients, above = operator[k][k:], target[k:]
             for m in range(above.size if pull else 0):
                 above[m] += pull * coefficients[m]
     return chi2, on_vsun, on_scale

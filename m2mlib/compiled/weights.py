@@ -9,6 +9,7 @@ from .jit import jit, jit_sums
 
 PLAIN, SIMPLEX, BASIS = range(3)
 _LARGEST_CHANGE = 0.05  # of any ln w in one step within a basis
+_LARGEST_LOG = 600.0  # exp overflows at 709
 
 
 class Weighting(NamedTuple):
@@ -25,7 +26,10 @@ class Weighting(NamedTuple):
     y: Array  # (populations, real - 1) on the simplex
     basis: Array  # (terms, real) for ln w
     metric: Array  # (terms, terms)
-    terms: Array  # (4, terms) the coefficients less their prior mean, prior precision, scratch
+    coefficients: Array  # (terms,) less their prior mean
+    precision: Array  # (terms,) of their prior
+    force: Array  # (terms,) scratch
+    change: Array  # (terms,) scratch
 
 
 @jit
@@ -33,7 +37,7 @@ def simplex_weights(y: Array, total: float, w: Array) -> None:
     """Break a stick of length `total` into y.size + 1 weights."""
     left = total
     for i in range(y.size):
-        odds = (y.size - i) * np.exp(min(max(y[i], -600.0), 600.0))
+        odds = (y.size - i) * np.exp(min(max(y[i], -_LARGEST_LOG), _LARGEST_LOG))
         w[i] = left / (1 + odds)
         # Subtracting conserves the total, and multiplying keeps a small remainder precise.
         left = left - w[i] if odds > 1 else w[i] * odds
@@ -59,10 +63,10 @@ def _step_plainly(w: Array, gradient: Array, rate: float, floor: float) -> None:
 
 
 @jit_sums
-def _step_in_basis(how: Weighting, w: Array, gradient: Array, rate: float) -> None:
+def _step_in_basis(weighting: Weighting, w: Array, gradient: Array, rate: float) -> None:
     """The plain step in ln w, projected on the basis with the weights as the measure."""
-    basis, coefficients, precision = how.basis, how.terms[0], how.terms[1]
-    force, change = how.terms[2], how.terms[3]
+    basis, coefficients, precision = weighting.basis, weighting.coefficients, weighting.precision
+    force, change = weighting.force, weighting.change
     for k in range(len(basis)):
         total = -precision[k] * coefficients[k]
         for i in range(w.size):
@@ -73,7 +77,7 @@ def _step_in_basis(how: Weighting, w: Array, gradient: Array, rate: float) -> No
     for k in range(len(basis)):
         change[k] = 0.0
         for m in range(len(basis)):
-            change[k] += rate * how.metric[k, m] * force[m]
+            change[k] += rate * weighting.metric[k, m] * force[m]
         for i in range(w.size):
             gradient[i] += change[k] * basis[k, i]
     # The projection extrapolates to orbits of little weight, where a full step can be wild.
@@ -88,22 +92,26 @@ def _step_in_basis(how: Weighting, w: Array, gradient: Array, rate: float) -> No
 
 
 @jit
-def update(how: Weighting, weights: Array, gradients: Array, rate: float, first: bool) -> None:
+def update(
+    weighting: Weighting, weights: Array, gradients: Array, rate: float, first: bool
+) -> None:
     """Take one Euler step of size `rate` = ε dt. `gradients` has the data's part of ∂F/∂w."""
     for p in range(len(weights)):
-        w, gradient = weights[p][: how.real], gradients[p]
-        if how.mu:
+        w, gradient = weights[p][: weighting.real], gradients[p]
+        if weighting.mu:
             for i in range(w.size):
-                gradient[i] -= how.mu * np.log(max(w[i], how.floor[p]) / how.reference[p, i])
-        if how.memory:
-            smoothed, memory = how.smoothed[p], 1.0 if first else how.memory
+                gradient[i] -= weighting.mu * np.log(
+                    max(w[i], weighting.floor[p]) / weighting.reference[p, i]
+                )
+        if weighting.memory:
+            smoothed, memory = weighting.smoothed[p], 1.0 if first else weighting.memory
             for i in range(w.size):
                 smoothed[i] += memory * (gradient[i] - smoothed[i])
                 gradient[i] = smoothed[i]
-        if how.mode == PLAIN:
-            _step_plainly(w, gradient, rate, how.floor[p])
-        elif how.mode == SIMPLEX:
-            add_simplex_gradient(w, gradient, rate, how.y[p])
-            simplex_weights(how.y[p], how.totals[p], w)
+        if weighting.mode == PLAIN:
+            _step_plainly(w, gradient, rate, weighting.floor[p])
+        elif weighting.mode == SIMPLEX:
+            add_simplex_gradient(w, gradient, rate, weighting.y[p])
+            simplex_weights(weighting.y[p], weighting.totals[p], w)
         else:
-            _step_in_basis(how, w, gradient, rate)
+            _step_in_basis(weighting, w, gradient, rate)

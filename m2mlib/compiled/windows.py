@@ -9,8 +9,12 @@ does not depend on how far apart the heights are.
 from typing import Any, NamedTuple
 
 from ..checks import Array
+from .cells import CONSTANT, LINEAR, QUADRATIC
 from .jit import jit
 from .simd import LANES, load, peek, quad, splat, store, transpose
+
+LOW, ANCHOR, HIGH, FIRST_SLOT = range(4)  # the columns of `Windows.groups`
+LEFT, RIGHT = range(2)  # the columns of `Windows.ends`
 
 
 class Windows(NamedTuple):
@@ -41,8 +45,8 @@ def collect(windows: Windows, moments: Array, sums: Array, sum_slopes: Array) ->
     """Turn one channel's cell moments into the sums of all windows."""
     slots, groups = windows.slots, windows.groups
     for group in range(len(groups)):
-        low, anchor, high = groups[group, 0], groups[group, 1], groups[group, 2]
-        base = groups[group, 3] - low
+        low, anchor, high = groups[group, LOW], groups[group, ANCHOR], groups[group, HIGH]
+        base = groups[group, FIRST_SLOT] - low
         running = splat(0.0)
         store(slots, LANES * (base + anchor), running)
         for cell in range(anchor - 1, low - 1, -1):
@@ -54,11 +58,12 @@ def collect(windows: Windows, moments: Array, sums: Array, sum_slopes: Array) ->
             store(slots, LANES * (base + cell + 1), running)
     shapes, slopes = windows.shapes, windows.slopes
     for k in range(sums.size):
-        left, right = windows.ends[k, 0], windows.ends[k, 1]
-        m0, m1 = slots[left, 0] + slots[right, 0], slots[left, 1] + slots[right, 1]
-        m2 = slots[left, 2] + slots[right, 2]
-        sums[k] = shapes[k, 0] * m0 + shapes[k, 1] * m1 + shapes[k, 2] * m2
-        sum_slopes[k] = slopes[k, 0] * m0 + slopes[k, 1] * m1
+        left, right = windows.ends[k, LEFT], windows.ends[k, RIGHT]
+        m0 = slots[left, CONSTANT] + slots[right, CONSTANT]
+        m1 = slots[left, LINEAR] + slots[right, LINEAR]
+        m2 = slots[left, QUADRATIC] + slots[right, QUADRATIC]
+        sums[k] = shapes[k, CONSTANT] * m0 + shapes[k, LINEAR] * m1 + shapes[k, QUADRATIC] * m2
+        sum_slopes[k] = slopes[k, CONSTANT] * m0 + slopes[k, LINEAR] * m1
 
 
 @jit
@@ -78,12 +83,12 @@ def spread(windows: Windows, pulls: Array, forces: Array) -> None:
         store(slots, LANES * slot, splat(0.0))
     for k in range(pulls.size):
         term = load(windows.shapes, LANES * k) * splat(pulls[k])
-        for side in range(2):
+        for side in LEFT, RIGHT:
             at = LANES * peek(windows.ends, 2 * k + side)
             store(slots, at, load(slots, at) + term)
     for group in range(len(groups)):
-        low, anchor, high = groups[group, 0], groups[group, 1], groups[group, 2]
-        base = groups[group, 3] - low
+        low, anchor, high = groups[group, LOW], groups[group, ANCHOR], groups[group, HIGH]
+        base = groups[group, FIRST_SLOT] - low
         running = splat(0.0)
         for cell in range(low, anchor):
             running = running + load(slots, LANES * (base + cell))

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import checks
-from ..engine import DivergenceError
+from ..fitting.engine import DivergenceError
 from ..plot.style import styled
 from ..progress import kernel_is_live
 

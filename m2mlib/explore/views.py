@@ -1,24 +1,23 @@
 """The explorers themselves: which controls each has, what it fits, and what it draws."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from .. import checks
-from ..constraints import VelocityHistogram
-from ..engine import Engine
-from ..fitting import fit
-from ..model import Model
-from ..observations import Observations
+from ..disc.constraints import VelocityHistogram
+from ..fitting.engine import Engine
+from ..fitting.fitter import fit
+from ..fitting.settings import Settings
+from ..fitting.swarm import Swarm, carried
+from ..fitting.tuning import weight_rate
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import Entropy
 from ..plot import panels, style
 from ..plot.figures import shared_legend
-from ..priors import Entropy
-from ..results import Fit
-from ..settings import Settings
-from ..swarm import Orbits, carried
-from ..tuning import weight_rate
+from ..results.fit import Fit
 from .explorer import Control, Explorer
 
 LIVE_PARTICLES = 4000
@@ -26,13 +25,42 @@ LIVE_STEPS = 6500  # about a hundred periods
 FRAMES = 100
 
 
-def _prepared(data: Observations, model: Model | None, *free: str) -> tuple[Model, dict[str, Any]]:
+@dataclass(frozen=True)
+class _Live:
     """A model small enough to stay live, and the settings that suit it."""
+
+    start: Model
+    settings: Settings
+
+    def fit(
+        self,
+        model: Model,
+        data: Observations,
+        *,
+        eps: float | None = None,
+        free: dict[str, float] | None = None,
+        weight_prior: Entropy | None = None,
+    ) -> Fit:
+        settings = self.settings
+        return fit(
+            model,
+            data,
+            free=free,
+            weight_prior=weight_prior,
+            steps=settings.steps,
+            dt=settings.dt,
+            eps=eps or settings.eps,
+            steady=settings.steady,
+            progress=False,
+        )
+
+
+def _prepared(data: Observations, model: Model | None, *free: str) -> _Live:
     model = Model.guess(data, n=2000, rng=0) if model is None else model
     checks.instance("model", model, Model, "Model.guess(data)")
-    model = Orbits(model).model(most=LIVE_PARTICLES)
-    tuned = fit(model, data, free=free, steps=LIVE_STEPS, progress=False).settings
-    return model, {key: tuned[key] for key in ("steps", "dt", "eps", "free", "steady")}
+    model = Swarm(model).model(most=LIVE_PARTICLES)
+    tuned = fit(model, data, free=free, steps=LIVE_STEPS, progress=False)
+    return _Live(model, Settings(**tuned.settings))
 
 
 def _rate(label: str, value: float) -> Control:
@@ -61,9 +89,10 @@ def _draw_fit(figure: Figure, result: Fit, top_right: str) -> str:
 
 def weights(data: Observations, *, model: Model | None = None) -> Explorer:
     """Sliders for ε, the entropy strength μ, the number of particles and the kernel width."""
-    start, settings = _prepared(data, model)
+    live = _prepared(data, model)
+    start, settings = live.start, live.settings
     count, width = len(start.particles), float(np.median(data[0].kernel.width))
-    balance = 1 / (settings["eps"] * start.period)  # the μ that acts within one period
+    balance = 1 / (settings.eps * start.period)  # the μ that acts within one period
 
     def draw(figure: Figure, eps: float, mu: float, particles: int, kernel_width: float) -> str:
         widened = (
@@ -72,17 +101,16 @@ def weights(data: Observations, *, model: Model | None = None) -> Explorer:
             else replace(c, kernel=type(c.kernel)(c.kernel.width * kernel_width / width))
             for c in data
         )
-        result = fit(
-            Orbits(start).model(most=particles),
+        result = live.fit(
+            Swarm(start).model(most=particles),
             Observations(widened, physical=data.physical),
-            **settings | {"eps": eps},
+            eps=eps,
             weight_prior=Entropy(mu),
-            progress=False,
         )
         return _draw_fit(figure, result, "weights")
 
     controls = {
-        "eps": _rate("rate ε", settings["eps"]),
+        "eps": _rate("rate ε", settings.eps),
         "mu": Control("entropy strength μ", balance / 1e5, balance / 1e5, balance * 10),
         "particles": Control("particles", min(count, 1000), min(count, 20), count, "count"),
         "kernel_width": Control("kernel width", width, width / 6, width * 6),
@@ -92,17 +120,16 @@ def weights(data: Observations, *, model: Model | None = None) -> Explorer:
 
 def zsun(data: Observations, *, model: Model | None = None) -> Explorer:
     """Sliders for the Sun's starting height and its rate."""
-    start, settings = _prepared(data, model, "zsun")
+    live = _prepared(data, model, "zsun")
+    start, settings = live.start, live.settings
     span = float(np.abs(data.z).max() or np.max(data[0].kernel.reach)) * 0.75
 
     def draw(figure: Figure, zsun: float, rate: float) -> str:
-        options = settings | {"free": {"zsun": rate}}
-        return _draw_fit(
-            figure, fit(replace(start, zsun=zsun), data, **options, progress=False), "zsun"
-        )
+        result = live.fit(replace(start, zsun=zsun), data, free={"zsun": rate})
+        return _draw_fit(figure, result, "zsun")
 
     height = Control("starting z☉", start.zsun, start.zsun - span, start.zsun + span, "linear")
-    rate = settings["free"]["zsun"]
+    rate = settings.free["zsun"]
     return Explorer(
         draw, {"zsun": height, "rate": Control("rate of z☉", rate, rate / 1e4, rate * 1e4)}
     )
@@ -110,20 +137,19 @@ def zsun(data: Observations, *, model: Model | None = None) -> Explorer:
 
 def potential(data: Observations, *, model: Model | None = None, name: str = "omega") -> Explorer:
     """Sliders for the assumed value of the potential's parameter `name`, and for its rate."""
-    start, settings = _prepared(data, model, name)
+    live = _prepared(data, model, name)
+    start, settings = live.start, live.settings
     checks.known("parameter of the potential", [name], start.potential.parameters)
     first, symbol = start.parameters[name], {"omega": "ω"}.get(name, name)
 
     def draw(figure: Figure, value: float, free: bool, rate: float) -> str:
-        options = settings | {"free": {name: rate} if free else None}
-        return _draw_fit(
-            figure, fit(carried(start, {name: value}), data, **options, progress=False), name
-        )
+        result = live.fit(carried(start, {name: value}), data, free={name: rate} if free else None)
+        return _draw_fit(figure, result, name)
 
     low, high = sorted([first / 2, first * 2 or 1])
     controls = {
         "value": Control(f"assumed {symbol}", first, low, high, "linear"),
-        "rate": _rate(f"rate of {symbol}", settings["free"][name]),
+        "rate": _rate(f"rate of {symbol}", settings.free[name]),
         "free": Control(f"let the fit change {symbol}", False, kind="switch"),
     }
     return Explorer(draw, controls)
@@ -131,8 +157,9 @@ def potential(data: Observations, *, model: Model | None = None, name: str = "om
 
 def playback(data: Observations, *, model: Model | None = None) -> Explorer:
     """A play control through a fit: particles turn in the (z, v) plane as their weights change."""
-    start, settings = _prepared(data, model)
-    timing = Settings(dt=settings["dt"])
+    live = _prepared(data, model)
+    start, settings = live.start, live.settings
+    timing = Settings(dt=settings.dt)
     engine = Engine(start, data, timing)
     frames = [start]
     for _ in range(FRAMES):
@@ -165,7 +192,7 @@ def playback(data: Observations, *, model: Model | None = None) -> Explorer:
         panels.draw_data(profile, data, 0)
         profile.minorticks_off()
         shared_legend(figure, loc="upper center")
-        periods, chi2 = 4 * frame * settings["dt"] / start.period, data.chi2(now.predict(data))
+        periods, chi2 = 4 * frame * settings.dt / start.period, data.chi2(now.predict(data))
         return f"After {periods:.2f} periods, χ² = {chi2:.2f}"
 
     return Explorer(draw, {"frame": Control("frame", 0, 0, FRAMES, "play")})

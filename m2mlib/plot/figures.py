@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..results import Chain, Fit
+from ..results.chain import Chain
+from ..results.fit import Fit
 from . import panels, style
 from .panels import Truth
 from .style import styled

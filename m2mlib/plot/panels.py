@@ -10,23 +10,25 @@ from matplotlib.figure import Figure
 
 from .. import checks
 from ..checks import Array
-from ..constraints import Constraint, VelocityHistogram
-from ..engine import Engine
-from ..model import Model
-from ..observations import Observations
-from ..results import Chain, Fit
-from ..settings import Settings
+from ..disc.constraints import Constraint, VelocityHistogram
+from ..fitting.engine import Engine
+from ..fitting.settings import Settings
+from ..model.model import Model
+from ..model.observations import Observations
+from ..results.chain import Chain
+from ..results.fit import Fit
 from . import style
 from .style import styled
 
 Truth = Mapping[str, Any] | None
 _MOST_MODELS = 100
+_GOLDEN = 0.382  # no simple fraction, so that a ring of particles never shows one pattern twice
 
 
 def seen(model: Model, constraint: Constraint, looks: int = 1) -> Array:
     """The mean prediction over `looks` snapshots, spread over a period."""
     engine = Engine(model, Observations([constraint]), Settings())
-    return engine.watch(looks, model.period / (looks + 0.382))[1]
+    return engine.watch(looks, model.period / (looks + _GOLDEN)).predicted
 
 
 def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:
@@ -136,7 +138,7 @@ def velocities(
 ) -> Figure:
     """The distribution of velocities at all heights, or `within` a distance of the Sun."""
     own, ax, particles = ax is None, style.axes(ax), fit.model.particles
-    sigma = np.sqrt(np.average(particles.vz**2, weights=particles.rows.sum(axis=0)))
+    sigma = particles.dispersion
     edges = np.linspace(-4.5, 4.5, 38) * sigma
     reach = (
         1e3 * np.abs(particles.z).max()

@@ -7,8 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib.pyplot as plt
 
-from ..constraints import Constraint
-from ..observations import Observations
+from ..disc.constraints import Constraint
+from ..model.observations import Observations
 
 STYLE = Path(__file__).with_name("house.mplstyle")
 

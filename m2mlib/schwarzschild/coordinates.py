@@ -1,25 +1,27 @@
 """Free parameters as coordinates in which their priors are unit Gaussians."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from ..checks import Array
-from ..model import SOLAR, Model
+from ..model.model import Model
 
+BREADTH = 3  # of an automatic prior: a factor for a positive parameter, and else in its scales
 LIMIT = 8.0  # the standard deviations of a prior that are tabulated
 _GRID = np.linspace(-LIMIT, LIMIT, 3201)
 
 
-def default_prior(model: Model, name: str, height: float, sigma: float) -> Any:
-    """A broad prior about the starting value: a factor of 3 for a positive parameter."""
+def default_prior(model: Model, name: str, observer_scales: Mapping[str, float]) -> Any:
+    """A broad prior about the starting value."""
     value = model.parameters[name]
-    if name in SOLAR:
-        return stats.norm(value, 3 * (height if name == "zsun" else sigma))
+    if name in observer_scales:
+        return stats.norm(value, BREADTH * observer_scales[name])
     if model.lower_bounds[name] == 0:
-        return stats.lognorm(np.log(3), scale=value)
-    return stats.norm(value, 3 * (abs(value) or 1))
+        return stats.lognorm(np.log(BREADTH), scale=value)
+    return stats.norm(value, BREADTH * (abs(value) or 1))
 
 
 class Coordinates:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -11,13 +11,15 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..progress import bar
-from ..results import Chain, ConvergenceWarning, Fit
-from ..sampling import check_snapshot_size, sampled_priors, seed_of
-from ..settings import checked_names
-from ..workers import Workers
-from .chart import Chart
+from ..fitting.settings import checked_names
+from ..progress import Tick, bar
+from ..results.chain import Chain
+from ..results.fit import Fit
+from ..results.report import ConvergenceWarning
+from ..sampling.options import check_snapshot_size, sampled_priors, seed_of
+from ..sampling.workers import Workers
 from .posterior import Posterior
+from .reparametrisation import Reparametrisation
 from .solver import optimum
 
 KEPT_MODELS = 100
@@ -25,24 +27,24 @@ ROUNDS = 500, 1000, 1500
 
 
 def _nuts(
-    chart: Chart, warmup: int, draws: int, seed: int, tick: Callable[[int], object] = int
+    density: Reparametrisation, warmup: int, draws: int, seed: int, tick: Tick = int
 ) -> tuple[Array, Array, float, int]:
     """One chain. Returns its coordinates, χ², the acceptance and the number of divergences."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
-    chart = copy.deepcopy(chart)  # so that no two chains share its scratch arrays
-    size = chart.centre.size
+    density = copy.deepcopy(density)  # so that no two chains share its scratch arrays
+    size = density.centre.size
 
     def expand(y: Array) -> dict[str, Array]:
         tick(1)
-        chart(y)
-        return {"x": np.append(chart.point(y)[0], chart.posterior.chi2)}
+        density(y)
+        return {"x": np.append(density.point(y)[0], density.posterior.misfit.chi2)}
 
     model = from_pyfunc(
         size,
-        lambda: chart,
+        lambda: density,
         lambda *seeds: expand,
         [np.dtype("float64")],
         [(size + 1,)],
@@ -71,7 +73,7 @@ def _nuts(
 
 
 def _round(
-    jobs: list[tuple[Chart, int, int, int]], executor: Executor | None, progress: bool
+    jobs: list[tuple[Reparametrisation, int, int, int]], executor: Executor | None, progress: bool
 ) -> list[Array]:
     """What `_nuts` returns for each job, stacked along a first axis of chains."""
     with bar(sum(job[1] + job[2] for job in jobs), "sample", "draw", progress) as shown:
@@ -121,7 +123,7 @@ def sample(
     best = optimum(posterior, progress=False)[0]
     root = np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac))  # makes the peak round
 
-    chart, seeds = Chart(posterior, best.x, root), np.random.SeedSequence(seed)
+    density, seeds = Reparametrisation(posterior, best.x, root), np.random.SeedSequence(seed)
     settings = {"priors": posterior.priors, "chains": chains, "warmup": warmup, "seed": seed}
     runs = []
     # Each round warms up afresh, and its draws are joined on to the chains so far.
@@ -129,7 +131,7 @@ def sample(
         rounds, seeds.generate_state(len(rounds) * chains).reshape(-1, chains), strict=True
     ):
         runs.append(
-            _round([(chart, warmup, length, int(each)) for each in row], executor, progress)
+            _round([(density, warmup, length, int(each)) for each in row], executor, progress)
         )
         x, chi2, accepted, diverged = map(np.hstack, zip(*runs, strict=True))
         values = [[posterior.parameters(draw) for draw in each] for each in x]
@@ -146,7 +148,8 @@ def sample(
     thin = int(thin or -(-chi2.size // KEPT_MODELS))
     kept = [[posterior.model(draw).particles for draw in each[::thin]] for each in x]
     snapshots = {
-        k: np.array([[getattr(p, k) for p in each] for each in kept]) for k in ("z", "vz", "w")
+        k: np.array([[getattr(p, k) for p in each] for each in kept])
+        for k in fit.model.particles.fields
     }
     chain = replace(chain, snapshots=snapshots, thin=thin)
     if chain.advice:

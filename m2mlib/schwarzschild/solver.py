@@ -7,24 +7,36 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, least_squares
 
+from .. import checks
 from ..checks import Array
-from ..model import Model
-from ..observations import Observations
-from ..outside import has_self_gravity
-from ..priors import GaussianProcess, checked_priors
+from ..fitting.settings import check_reach, checked_names
+from ..model.constraints import BaseConstraint
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import GaussianProcess, checked_priors
 from ..progress import bar
-from ..results import ConvergenceWarning, Fit
-from ..settings import check_reach, checked_names
-from .library import Library
+from ..results.fit import Fit
+from ..results.report import ConvergenceWarning
+from .library import LibraryProblem
 from .posterior import Posterior
 
 _SMOOTH = GaussianProcess()
 
 
-def optimum(problem: Posterior | Library, progress: bool) -> tuple[Any, dict[str, Array]]:
+def kernels(model: Model, constraint: BaseConstraint) -> Array:
+    """⟨K v^power⟩ along each particle's orbit, of shape (particles, points).
+
+    So `model.particles.w @ kernels(model, constraint)` is the time average of a Density or a
+    DensityV2. For a mean per star it is the numerator.
+    """
+    checks.instance("constraint", constraint, BaseConstraint, "one entry of the data, data[0]")
+    return model.geometry.averaged_kernels(model, constraint)
+
+
+def optimum(problem: Posterior | LibraryProblem, progress: bool) -> tuple[Any, dict[str, Array]]:
     """SciPy's least-squares result, and the history of χ² and the parameters on the way."""
     rows: list[list[float]] = []
-    points = problem.data.z.size
+    points = problem.data.size
 
     def note(intermediate_result: Any) -> None:
         x, misfit = intermediate_result.x, intermediate_result.fun[:points]
@@ -63,7 +75,7 @@ def fit(
     """
     names = checked_names(free, model, data)
     given = checked_priors(priors, {name: model.parameters[name] for name in names})
-    if has_self_gravity(model.potential):
+    if model.potential.has_self_gravity:
         raise ValueError(
             "The orbit-averaged solver needs an external potential. For SelfGravity, use m2m.fit."
         )
@@ -72,10 +84,10 @@ def fit(
             "weight_prior must be GaussianProcess() or None here. For Entropy, use m2m.fit."
         )
     wanted = {name: given.get(name) for name in names}
-    problem: Posterior | Library
+    problem: Posterior | LibraryProblem
     if weight_prior is None:
         check_reach(model, data)
-        problem = Library(model, data, wanted)
+        problem = LibraryProblem(model, data, wanted)
     else:
         problem = Posterior(model, data, wanted, weight_prior)
     result, history = optimum(problem, progress)

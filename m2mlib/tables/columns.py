@@ -13,8 +13,8 @@ from astropy.table import Table
 
 from .. import checks
 from ..checks import Array
-from ..constraints import Constraint, Density, DensityV2, MeanV, MeanV2
-from ..kernels import Epanechnikov, TopHat
+from ..disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2
+from ..model.kernels import Epanechnikov, TopHat
 from . import cells
 
 KINDS: dict[str, type[Constraint]] = {

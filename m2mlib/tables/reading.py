@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..constraints import Constraint, MeanV2
-from ..kernels import Kernel, TopHat
-from ..observations import MAX_POINTS, Observations
+from ..disc.constraints import Constraint, MeanV2
+from ..model.kernels import Kernel, TopHat
+from ..model.observations import MAX_POINTS, Observations
 from .columns import KERNELS, KINDS, LENGTHS, MEASURED, Columns
 from .opening import open_table
 

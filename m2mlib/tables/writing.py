@@ -1,15 +1,15 @@
 """Save Observations as a table with one row a point."""
 
 import os
-import tempfile
 from pathlib import Path
 
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from .. import checks
-from ..constraints import Constraint
-from ..observations import Observations
+from ..disc.constraints import Constraint
+from ..model.observations import Observations
+from ..results.atomic import replacing
 from .columns import KERNELS, KINDS
 
 _FORMATS = {
@@ -78,13 +78,6 @@ def write(data: Observations, path: str | os.PathLike[str], *, overwrite: bool) 
             )
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Give overwrite=True to replace it.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     table = _table(data, units_in_names=format not in ("ascii.ecsv", "fits", "votable"))
-    path = path.resolve()  # replace what a link points to, and keep the link
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".m2m-") as folder:
-        draft = Path(folder) / path.name
+    with replacing(path) as draft:
         table.write(str(draft), format=format)
-        if path.exists():
-            draft.chmod(path.stat().st_mode)
-        draft.replace(path)

@@ -1,0 +1,1 @@
+"""The vertical structure of a disc: everything that knows that a coordinate is a height."""

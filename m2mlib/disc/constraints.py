@@ -1,0 +1,122 @@
+"""Vertical profiles, and how a set of particles would be measured the same way."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..model.constraints import BaseConstraint
+from ..model.kernels import Kernel, TopHat
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Constraint(BaseConstraint):
+    """Measurements `value` at heights `z` above the Sun, all of shape (points,).
+
+    Give either `error` or a (points, points) `covariance`. `kernel` says how the quantity was
+    measured. For particles with several rows of weights, `population` is the row that was
+    measured, or one coefficient for each row.
+
+    The model of a point is Σ w K(z) v^power over the particles. A new observable is a subclass
+    that sets `power`, and any of `per_star`, `heliocentric`, `units` and `label`.
+    """
+
+    z: Any
+    value: Any
+    error: Any = None
+    _: KW_ONLY
+    kernel: Kernel
+    covariance: Any = None
+    population: Any = 0
+
+    geometry, axis, axis_plural = "disc", "z", "heights"
+    heliocentric: ClassVar[bool] = False  # whether v is measured from the moving Sun
+
+    def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
+        zsun, vsun = observer
+        window = self.kernel(position[:, None] - zsun, self.z)
+        v = velocity[:, None] - vsun * self.heliocentric
+        low, high = self.velocity_bins
+        return window * v**self.power * ((v >= low) & (v < high)), window
+
+
+class Density(Constraint):
+    """The density ν of the tracers, in any unit."""
+
+    power = 0
+    units = checks.TRACER_DENSITY
+    label = r"$\nu$"
+
+
+class DensityV2(Constraint):
+    """The density times the mean squared velocity, with the Sun's motion already removed."""
+
+    power = 2
+    units = tuple(f"km2 s-2 {unit}".strip() for unit in checks.TRACER_DENSITY)
+    label = r"$\nu\,\langle v_z^2\rangle$"
+
+
+class MeanV2(Constraint):
+    """The mean squared velocity, with the Sun's motion already removed: the dispersion squared."""
+
+    power = 2
+    per_star = True
+    units = ("km2 s-2",)
+    label = r"$\langle v_z^2\rangle$"
+
+
+class MeanV(Constraint):
+    """The mean velocity relative to the Sun, which in equilibrium is -vsun."""
+
+    power = 1
+    per_star = True
+    heliocentric = True
+    units = checks.SPEED
+    label = r"$\langle v_z\rangle$"
+
+
+class VelocityHistogram(Constraint):
+    """The fraction of the stars within `z_range` that is in each bin of heliocentric velocity.
+
+    `edges` has one more entry than `value`. Stars outside the bins count toward the total.
+    """
+
+    power = 0
+    per_star = True
+    heliocentric = True
+    label = "fraction of stars"
+    edges: Array
+    z_range: Array
+
+    def __init__(
+        self,
+        edges: Any,
+        value: Any,
+        error: Any = None,
+        *,
+        z_range: Any,
+        covariance: Any = None,
+        population: Any = 0,
+    ) -> None:
+        z_range = checks.vector("z_range", z_range, checks.LENGTH, size=2)
+        low, high = z_range
+        if low >= high:
+            raise ValueError(f"z_range must be (lowest, highest), but is ({low:g}, {high:g}).")
+        bins = checks.vector("VelocityHistogram value", value).size
+        edges = checks.vector("edges", edges, checks.SPEED, size=bins + 1)
+        checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")
+        checks.set_frozen(self, edges=edges, z_range=z_range)
+        super().__init__(
+            np.full(bins, (low + high) / 2),
+            value,
+            error,
+            kernel=TopHat(high - low),
+            covariance=covariance,
+            population=population,
+        )
+
+    @property
+    def velocity_bins(self) -> tuple[Array, Array]:
+        return self.edges[:-1], self.edges[1:]

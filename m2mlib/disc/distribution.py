@@ -1,0 +1,110 @@
+"""The smooth distribution function of a disc.
+
+ln f(E) = ln f₀ - βE + a Gaussian process over the orbits, which are labelled by energy. Energy is
+counted in units of the potential at a fixed height, the pivot. A deeper potential then leaves the
+density alone, which straightens the posterior and makes it several times quicker to sample.
+
+The coefficients are ln f₀, β and the process's terms, for one population after another.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..checks import Array
+from ..compiled.smooth import evaluate
+from ..model.distributions import Misfit, SmoothDistribution
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.packing import pack_data
+from ..model.priors import GaussianProcess
+from . import guess, orbits, quadrature
+from .library import PHASES
+from .potentials import Potential
+
+GRID = 128
+LEVEL_WIDTH = 5.0  # the prior's standard deviation of ln f₀
+SLOPE_WIDTH = 0.5  # the same for β, as a fraction of its mean
+_BEYOND_TOP = 3  # how far the grid goes, in energies of the highest orbit that the data need
+_PIVOT = -1  # its place among the sites
+
+
+class VerticalDistribution(SmoothDistribution):
+    """f is linear between `energies`, where ln f = `mean` + coefficients @ `basis`."""
+
+    def __init__(self, start: Model, data: Observations, process: GaussianProcess) -> None:
+        count = len(start.particles.rows)
+        # The scales come from the data, so that the answer does not depend on the particles.
+        potential, zsun, _, components = guess.smooth_fit(data, start.potential, count)
+        density, sigma, depth = components
+        variance = np.average(sigma**2, weights=density, axis=1) / depth
+        typical = float(np.exp(np.log(variance).mean()))
+        self.pivot = float(orbits.turning_height(potential, typical))
+        height = float(orbits.turning_height(potential, typical / 2))
+        top = potential(guess.highest_orbit(data, potential, zsun, components)) / typical
+        self.observer_scales = {"zsun": height, "vsun": np.sqrt(typical * depth)}
+
+        self.energies = np.sinh(np.linspace(0, np.arcsinh(np.sqrt(_BEYOND_TOP * top)), GRID)) ** 2
+        slope = np.outer(typical / variance, self.energies)
+        level = density.sum(axis=1) * np.sqrt(typical / variance / (2 * np.pi))
+        smooth = process.basis(process.label(self.energies, float(top))).T
+        self.mean = np.log(level)[:, None] - slope
+        self.basis = np.array(
+            [[LEVEL_WIDTH + 0 * row, SLOPE_WIDTH * row, *smooth] for row in slope]
+        )
+        self.size = self.basis[..., 0].size
+        self.tables, self.nodes, heights = quadrature.pack(data, count, self.energies, height)
+        self.heights = np.append(heights, 0.0)
+        *_, self.points = pack_data(data, count, 0, slopes=False)
+
+    def f(self, coefficients: Array) -> Array:
+        """f of shape (populations, grid)."""
+        return np.exp(self.mean + (coefficients.reshape(len(self.mean), 1, -1) @ self.basis)[:, 0])
+
+    def sites(self, observer: Mapping[str, float]) -> Array:
+        z = self.heights + observer["zsun"]
+        z[_PIVOT] = self.pivot
+        return z
+
+    def misfit(
+        self,
+        terms: Sequence[Potential],
+        levels: Array,
+        observer: Mapping[str, float],
+        coefficients: Array,
+        free: Collection[str],
+    ) -> Misfit:
+        f, scale = self.f(coefficients), levels[_PIVOT]
+        on_f, on_levels = np.zeros(f.shape), np.zeros(levels.size)
+        chi2, on_vsun, on_log_scale = evaluate(
+            self.tables,
+            self.nodes,
+            self.points,
+            f,
+            levels,
+            observer["vsun"],
+            scale,
+            on_f,
+            on_levels,
+        )
+        on_observer = {"vsun": on_vsun}
+        if "zsun" in free:
+            z = self.sites(observer)
+            on_observer["zsun"] = -float(sum(on_levels @ term._force(z) for term in terms))
+        on_levels[_PIVOT] = on_log_scale / scale
+        on_coefficients = (self.basis @ (on_f * f)[..., None]).ravel()
+        return Misfit(chi2, self.points.predicted.copy(), on_levels, on_observer, on_coefficients)
+
+    def realise(self, model: Model, coefficients: Array) -> Model:
+        # Two rings for each energy of the grid, at the odd places. The even ones are their edges.
+        places = np.linspace(0, 1, 4 * GRID + 1)
+        energies = np.interp(places, np.linspace(0, 1, GRID), np.sqrt(self.energies)) ** 2
+        scale = model.potential(self.pivot)
+        zmax = orbits.turning_height(model.potential, scale * energies[1:])
+        rings, edges = zmax[::2], zmax[1::2]
+        area = 2 * np.pi * np.diff(orbits.action(model.potential, edges), prepend=0)
+        f = [np.interp(energies[1::2], self.energies, row) for row in self.f(coefficients)]
+        mass = area * f / np.sqrt(scale)
+        particles = guess.on_rings(model.potential, rings, mass, PHASES * rings.size, 0.0)
+        return replace(model, particles=particles)

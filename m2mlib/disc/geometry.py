@@ -1,0 +1,92 @@
+"""The disc's side of the seam: motion along z, seen from the Sun. See `Geometry`."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..model.geometry import Channel, Geometry
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import GaussianProcess
+from . import averaging, field, guess, isothermal, orbits
+from .constraints import Constraint
+from .distribution import VerticalDistribution
+from .library import VerticalLibrary
+from .potentials import Potential
+
+_LAYER_THICKNESS = 5  # in mean heights; hardly any particle is farther from the plane
+
+
+def _period(potential: Potential, energy: float) -> float:
+    return float(orbits.period(potential, orbits.turning_height(potential, energy)))
+
+
+def _shares_one_period(model: Model) -> bool:
+    return orbits.share_a_period(model.snapshot_potential, np.abs(model.particles.z).max() or 1.0)
+
+
+def _slide_limit(model: Model, data: Observations) -> float:
+    return np.abs(data.z + model.zsun).max() + _LAYER_THICKNESS * np.abs(model.particles.z).mean()
+
+
+def _observer_scales(z: Array, vz: Array, weights: Array | None = None) -> dict[str, float]:
+    height, speed = (float(np.average(np.abs(x), weights=weights)) for x in (z, vz))
+    return {"zsun": height, "vsun": speed}
+
+
+def _check_free(names: list[str], data: Observations) -> None:
+    if "vsun" in names and not any(constraint.heliocentric for constraint in data):
+        raise ValueError("Only a MeanV or a VelocityHistogram constrains vsun. Add one, or fix it.")
+
+
+def _channels(constraint: Constraint) -> list[Channel]:
+    bins = zip(*constraint.velocity_bins, strict=True)
+    return [(constraint.power, low, high, constraint.heliocentric) for low, high in bins]
+
+
+def _reached(model: Model, constraint: Constraint) -> Any:
+    potential, rows = model.snapshot_potential, model.particles.rows
+    members = constraint.mix(len(rows)) @ rows > 0
+    nearest = np.maximum(np.abs(constraint.z + model.zsun) - constraint.kernel.reach, 0)
+    return potential(nearest) < model.particles.energy(potential)[members].max(initial=0.0)
+
+
+def _log_weight_basis(model: Model, process: GaussianProcess) -> tuple[Array, Array]:
+    particles, potential = model.particles, model.snapshot_potential
+    energy, action = (
+        x / np.average(x, weights=particles.w)
+        for x in (particles.energy(potential), particles.action(potential))
+    )
+    smooth = process.basis(process.label(action, action.max())).T
+    return np.array([np.ones_like(energy), energy]), smooth
+
+
+def _isothermal(model: Model, data: Observations, sigma: float) -> Array:
+    components = isothermal.Components(np.ones((1, 1)), np.full((1, 1), sigma))
+    return isothermal.predict(data, model.potential, model.zsun, model.vsun, components)
+
+
+DISC = Geometry(
+    name="disc",
+    field=field.pack_field,
+    is_tabulated=field.is_tabulated,
+    step_cost=field.step_cost,
+    period=_period,
+    shares_one_period=_shares_one_period,
+    observer={"zsun": checks.LENGTH, "vsun": checks.SPEED},
+    sliding="zsun",
+    slide_limit=_slide_limit,
+    observer_scales=_observer_scales,
+    check_free=_check_free,
+    fast_channels=((0.0, -np.inf, np.inf, 0.0), (2.0, -np.inf, np.inf, 0.0)),
+    channels=_channels,
+    reached=_reached,
+    averaged_kernels=averaging.particle_kernels,
+    log_weight_basis=_log_weight_basis,
+    smooth_distribution=VerticalDistribution,
+    orbit_library=VerticalLibrary,
+    guess=guess.guess,
+    isothermal=_isothermal,
+)

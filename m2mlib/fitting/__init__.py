@@ -1,0 +1,1 @@
+"""Made-to-measure fitting. Start reading at `fitter.fit`."""

@@ -1,0 +1,71 @@
+"""`fit`: made-to-measure optimisation of the weights, the Sun's position and the potential."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import Entropy, GaussianProcess
+from ..results.fit import Fit
+from .schedule import follow_the_force
+from .settings import FitOptions, checked_settings
+
+
+def fit(
+    model: Model,
+    data: Observations,
+    *,
+    free: Iterable[str] | Mapping[str, float | None] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    weight_prior: Entropy | GaussianProcess | None = None,
+    steps: int | None = None,
+    dt: float | None = None,
+    eps: float | None = None,
+    deltas: Mapping[str, float] | None = None,
+    steady: bool | None = None,
+    update_every: int = 10,
+    smoothing: str | bool | None = None,
+    alpha: float | None = None,
+    individual_steps: bool = False,
+    fixed_total: bool = False,
+    progress: bool = True,
+) -> Fit:
+    """Fit the weights of `model`, and its `free` parameters, to `data`.
+
+    What is left out is chosen from the problem and recorded in the result's `settings`.
+
+    free: names of `model.parameters` to fit, or a dictionary from each to its rate.
+    priors: a frozen scipy.stats distribution for any free parameter.
+    weight_prior: `Entropy(mu)` or `GaussianProcess()`. The default is flat. With the process,
+        the weights stay the starting ones times a smooth function of the orbit.
+    steps: how many steps to take. Without it the fit runs until it converges, or warns.
+    dt, eps: the time step, and the rate ε of the weights.
+    deltas: the finite difference of each free parameter of the potential; 30% of it by default.
+    steady: take that difference both ways, and average it over a period, so that particle noise
+        neither biases the potential nor shakes it. The default is to do so if a rate of the
+        potential is chosen, and otherwise to follow the paper.
+    update_every: the steps between updates of the potential.
+    smoothing, alpha: smooth the "residuals" or the "force" over a time 1/alpha. If ε is chosen
+        and the particles are noisy beside the errors, the residuals are smoothed, unless this
+        is False.
+    individual_steps: give each particle a time step in proportion to its period.
+    fixed_total: keep each population's total weight. ε is then a rate on the simplex.
+
+    Raises DivergenceError, naming the rate to lower, if the fit runs away.
+    """
+    options = FitOptions(
+        free=free,
+        priors=priors,
+        weight_prior=weight_prior,
+        steps=steps,
+        dt=dt,
+        eps=eps,
+        deltas=deltas,
+        steady=steady,
+        update_every=update_every,
+        smoothing=smoothing,
+        alpha=alpha,
+        individual_steps=individual_steps,
+        fixed_total=fixed_total,
+    )
+    return follow_the_force(model, data, checked_settings(model, data, options), progress)

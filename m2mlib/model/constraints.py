@@ -1,0 +1,107 @@
+"""What all constraints have: values with errors, each measured through a kernel."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array, Units
+from .kernels import Kernel
+
+
+class BaseConstraint:
+    """Measurements `value` at the points `coordinate`. A geometry's subclass is a dataclass.
+
+    The model of a point is Σ w K v^power over the particles.
+    """
+
+    value: Any
+    error: Any
+    kernel: Kernel
+    covariance: Any
+    population: Any
+
+    geometry: ClassVar[str]
+    axis: ClassVar[str]  # the field that holds the coordinate
+    axis_plural: ClassVar[str]  # what messages call its values
+    power: ClassVar[int]
+    per_star: ClassVar[bool] = False  # whether the sum is divided by Σ w K
+    units: ClassVar[Units] = checks.PURE
+    label: ClassVar[str] = "value"
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        checks.count(f"{name}.power", getattr(self, "power", None), least=0)
+        coordinate = checks.vector(f"{name} {self.axis}", self.coordinate, checks.LENGTH)
+        value, size = checks.vector(f"{name} value", self.value, self.units), coordinate.size
+        if value.size != size:
+            raise ValueError(
+                f"{name} has {size} {self.axis_plural} but {value.size} values. Give one each."
+            )
+        checks.instance("kernel", self.kernel, Kernel, "Epanechnikov(0.075) or TopHat(0.025)")
+        checks.vector("the kernel's width", self.kernel.width, size=size)
+        if (self.error is None) == (self.covariance is None):
+            raise ValueError(f"{name} needs either error or covariance, and not both.")
+        if self.covariance is None:
+            error = checks.vector(f"{name} error", self.error, self.units, size=size)
+            checks.require(f"{name} error", error, error > 0, "positive")
+        else:
+            covariance = self._checked_covariance(size)
+            error = checks.array("error", np.sqrt(np.diag(covariance)))
+            checks.set_frozen(self, covariance=covariance)
+        if np.ndim(self.population):
+            population: Any = checks.vector("population", self.population)
+            checks.require("population", population, population >= 0, "zero or positive")
+        else:
+            population = checks.count("population", self.population, least=0)
+        checks.set_frozen(self, value=value, error=error, population=population)
+        checks.set_frozen(self, **{self.axis: coordinate})
+
+    def _checked_covariance(self, size: int) -> Array:
+        name = f"{type(self).__name__} covariance"
+        squared = tuple(f"{unit} {unit}".strip() for unit in self.units)
+        covariance = checks.array(name, self.covariance, squared)
+        if covariance.shape != (size, size):
+            raise ValueError(f"{name} has shape {covariance.shape}. Give ({size}, {size}).")
+        scale = np.sqrt(np.abs(np.diag(covariance)))
+        if np.any(np.abs(covariance - covariance.T) > 1e-8 * np.outer(scale, scale)):
+            raise ValueError(f"{name} is not symmetric. Fill in both triangles.")
+        try:
+            np.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"{name} is not positive definite. Drop points that others determine exactly."
+            ) from None
+        return covariance
+
+    def __len__(self) -> int:
+        return self.coordinate.size
+
+    def __repr__(self) -> str:
+        span = f"{self.axis} from {self.coordinate.min():.4g} to {self.coordinate.max():.4g}"
+        return f"{type(self).__name__}({len(self)} points, {span})"
+
+    @property
+    def coordinate(self) -> Array:
+        """Where the points are."""
+        return getattr(self, self.axis)
+
+    @property
+    def velocity_bins(self) -> tuple[Array, Array]:
+        """The lowest and highest velocity that count toward each point."""
+        return np.full(len(self), -np.inf), np.full(len(self), np.inf)
+
+    def mix(self, populations: int) -> Array:
+        """The coefficient of each row of weights in the stars that were measured."""
+        if np.ndim(self.population) == 0 and self.population < populations:
+            return np.eye(populations)[self.population]
+        if np.shape(self.population) == (populations,):
+            return self.population
+        raise ValueError(
+            f"{self!r} is of population {self.population}, but the particles have {populations} "
+            "row(s) of weights. Give w the shape (populations, particles)."
+        )
+
+    def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
+        """K v^power and K alone, each of shape (particles, points)."""
+        raise NotImplementedError

@@ -1,0 +1,70 @@
+"""The seam between the methods and a kind of stellar system.
+
+The methods reach a geometry only through `model.geometry`, and through the base classes of its
+particles, potentials and constraints.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..checks import Array, Units
+
+Channel = tuple[float, ...]  # the numbers that name one function of velocity to the compiled loop
+
+
+@dataclass(frozen=True, kw_only=True)
+class Geometry:
+    """What a geometry supplies. Above each function are its arguments and its result."""
+
+    name: str  # the `geometry` of its particles, potentials and constraints
+
+    # HOW PARTICLES MOVE
+    # (model, each particle's step over dt, *, toward, symmetrised): the potential for the compiled
+    # loop. Tables are exact at the model's parameters and at each value in `toward`.
+    field: Callable[..., Any]
+    # (potential): whether the field holds tables, which go stale when the parameters move.
+    is_tabulated: Callable[..., bool]
+    # (model, field): rough nanoseconds to move one particle by one step.
+    step_cost: Callable[..., float]
+    # (potential, energy): the period of such an orbit.
+    period: Callable[..., float]
+    # (model): whether all its orbits take the same time.
+    shares_one_period: Callable[..., bool]
+
+    # WHAT IS SEEN OF THEM
+    observer: dict[str, Units]  # the observer's parameters, which are fields of Model
+    sliding: str  # the one of them that slides the kernels over the particles
+    # (model, data): how far it can go before it has left all the particles behind.
+    slide_limit: Callable[..., float]
+    # (position, velocity, weights=None): the change in each that would transform what is seen.
+    observer_scales: Callable[..., dict[str, float]]
+    # (names, data): raises if nothing in the data depends on one of these parameters.
+    check_free: Callable[..., None]
+    fast_channels: tuple[Channel, ...]  # those that the loop always measures
+    # (constraint): the function of velocity that each point sums.
+    channels: Callable[..., list[Channel]]
+    # (model, constraint): which points some orbit of the constraint's population passes through.
+    reached: Callable[..., Any]
+    # (model, constraint): ⟨K v^power⟩ along each particle's orbit, as (particles, points).
+    averaged_kernels: Callable[..., Array]
+
+    # HOW ORBITS ARE LABELLED
+    # (model, process): the isothermal terms of ln w and those of the process, (terms, particles).
+    log_weight_basis: Callable[..., tuple[Array, Array]]
+    # (start, data, process): a SmoothDistribution, with its scales taken from the data.
+    smooth_distribution: Callable[..., Any]
+    # (start): an OrbitLibrary that spans its orbits.
+    orbit_library: Callable[..., Any]
+
+    # SIMPLE MODELS
+    # (data, potential, n, rng): see `Model.guess`.
+    guess: Callable[..., Any]
+    # (model, data, σ): what f ∝ exp(-E/σ²) of unit central density gives in place of the particles.
+    isothermal: Callable[..., Array]
+
+    def __post_init__(self) -> None:
+        GEOMETRIES[self.name] = self
+
+
+GEOMETRIES: dict[str, Geometry] = {}

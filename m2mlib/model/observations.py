@@ -1,0 +1,140 @@
+"""Observations: all the constraints that one model has to fit."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import checks
+from ..checks import Array
+from .constraints import BaseConstraint
+from .geometry import GEOMETRIES, Geometry
+from .kernels import Kernel
+
+MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
+C = TypeVar("C", bound=BaseConstraint)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Observations(Generic[C]):
+    """A sequence of constraints. Arrays over "all points" follow their order.
+
+    `physical` says that heights are in kpc and velocities in km/s, so that plots can say so.
+    """
+
+    constraints: tuple[C, ...]
+    physical: bool
+
+    def __init__(self, constraints: Iterable[C], *, physical: bool = False) -> None:
+        listed: Any = [constraints] if isinstance(constraints, BaseConstraint) else constraints
+        constraints = tuple(listed)
+        if not constraints:
+            raise ValueError("Observations needs at least one constraint, such as a Density.")
+        for constraint in constraints:
+            checks.instance("each constraint", constraint, BaseConstraint, "Density(z, value, ...)")
+        checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
+        checks.set_frozen(self, constraints=constraints, physical=bool(physical))
+
+    @staticmethod
+    def read(
+        source: Any,
+        *,
+        columns: Mapping[str, str | None] | None = None,
+        units: Mapping[str, Any] | None = None,
+        kernel: Kernel | None = None,
+        format: str | None = None,
+        encoding: str | None = None,
+    ) -> "Observations":
+        """Read binned profiles from a file, a Table or a DataFrame of up to 8,000 rows and 10 MB.
+
+        The columns are z (or z_min and z_max) and any of density, v2 or sigma_z, density_v2 and
+        mean_v, each with its _error. An empty cell is not measured. `columns` and `units` are
+        keyed by those names, as in {"z": "height"} and {"z": "pc"}. `kernel` replaces the bin.
+        """
+        from ..tables.reading import read
+
+        return read(
+            source, columns=columns, units=units, kernel=kernel, format=format, encoding=encoding
+        )
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Save a table that `read` restores exactly: .csv, .tsv, .txt, .ecsv, .fits or .vot."""
+        from ..tables.writing import write
+
+        write(self, path, overwrite=overwrite)
+
+    def __iter__(self) -> Iterator[C]:
+        return iter(self.constraints)
+
+    def __len__(self) -> int:
+        return len(self.constraints)
+
+    def __getitem__(self, index: int) -> C:
+        return self.constraints[index]
+
+    def __repr__(self) -> str:
+        return f"Observations({list(self.constraints)})"
+
+    @property
+    def geometry(self) -> Geometry:
+        """The kind of system that was measured."""
+        return GEOMETRIES[self[0].geometry]
+
+    @property
+    def coordinate(self) -> Array:
+        """Where all points are."""
+        return np.concatenate([constraint.coordinate for constraint in self])
+
+    z = coordinate
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return sum(map(len, self))
+
+    @property
+    def value(self) -> Array:
+        """The values of all points."""
+        return np.concatenate([constraint.value for constraint in self])
+
+    @property
+    def error(self) -> Array:
+        """The errors of all points."""
+        return np.concatenate([constraint.error for constraint in self])
+
+    @property
+    def per_star(self) -> NDArray[np.bool_]:
+        """Which of all points are means per star, and so not linear in the weights."""
+        return np.concatenate([np.full(len(c), c.per_star) for c in self])
+
+    def split(self, values: Array) -> list[Array]:
+        """Cut an array whose first axis runs over all points into one piece a constraint."""
+        return np.split(values, np.cumsum([len(constraint) for constraint in self])[:-1])
+
+    @cached_property
+    def _roots(self) -> list[Array | None]:
+        return [None if c.covariance is None else np.linalg.cholesky(c.covariance) for c in self]
+
+    def whiten(self, residuals: Array) -> Array:
+        """Scale residuals (first axis: all points) so that their squares sum to χ²."""
+        from scipy.linalg import solve_triangular
+
+        pieces = zip(self, self._roots, self.split(residuals), strict=True)
+        return np.concatenate([
+            (piece.T / c.error).T if root is None else solve_triangular(root, piece, lower=True)
+            for c, root, piece in pieces
+        ])  # fmt: skip
+
+    def chi2(self, predicted: Array) -> float:
+        """The χ² of a prediction for all points."""
+        return float(np.sum(self.whiten(predicted - self.value) ** 2))
+
+    def noise(self, rng: checks.Seed) -> Array:
+        """One draw of the measurement noise at all points, correlations included."""
+        normal = self.split(np.random.default_rng(rng).normal(size=self.size))
+        pieces = zip(self, self._roots, normal, strict=True)
+        return np.concatenate([c.error * x if root is None else root @ x for c, root, x in pieces])

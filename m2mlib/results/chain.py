@@ -1,0 +1,117 @@
+"""The result of sampling, and its diagnosis."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..model.model import Model
+from . import storage
+from .encoding import saved_as
+from .fit import Fit
+from .report import Report
+
+ENOUGH_DRAWS = 50  # effective draws that pin a standard deviation to about a tenth
+HIGHEST_RHAT = 1.05
+MOST_DIVERGENCES = 0.02  # of the draws
+_FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
+
+
+@saved_as("fit draws snapshots acceptance settings thin state")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Chain(Report):
+    """Draws from the posterior around `fit`. `chain[name]` has the shape (chains, draws).
+
+    `draws` has the sampled parameters and "chi2". `snapshots` has the particles' "z", "vz" and "w"
+    at every `thin`-th draw, with the leading axes (chains, kept draws). `settings` has every option
+    that was used, and the seed.
+    """
+
+    fit: Fit
+    draws: dict[str, Array]
+    snapshots: dict[str, Array]
+    acceptance: dict[str, float]
+    settings: dict[str, Any]
+    thin: int = 1
+    state: dict[str, Array] = field(default_factory=dict)  # what resuming needs
+
+    def __getitem__(self, name: str) -> Array:
+        checks.known("quantity", [name], [*self.draws, *self.snapshots])
+        return (self.draws | self.snapshots)[name]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `m2mlib.load` reads. A failure leaves any old file whole."""
+        storage.write(path, self, self.fit.data, self.draws)
+
+    def models(self) -> Iterator[Model]:
+        """The model at each kept draw, one chain after another."""
+        fitted = self.fit.model
+        for chain, kept in np.ndindex(self.snapshots["w"].shape[:2]):
+            arrays = (self.snapshots[key][chain, kept] for key in fitted.particles.fields)
+            values = {
+                name: draws[chain, kept * self.thin]
+                for name, draws in self.draws.items()
+                if name in fitted.parameters
+            }
+            yield fitted.with_parameters(**values).with_particles(*arrays)
+
+    @cached_property
+    def ess(self) -> dict[str, float]:
+        """The bulk effective sample size of each quantity: NaN if it cannot be estimated."""
+        return self._diagnostic("ess")
+
+    @cached_property
+    def rhat(self) -> dict[str, float]:
+        """The rank-normalised split R-hat of each quantity. A lone chain is first cut in two."""
+        return self._diagnostic("rhat")
+
+    def _diagnostic(self, which: str) -> dict[str, float]:
+        from arviz_stats.base import array_stats
+
+        result = {}
+        for name, x in self.draws.items():
+            usable = x.shape[1] >= _FEWEST_TO_DIAGNOSE and np.ptp(x) > 0
+            if which == "rhat" and len(x) == 1:
+                x = x[0, x.size % 2 :].reshape(2, x.size // 2)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                result[name] = float(getattr(array_stats, which)(x)) if usable else np.nan
+        return result
+
+    @property
+    def advice(self) -> str:
+        """Why this chain is too short to trust and what to do, or "" if it passes."""
+        names = [name for name in self.draws if name != "chi2"] or ["chi2"]
+        few = [name for name in names if not self.ess[name] >= ENOUGH_DRAWS]
+        apart = [name for name in names if self.rhat[name] > HIGHEST_RHAT]
+        reasons = []
+        if few:
+            reasons.append(f"it has under {ENOUGH_DRAWS} independent draws of {', '.join(few)}")
+        if apart:
+            reasons.append(f"its parts disagree on {', '.join(apart)} (R-hat > {HIGHEST_RHAT})")
+        if self.settings.get("divergences", 0) > MOST_DIVERGENCES * self["chi2"].size:
+            return (
+                "This chain may be biased: over 2% of its trajectories diverged, because the "
+                "posterior is sharply curved. Free fewer parameters, or give them narrower priors."
+            )
+        if not reasons:
+            return ""
+        return (
+            f"This chain is too short to trust: {', and '.join(reasons)}. "
+            "Ask for several times as many draws."
+        )
+
+    def _report(self) -> tuple[str, list[list[str]]]:
+        chains, draws = self.draws["chi2"].shape
+        title = f"Chain ({self.fit.method}): {chains} × {draws} draws"
+        title += ", not to be trusted yet (see .advice)" * bool(self.advice)
+        rows = [["quantity", "mean", "sd", "acceptance", "ESS", "R-hat"]]
+        for name, x in self.draws.items() if draws else ():
+            accepted = f"{self.acceptance[name]:.2f}" if name in self.acceptance else ""
+            checked = f"{self.ess[name]:.0f}", f"{self.rhat[name]:.2f}"
+            rows.append([name, f"{x.mean():.3g}", f"{x.std():.2g}", accepted, *checked])
+        return title, rows

@@ -1,0 +1,45 @@
+"""`load`: a saved fit or chain, with its potential's code given back if need be."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..disc.custom_potentials import Tabulated
+from ..model.model import Model
+from ..model.potentials import BasePotential
+from . import storage
+from .chain import Chain
+
+
+def load(path: str | os.PathLike[str], *, potential: BasePotential | None = None) -> Any:
+    """Read a saved Fit or Chain.
+
+    A file holds no code, so a potential that is not built in comes back as a fixed table of its
+    force. Give the original as `potential` to make its parameters free again.
+    """
+    result = storage.read(path)
+    if potential is None:
+        return result
+    fit = result.fit if isinstance(result, Chain) else result
+    fit = replace(fit, model=_revived(fit.model, potential), start=_revived(fit.start, potential))
+    return replace(result, fit=fit) if isinstance(result, Chain) else fit
+
+
+def _revived(model: Model, potential: Any) -> Model:
+    saved = model.potential
+    if list(potential.parameters) == list(saved.parameters) and len(potential.terms) == len(
+        saved.terms
+    ):
+        potential = potential.with_parameters(**saved.parameters)
+        if all(
+            np.allclose(new.force(old.heights), old.forces, rtol=1e-6, atol=0)
+            if isinstance(old, Tabulated)
+            else new == old
+            for new, old in zip(potential.terms, saved.terms, strict=True)
+        ):
+            return replace(model, potential=potential)
+    raise ValueError(
+        f"{potential!r} is not the potential that was saved, {saved!r}. Give that one."
+    )

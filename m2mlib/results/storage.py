@@ -1,0 +1,82 @@
+"""Results in netCDF files, laid out so that ArviZ opens a chain directly."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..checks import Array
+from ..model.observations import Observations
+from . import encoding
+from .atomic import replacing
+
+FORMAT_VERSION = 1
+_DRAWS = "result.draws."
+
+
+def write(
+    path: str | os.PathLike[str],
+    result: Any,
+    data: Observations,
+    draws: Mapping[str, Array] | None = None,
+) -> None:
+    """Save `result`. Its `data` and any `draws` go where other tools look for them."""
+    import xarray as xr
+
+    arrays: dict[str, Array] = {}
+    description = json.dumps(encoding.encode(result, arrays))
+    attributes = {
+        "m2mlib_format": FORMAT_VERSION,
+        "m2mlib_version": __version__,
+        "description": description,
+        "checksum": encoding.checksum(description, arrays),
+    }
+    observed = {data[0].axis: data.coordinate, "value": data.value, "error": data.error}
+    groups = {
+        "/": xr.Dataset(attrs=attributes),
+        "observed_data": xr.Dataset({name: ("point", x) for name, x in observed.items()}),
+        "arrays": xr.Dataset(
+            {
+                name: ([f"axis{k}_{size}" for k, size in enumerate(x.shape)], x)
+                for name, x in arrays.items()
+                if not name.startswith(_DRAWS)
+            }
+        ),
+    }
+    if draws is not None:
+        chains, length = draws["chi2"].shape
+        groups["posterior"] = xr.Dataset(
+            {name: (("chain", "draw"), x) for name, x in draws.items()},
+            coords={"chain": np.arange(chains), "draw": np.arange(length)},
+        )
+    with replacing(path) as draft:
+        xr.DataTree.from_dict(groups).to_netcdf(draft, engine="h5netcdf")
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    """The result in a file that `write` made."""
+    import xarray as xr
+
+    path = Path(path).expanduser()
+    path.open("rb").close()  # a missing or unreadable file is reported as such, not as damage
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_cf=False) as tree:
+            attributes, version = tree.attrs, int(tree.attrs["m2mlib_format"])
+            if version <= FORMAT_VERSION:
+                arrays = {str(k): x.to_numpy() for k, x in tree["arrays"].data_vars.items()}
+                draws = tree["posterior"].data_vars if "posterior" in tree else {}
+                arrays |= {f"{_DRAWS}{k}": x.to_numpy() for k, x in draws.items()}
+                description = attributes["description"]
+                if encoding.checksum(description, arrays) != attributes["checksum"]:
+                    raise ValueError("its contents do not match their checksum")
+                return encoding.decode(json.loads(description), arrays)
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise ValueError(
+            f"{str(path)!r} is damaged, or was not saved by m2mlib ({error}). It is untouched. "
+            "Restore it from a copy, or choose another file."
+        ) from error
+    raise ValueError(f"{str(path)!r} has the newer file format {version}. Upgrade m2mlib.")

@@ -1,0 +1,1 @@
+"""Drawing from the posterior around a fit. Start reading at `sampler.sample`."""

@@ -1,0 +1,59 @@
+"""A checkpoint: the file from which a stopped chain goes on."""
+
+import os
+import time
+from pathlib import Path
+
+from ..results import encoding, storage
+from ..results.chain import Chain
+
+_LEAST_SECONDS = 2.0
+
+
+class Checkpoint:
+    """Saves a growing chain, but never so often that saving takes over a twentieth of the time."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self.next_time, self.done = Path(path).expanduser(), 0.0, -1.0
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self.next_time
+
+    def write(self, chain: Chain) -> None:
+        """Save `chain`, unless the file is already as far along."""
+        if chain.state["done"].item() > self.done:
+            began = time.monotonic()
+            chain.save(self.path)
+            self.done, now = chain.state["done"].item(), time.monotonic()
+            self.next_time = now + max(_LEAST_SECONDS, 20 * (now - began))
+
+    def resume(self, wanted: Chain, *, any_seed: bool) -> Chain | None:
+        """The saved part of the run `wanted`, or None after starting a new file."""
+        if not self.path.exists():
+            self.write(wanted)  # a folder that cannot be written to fails now, not in an hour
+            return None
+        saved = storage.read(self.path)
+        if not isinstance(saved, Chain) or not saved.state:
+            problem = "is not a chain that can be resumed"
+        elif different := _differences(saved, wanted, any_seed):
+            problem = f"was made with different {', '.join(different)}"
+        else:
+            self.done = saved.state["done"].item()
+            return saved
+        raise ValueError(
+            f"The checkpoint {str(self.path)!r} {problem}. It is untouched. Repeat the call that "
+            "made it, or choose another file."
+        )
+
+
+def _differences(saved: Chain, wanted: Chain, any_seed: bool) -> list[str]:
+    def identity(chain: Chain) -> dict[str, object]:
+        fit, options = chain.fit, dict(chain.settings)
+        # Where a width is tuned, its first guess depends on the processor and no longer matters.
+        given = {k: v for k, v in options["proposals"].items() if k not in options["tuned"]}
+        options |= {"proposals": given, "thin": chain.thin} | ({"seed": 0} if any_seed else {})
+        return {"data": fit.data, "fit": (fit.model, fit.start, fit.settings), **options}
+
+    old, new = identity(saved), identity(wanted)
+    return [key for key in new if encoding.digest(old.get(key)) != encoding.digest(new[key])]

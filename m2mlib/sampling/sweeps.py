@@ -1,0 +1,102 @@
+"""The sweeps of a run so far, and their passage to and from a Chain."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from ..results.chain import Chain
+from ..results.fit import Fit
+from .options import GibbsOptions
+
+
+class State(NamedTuple):
+    """Where a chain stands after a sweep. The last three follow the order of the parameters."""
+
+    particles: tuple[Array, ...]  # their positions, velocities and weights, or () once dropped
+    chi2: float
+    values: Array
+    widths: Array  # of the proposals
+    accepted: Array
+
+
+_NUMBERS = State._fields[1:]
+
+
+class Sweeps:
+    """All chains' states after each sweep. It grows by one append, so Ctrl-C cannot tear it."""
+
+    def __init__(self, fit: Fit, options: GibbsOptions, thin: int) -> None:
+        self.fit, self.options, self.thin = fit, options, thin
+        self.names, self.fields = list(options.updates), fit.model.particles.fields
+        values = np.array([fit.model.parameters[name] for name in self.names])
+        widths = np.array(list(options.proposals.values()))
+        first = State(fit.model.particles.arrays, fit.chi2, values, widths, 0 * widths)
+        self.sweeps = [[first] * options.chains]
+
+    @property
+    def done(self) -> int:
+        return len(self.sweeps) - 1
+
+    @property
+    def states(self) -> list[State]:
+        return self.sweeps[-1]
+
+    def add(self, states: list[State]) -> None:
+        """Append a sweep, and drop the particles of the one before unless they are to be kept."""
+        draw = self.done - 1 - self.options.warmup
+        self.sweeps.append(states)
+        if draw < 0 or draw % self.thin:
+            self.sweeps[-2] = [state._replace(particles=()) for state in self.sweeps[-2]]
+
+    def _stack(self, key: str, sweeps: list[list[State]]) -> Any:
+        """A field of the states or of their particles, in the shape (chains, sweeps, ...)."""
+
+        def pick(state: State) -> Any:
+            return (
+                getattr(state, key) if key in _NUMBERS else state.particles[self.fields.index(key)]
+            )
+
+        shape = len(self.states), len(sweeps), *np.shape(pick(self.states[0]))
+        rows = [[pick(sweep[k]) for sweep in sweeps] for k in range(len(self.states))]
+        return np.array(rows).reshape(shape)
+
+    def chain(self, draws: int | None = None) -> Chain:
+        """The first `draws` draws as a Chain, with the latest state to resume from."""
+        sweeps = self.sweeps[1 + self.options.warmup :][:draws]
+        values, accepted = self._stack("values", sweeps), self._stack("accepted", sweeps)
+        state = {key: self._stack(key, [self.states])[:, 0] for key in (*self.fields, *_NUMBERS)}
+        state |= {"done": np.array([float(self.done)]), "all_accepted": accepted}
+        return Chain(
+            fit=self.fit,
+            draws={n: values[..., k] for k, n in enumerate(self.names)}
+            | {"chi2": self._stack("chi2", sweeps)},
+            snapshots={key: self._stack(key, sweeps[:: self.thin]) for key in self.fields},
+            acceptance={
+                n: float(accepted[..., k].mean()) for k, n in enumerate(self.names) if sweeps
+            },
+            settings=dict(vars(self.options)),
+            thin=self.thin,
+            state=state if self.options.warmup + len(sweeps) >= self.done else {},
+        )
+
+    def restore(self, saved: Chain) -> None:
+        """Go on from a chain that was saved with its state."""
+        self.options, state = type(self.options)(**saved.settings), saved.state
+        chains, draws = saved["chi2"].shape
+        last = [
+            State(tuple(state[key][k] for key in self.fields), *(state[key][k] for key in _NUMBERS))
+            for k in range(chains)
+        ]
+
+        def drawn(k: int, draw: int) -> State:
+            return last[k]._replace(
+                particles=tuple(saved[key][k, draw // self.thin] for key in self.fields),
+                chi2=saved["chi2"][k, draw],
+                values=np.array([saved[name][k, draw] for name in self.names]),
+                accepted=state["all_accepted"][k, draw],
+            )
+
+        warmup = [last] * (1 + int(state["done"].item()) - draws)
+        self.sweeps = warmup + [[drawn(k, draw) for k in range(chains)] for draw in range(draws)]
+        self.sweeps[-1] = last

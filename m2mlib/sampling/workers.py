@@ -1,0 +1,46 @@
+"""Where jobs run: in this thread, on the local cores, or on an executor of the user's."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, wait
+from typing import Any, Self
+
+from .. import checks
+
+
+class Workers:
+    """Runs up to `jobs` jobs at a time. Threads suffice, since the compiled loop frees the GIL."""
+
+    def __init__(self, executor: Executor | None, jobs: int) -> None:
+        if executor is not None:
+            checks.instance("executor", executor, Executor, "a Dask client's get_executor()")
+        self.executor, self.stop = executor, threading.Event()
+        self.threads = ThreadPoolExecutor(min(jobs, os.cpu_count() or 1))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop.set()
+        self.threads.shutdown(cancel_futures=True)
+
+    def _tick(self, steps: int) -> None:
+        if self.stop.is_set():
+            raise CancelledError
+
+    def run(self, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """`function(*job)` for each job. Locally it also gets `tick=`, to call now and then."""
+        if self.executor is not None:
+            futures = [self.executor.submit(function, *job) for job in jobs]
+        elif len(jobs) > 1:
+            futures = [self.threads.submit(function, *job, tick=self._tick) for job in jobs]
+        else:
+            return [function(*job) for job in jobs]
+        try:
+            while wait(futures, timeout=0.2).not_done:  # on Windows only a timed wait hears Ctrl-C
+                pass
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()

@@ -1,0 +1,170 @@
+"""The notebooks: their form, their committed results, and their parameters."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import nbformat
+import papermill
+import pytest
+
+import m2mlib as m2m
+
+from ..conftest import ROOT
+
+NOTEBOOKS = {path.name[:2]: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
+CHAIN = {"particles": 400, "steps": 1500, "draws": 4, "chains": 1}
+SMALL = {
+    "01": {"particles": 400, "steps": 1500, "eps": 2e-4, "seed": 5},
+    "02": CHAIN,
+    "03": CHAIN | {"zsun_rate": 2e-6},
+    "04": CHAIN | {"omega_rate": 5e-4},
+    "05": CHAIN | {"draw_steps": 1000, "seed": 4},
+    "06": CHAIN | {"particles": 2000, "eps": 1e-6},
+    "07": {"stars": 2000, "bootstraps": 3},
+    "08": CHAIN | {"particles": 2000, "data_file": "mine.csv", "free": "zsun,omega"},
+    "09": {"particles": 300, "steps": 3000, "draws": 10, "mocks": 1},
+    "10": {"chains": 1, "draws": 10, "warmup": 30},
+    "11": {"particles": 600, "steps": 3000},
+    "12": {"particles": 1000, "steps": 600, "draws": 10, "periods": 2},
+}
+
+
+def read(path):
+    return nbformat.read(path, as_version=4)
+
+
+def printed(notebook):
+    return "".join(
+        out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", [])
+    )
+
+
+@pytest.mark.parametrize("number", NOTEBOOKS)
+def test_form(number):
+    cells = read(NOTEBOOKS[number]).cells
+    assert [k for k, c in enumerate(cells) if "parameters" in c.metadata.get("tags", [])] == [1]
+    code = [cell for cell in cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in code), "nbval skips cells that were never run"
+    assert not any(out.get("name") == "stderr" for cell in code for out in cell.outputs)
+    assert 2 <= sum(cell.source.count("<details>") for cell in cells) <= 3
+    prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    for maths in re.findall(r"\$+([^$]+)\$+", prose):
+        assert not re.search(r"\\[,;!{}]|[<>*]", maths), f"GitHub's Markdown would mangle {maths}"
+
+
+@pytest.mark.parametrize(
+    ("number", "row", "ranges"),
+    [
+        ("01", "chi2", [(2.2, 2.8)]),
+        ("02", "sigma", [(0.097, 0.105), (0.006, 0.010)]),
+        ("03", "zsun, fit", [(0.052, 0.054)]),
+        ("03", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
+        ("03", "zsun, grid", [(0.0511, 0.0557)]),
+        ("03", "zsun, isothermal", [(0.0536, 0.0584)]),
+        ("04", "omega, fit", [(1.287, 1.307)]),
+        ("04", "omega, chain", [(1.27, 1.37), (0.06, 0.11)]),
+        ("04", "omega, grid", [(1.27, 1.35)]),
+        ("04", "omega, isothermal", [(1.155, 1.225)]),
+        ("05", "zsun, fit", [(0.052, 0.054)]),
+        ("05", "omega, fit", [(1.26, 1.28)]),
+        ("05", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
+        ("05", "omega, chain", [(1.22, 1.37)]),
+        ("06", "zsun (pc), fit", [(-1.3, 0.7)]),
+        ("06", "omega, fit", [(68.5, 70.5)]),
+        ("06", "omega, paper's windows", [(68, 70.5)]),
+        ("06", "zsun (pc), whole periods", [(-3, 3), (0, 1.6)]),
+        ("06", "omega, whole periods", [(68.5, 70.5)]),
+    ],
+)
+def test_committed_results_agree_with_the_paper(number, row, ranges):
+    """nbval shows that the code gives these outputs; this shows that they are right."""
+    table = [re.split(r" {3,}", line) for line in printed(read(NOTEBOOKS[number])).splitlines()]
+    (ours,) = (cells[1] for cells in table if cells[0] == row)
+    for value, (low, high) in zip(ours.split(" ± "), ranges, strict=False):
+        assert low <= float(value) <= high
+
+
+def execute(number, folder, parameters, *, answers=False):
+    """Run a copy, away from the checkout, followed by the answers to its exercises."""
+    notebook = read(NOTEBOOKS[number])
+    prose = "\n".join(cell.source for cell in notebook.cells if "<details>" in cell.source)
+    for code in re.findall(r"```python\n(.*?)```", prose, re.DOTALL) if answers else ():
+        notebook.cells.append(nbformat.v4.new_code_cell(code))
+    nbformat.write(notebook, folder / "in.ipynb")
+    return papermill.execute_notebook(
+        folder / "in.ipynb", folder / "out.ipynb", parameters, cwd=folder, progress_bar=False
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", NOTEBOOKS)
+def test_small_runs_take_their_parameters_and_their_answers_work(number, tmp_path, monkeypatch):
+    monkeypatch.setenv("M2MLIB_FIGURES", str(tmp_path / "committed"))
+    mine = m2m.datasets.paper_mock(rng=7)
+    mine.write(tmp_path / "mine.csv")
+    asked, out = SMALL[number], tmp_path / "elsewhere"
+    execute(number, tmp_path, asked | {"output_dir": "elsewhere"}, answers=True)
+
+    assert not (tmp_path / "committed").exists()
+    assert {p.name for p in out.glob("*.png")} == {p.name for p in ROOT.glob(f"figures/{number}_*")}
+    results = json.loads((out / f"{number}_results.json").read_text(encoding="utf-8"))["results"]
+    committed = printed(read(NOTEBOOKS[number]))
+    assert not all(value in committed for value in results.values())
+    for path in [*out.glob("*_fit.nc"), *out.glob("*_chain.nc")]:
+        saved = m2m.load(path)
+        fit = getattr(saved, "fit", saved)
+        if fit.method == "m2m":
+            assert (fit.settings["steps"], len(fit.model.particles)) == (
+                asked["steps"],
+                asked["particles"],
+            )
+            assert fit.settings["eps"] == asked.get("eps", fit.settings["eps"])
+        if saved is not fit:
+            assert saved["chi2"].shape[1] == asked["draws"]
+        if "data_file" in asked:
+            assert fit.data.value == pytest.approx(mine.value)
+
+
+@pytest.mark.slow
+def test_the_template_takes_another_potential_and_solver(tmp_path):
+    execute(
+        "08",
+        tmp_path,
+        {
+            "potential": "sheet+halo",
+            "solver": "schwarzschild",
+            "start": {"scale_height": 0.1},
+            "draws": 10,
+            "chains": 1,
+        },
+    )
+    chain = m2m.load(tmp_path / "m2m_output" / "08_chain.nc")
+    assert list(chain.draws) == ["zsun", "surface_density", "halo_density", "chi2"]
+    assert (chain.fit.method, chain.fit.model.parameters["scale_height"]) == ("schwarzschild", 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [({"stepz": 5}, "'stepz'. Did you mean 'steps'"), ({"eps": -1}, "eps must be positive")],
+)
+def test_a_bad_parameter_fails_first_and_by_name(parameters, message, tmp_path):
+    with pytest.raises(papermill.PapermillExecutionError, match=message) as caught:
+        execute("06", tmp_path, parameters)
+    assert caught.value.exec_count == 3
+
+
+@pytest.mark.slow
+def test_nbval_fails_when_a_result_changes(tmp_path):
+    notebook = read(shutil.copy(NOTEBOOKS["01"], tmp_path))
+    last = next(k for k, cell in enumerate(notebook.cells) if "def made_to_measure" in cell.source)
+    notebook.cells = notebook.cells[: last + 1]
+    notebook.cells[-1].source = notebook.cells[-1].source.replace("eps * dt", "2 * eps * dt")
+    nbformat.write(notebook, tmp_path / "changed.ipynb")
+    command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "changed.ipynb"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert re.search(r"\b1 failed, \d+ passed", result.stdout)
+    assert "chi2 has fallen" in result.stdout

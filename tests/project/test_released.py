@@ -1,0 +1,62 @@
+"""What has been released keeps its names and arguments.
+
+`files/released.json` gives each public name with its signature, or null if it is not called, and
+each notebook with its parameters. Add to it at a release, and never take anything out.
+"""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+import json
+
+import nbformat
+import pytest
+
+import m2mlib as m2m
+
+from ..conftest import FILES, ROOT
+
+RELEASED = json.loads((FILES / "released.json").read_text(encoding="utf-8"))
+
+
+def look_up(name):
+    found = m2m
+    for part in name.split("."):
+        if inspect.isclass(found) and not hasattr(found, part):  # a field of its instances
+            fields = [f.name for f in dataclasses.fields(found)]
+            assert part in [*fields, *inspect.get_annotations(found)], f"{name} has gone"
+            return None
+        found = getattr(found, part)
+    if inspect.ismodule(found):
+        assert importlib.import_module(f"m2mlib.{name}") is found
+    return found
+
+
+def test_released_calls_still_bind():
+    for name, arguments in RELEASED["names"].items():
+        found = look_up(name)
+        if arguments is None:
+            continue
+        signature, then = (
+            inspect.signature(found),
+            ast.parse(f"def f({arguments}): ...").body[0].args,
+        )
+        in_order = [argument.arg for argument in then.posonlyargs + then.args]
+        assert list(signature.parameters)[: len(in_order)] == in_order, name
+        keywords = {argument.arg: None for argument in then.kwonlyargs}
+        keywords |= {"any_other": None} if then.kwarg else {}
+        signature.bind(*in_order, **keywords)
+        signature.bind(*then.posonlyargs, **{a.arg: None for a in then.args}, **keywords)
+        needed = [
+            a.arg for a, d in zip(then.kwonlyargs, then.kw_defaults, strict=True) if d is None
+        ]
+        signature.bind(*in_order[: len(in_order) - len(then.defaults)], **dict.fromkeys(needed))
+
+
+@pytest.mark.parametrize("name", RELEASED["notebooks"])
+def test_released_notebooks_keep_their_parameters(name):
+    cells = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4).cells
+    (cell,) = (cell for cell in cells if "parameters" in cell.metadata.get("tags", []))
+    names = {node.targets[0].id for node in ast.parse(cell.source).body}
+    assert names >= set(RELEASED["notebooks"][name].split())

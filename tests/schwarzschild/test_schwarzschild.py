@@ -1,0 +1,168 @@
+"""The orbit-averaged solver, against brute force, against M2M, and against known truths."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import m2mlib as m2m
+from benchmarks import calibration
+from m2mlib import schwarzschild
+from m2mlib.disc.potentials import STIFFNESS_PER_DENSITY
+from m2mlib.fitting.swarm import Swarm
+from m2mlib.schwarzschild.posterior import Posterior
+from m2mlib.schwarzschild.reparametrisation import Reparametrisation
+
+from .. import reference
+
+DISC = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
+Z, SMOOTH = np.array([-0.2, 0.0, 0.15]), {"kernel": m2m.Epanechnikov(0.08)}
+EVERY_KIND = m2m.Observations(
+    [
+        m2m.Density(Z, [0.5, 1.0, 0.7], 0.05, kernel=m2m.TopHat(0.1)),
+        m2m.DensityV2(Z, [70, 140, 100], covariance=100 * np.eye(3) + 20, **SMOOTH),
+        m2m.MeanV2(Z, [150, 140, 145], 10, **SMOOTH),
+        m2m.MeanV(Z, [-3, -4, -3], 1, **SMOOTH),
+        m2m.VelocityHistogram([-30, -10, 0, 20], [0.28, 0.32, 0.36], 0.02, z_range=(-0.05, 0.2)),
+    ]
+)
+
+
+@pytest.mark.parametrize("potential", [m2m.Harmonic(70), DISC])
+def test_orbit_averages_match_a_followed_orbit(potential):
+    for zmax in 0.11, 0.45:
+        model = m2m.Model(m2m.Particles([zmax], [0.0], 1), potential, zsun=0.02, vsun=3.0)
+        swarm, path = Swarm(model), []
+        for _ in range(20_000):
+            swarm.advance(1, model.period / 20_000)
+            path.append((swarm.position[0], swarm.velocity[0]))
+        for constraint in EVERY_KIND:
+            wanted = constraint.kernels(*np.transpose(path), 0.02, 3.0)[0].mean(axis=0)
+            assert schwarzschild.kernels(model, constraint)[0] == pytest.approx(
+                wanted, rel=5e-3, abs=1e-9
+            )
+
+
+def test_the_closed_form_equals_the_quadrature(start, mock):
+    same = replace(start, potential=m2m.Halo(1.3**2 / STIFFNESS_PER_DENSITY))
+    for constraint in mock:
+        assert schwarzschild.kernels(start, constraint) == pytest.approx(
+            schwarzschild.kernels(same, constraint), rel=1e-6, abs=1e-9
+        )
+
+
+def test_the_smooth_model_is_the_sum_of_its_orbits_and_has_the_right_gradient():
+    model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
+    posterior = Posterior(model, EVERY_KIND, dict.fromkeys(model.parameters), m2m.GaussianProcess())
+    x = posterior.initial + 0.1 * np.random.default_rng(0).normal(size=posterior.initial.size)
+    assert posterior(x)[1] == pytest.approx(
+        optimize.approx_fprime(x, lambda x: posterior(x)[0], 1e-8), rel=1e-3, abs=1e-2
+    )
+    rings = posterior.model(x)
+    for c, predicted in zip(EVERY_KIND, EVERY_KIND.split(posterior.predict(x)), strict=True):
+        stars = rings.particles.w @ schwarzschild.kernels(
+            rings, m2m.Density(c.z, c.z, 1, kernel=c.kernel)
+        )
+        summed = rings.particles.w @ schwarzschild.kernels(rings, c) / (stars if c.per_star else 1)
+        assert summed == pytest.approx(predicted, rel=0.01)
+
+
+def test_the_samplers_shear_keeps_volumes_and_gradients():
+    model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
+    priors = dict.fromkeys(model.parameters) | {"halo_density": stats.uniform(0, 0.05)}
+    posterior = Posterior(model, EVERY_KIND, priors, m2m.GaussianProcess())
+    density = Reparametrisation(posterior, posterior.initial, np.eye(posterior.initial.size))
+    y = 0.3 * np.random.default_rng(1).normal(size=posterior.initial.size)
+    assert density.point(y)[0] != pytest.approx(posterior.initial + y, abs=1e-3)
+    assert np.linalg.det(
+        optimize.approx_fprime(y, lambda y: density.point(y)[0], 1e-7)
+    ) == pytest.approx(1, abs=1e-5)
+    assert density(y)[1] == pytest.approx(
+        optimize.approx_fprime(y, lambda y: density(y)[0], 1e-8), rel=1e-3, abs=0.1
+    )
+
+
+def test_slow_m2m_approaches_the_solver_and_exceeds_it_by_the_particle_noise(mock):
+    model = m2m.Model.guess(mock, potential=m2m.Harmonic(1.3), n=400, rng=1).with_parameters(
+        zsun=0.05
+    )
+    best = schwarzschild.fit(model, mock, weight_prior=None)
+    fits = [
+        m2m.fit(model, mock, steps=steps, dt=0.07, eps=3e-4) for steps in (3000, 30_000, 600_000)
+    ]
+    gaps = [np.sum(mock.whiten(fit.predicted - best.predicted) ** 2) for fit in fits]
+    assert gaps[0] > gaps[1] > gaps[2]
+    assert gaps[2] < 0.15
+
+    # The paper's equation for ⟨χ²⟩, on particles with random phases, which are noisy.
+    end = m2m.fit(m2m.datasets.paper_model(200), mock, steps=3000, dt=0.07, eps=1e-4).model
+    z, v, w = end.particles.z, end.particles.vz, end.particles.w
+    times = np.arange(400) / 400 * end.period
+    averaged = np.concatenate([w @ schwarzschild.kernels(end, c) for c in mock])
+    seen = np.array(
+        [reference.forces(mock, *reference.rotate(z, v, 1.3, t), w, 0.05)[0] for t in times]
+    )
+    noise = np.sum(seen.var(axis=0) / mock.error**2)
+    frozen = m2m.fit(end, mock, steps=400, dt=times[1], eps=1e-30)
+    assert noise > 1
+    assert frozen.chi2 - mock.chi2(averaged) == pytest.approx(noise, rel=0.01)
+
+
+@pytest.mark.parametrize(("omega", "chi2"), [(70, 81.5), (72, 85.2), (75, 119.6)])
+def test_the_flat_prior_gives_an_independent_implementations_gaia_chi2(gaia, omega, chi2):
+    model = m2m.Model(m2m.Particles([1.0], [0.0], 1e-3), m2m.Harmonic(omega))
+    assert schwarzschild.fit(model, gaia, weight_prior=None).chi2 == pytest.approx(chi2, abs=1)
+
+
+def test_the_answer_does_not_depend_on_the_particles(mock):
+    starts = m2m.datasets.paper_model(50, omega=0.9, zsun=-0.02), m2m.Model.guess(mock, rng=1)
+    first, second = (schwarzschild.fit(model, mock, free=["zsun", "omega"]) for model in starts)
+    assert first.converged
+    assert first.model.parameters == pytest.approx(second.model.parameters, rel=0.005)
+
+
+def test_with_no_information_the_sampler_returns_the_priors(start, mock):
+    vague = m2m.Observations(replace(c, error=c.error * 1e12) for c in mock)
+    priors = {"zsun": stats.uniform(0, 0.1), "omega": stats.norm(1.0, 1.0)}
+    fit = schwarzschild.fit(start, vague, free=list(priors), priors=priors)
+    chain = schwarzschild.sample(fit, chains=2, draws=500, thin=500, rng=1)
+    assert stats.kstest(chain["zsun"].ravel()[::2], priors["zsun"].cdf).pvalue > 0.001
+    assert (
+        stats.kstest(chain["omega"].ravel()[::2], stats.truncnorm(-1, np.inf, 1, 1).cdf).pvalue
+        > 0.001
+    )
+
+
+@pytest.mark.slow
+def test_the_mock_is_sampled_well(start, mock):
+    chain = schwarzschild.sample(schwarzschild.fit(start, mock, free=["zsun", "omega"]), rng=3)
+    assert min(chain.ess.values()) > 400
+    assert max(chain.rhat.values()) < 1.01
+    assert np.median([mock.chi2(model.predict(mock)) for model in chain.models()]) == pytest.approx(
+        np.median(chain["chi2"]), rel=0.25
+    )
+
+
+@pytest.mark.slow
+def test_a_small_calibration():
+    rows = [
+        calibration.trial(study, seed, draws=200)
+        for study in ("isothermal", "two-component")
+        for seed in range(6)
+    ]
+    ranks = np.array([row[name] for row in rows for name in ("zsun", "omega")])
+    # For 24 honest intervals, each bound is crossed by chance about once in 300 times.
+    assert 10 <= np.sum(np.abs(ranks - 0.5) < 0.34) <= 22
+    assert np.sum(np.abs(ranks - 0.5) < 0.475) >= 19
+
+
+def test_what_it_cannot_do_is_refused(start, mock, small_fit):
+    with pytest.raises(ValueError, match="external potential"):
+        schwarzschild.fit(replace(start, potential=m2m.SelfGravity(1.0)), mock)
+    with pytest.raises(TypeError, match="For Entropy"):
+        schwarzschild.fit(start, mock, weight_prior=m2m.Entropy(1))
+    with pytest.raises(ValueError, match="smooth prior"):
+        schwarzschild.sample(small_fit)
+    with pytest.raises(ValueError, match="orbit-averaged"):
+        m2m.sample(schwarzschild.fit(start, mock))
