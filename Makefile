@@ -1,37 +1,76 @@
 PYTHON ?= python3
-BIN := $(CURDIR)/.venv/bin
-READY := .venv/.ready
+VENV ?= .venv
+# The exact versions to install. Left empty, the newest that pyproject.toml allows.
+PINS ?= constraints.txt
 NOTEBOOKS ?= $(sort $(wildcard notebooks/*.ipynb))
+
+BIN := $(CURDIR)/$(VENV)/bin
+READY := $(VENV)/.ready
+INSTALL := "$(BIN)/python" -m pip install --quiet --editable ".[dev]"
+QUICK := -m pytest -q -n 2 -m "not slow"
 
 # Notebook kernels start whichever python comes first.
 export PATH := $(BIN):$(PATH)
 # The matrices here are small, so BLAS threads would only compete with the chains for cores.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: check test lint notebooks lab
+.PHONY: check test lint lint-rules lint-format lint-types quick-tests all-tests
+.PHONY: check-plain check-lowest pins notebooks lab
 
-check: lint  ## the quick loop
-	"$(BIN)/pytest" -q -n 2 -m "not slow"
+# Every part runs and reports, and the target fails if any did.
+EACH := $(MAKE) --no-print-directory --keep-going
+LINT := lint-rules lint-format lint-types
 
-test: lint  ## everything
-	"$(BIN)/pytest" -q -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
+check: $(READY)  ## the quick loop
+	@$(EACH) $(LINT) quick-tests
+
+test: $(READY)  ## everything
+	@$(EACH) $(LINT) all-tests
 
 lint: $(READY)
+	@$(EACH) $(LINT)
+
+lint-rules: $(READY)
 	"$(BIN)/ruff" check .
+
+lint-format: $(READY)
 	"$(BIN)/ruff" format --check .
+
+lint-types: $(READY)
 	"$(BIN)/mypy"
+
+quick-tests: $(READY)
+	"$(BIN)/python" $(QUICK)
+
+all-tests: $(READY)
+	"$(BIN)/pytest" -q -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
+
+check-plain: $(READY)  ## the quick tests, with the loop compiled for a plain processor
+	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= NUMBA_CACHE_DIR="$(CURDIR)/$(VENV)/numba-plain" \
+	  "$(BIN)/python" $(QUICK)
+
+check-lowest: $(READY)  ## the quick tests, at the lowest versions that pyproject.toml allows
+	"$(BIN)/uv" venv --quiet --clear --python "$(BIN)/python" $(VENV)/lowest
+	"$(BIN)/uv" pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable ".[dev]"
+	NUMBA_CACHE_DIR="$(CURDIR)/$(VENV)/numba-lowest" $(VENV)/lowest/bin/python $(QUICK)
+
+pins: $(READY)  ## refresh constraints.txt to the newest versions, for every Python and platform
+	"$(BIN)/uv" pip compile --quiet --upgrade --universal --python-version 3.11 --extra dev \
+	  --no-annotate --custom-compile-command "make pins" --output-file constraints.txt pyproject.toml
 
 notebooks: $(READY)  ## run every notebook in place, and rebuild figures/
 	set -e; for notebook in $(NOTEBOOKS); do \
-	  M2MLIB_FIGURES=figures "$(BIN)/papermill" $$notebook .venv/$$(basename $$notebook); \
-	  "$(BIN)/python" notebooks/tidy.py .venv/$$(basename $$notebook) $$notebook; \
+	  M2MLIB_FIGURES=figures "$(BIN)/papermill" $$notebook $(VENV)/$$(basename $$notebook); \
+	  "$(BIN)/python" notebooks/tidy.py $(VENV)/$$(basename $$notebook) $$notebook; \
 	done
 
 lab: $(READY)
 	"$(BIN)/jupyter" lab notebooks
 
-$(READY): pyproject.toml
+$(READY): pyproject.toml $(PINS)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "m2mlib needs Python 3.11 or later. Try: make PYTHON=python3.12")'
-	test -x "$(BIN)/pip" || $(PYTHON) -m venv .venv
-	"$(BIN)/python" -m pip install --quiet --editable ".[dev]"
+	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
+	$(INSTALL) $(PINS:%=--constraint %) || { test -n "$(PINS)" && \
+	  echo "The versions in $(PINS) cannot be had here. Falling back to the ranges in pyproject.toml." && \
+	  $(INSTALL); }
 	touch $@

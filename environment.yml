@@ -6,7 +6,7 @@ dependencies:
   - numpy>=2.0
   - scipy>=1.16
   - numba>=0.61
-  - matplotlib>=3.9
+  - matplotlib>=3.10
   - astropy>=7.0
   - xarray>=2025.1
   - h5netcdf>=1.4
@@ -14,6 +14,7 @@ dependencies:
   - arviz-stats>=0.8
   - nutpie>=0.16.8
   - tqdm>=4.66
+  - loky>=3.5
   - jupyterlab>=4.2
   - ipywidgets>=8.1
   - papermill>=2.6
