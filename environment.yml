@@ -15,6 +15,7 @@ dependencies:
   - nutpie>=0.16.8
   - tqdm>=4.66
   - loky>=3.5
+  - cloudpickle>=3.0
   - jupyterlab>=4.2
   - ipywidgets>=8.1
   - papermill>=2.6

@@ -8,10 +8,10 @@ import m2mlib as m2m
 from m2mlib.disc import isothermal
 
 
-def measured(template, potential, zsun, components, relative_error, rng):
+def measured(template, potential, zsun, components, relative_error, rng=None):
     """Fill in the constraints `template` from isothermal (density, sigma) `components`.
 
-    A `relative_error` of None gives the errors of the paper's mock.
+    A `relative_error` of None gives the errors of the paper's mock. With no `rng`, no noise is added.
     """
     data = m2m.Observations(template)
     components = isothermal.Components(*np.transpose([components], (2, 0, 1)))
@@ -21,7 +21,7 @@ def measured(template, potential, zsun, components, relative_error, rng):
         for c, y in zip(data, data.split(truth), strict=True)
     ]
     return m2m.Observations(
-        replace(c, value=value + error * rng.normal(size=len(c)), error=error)
+        replace(c, value=value + error * (rng.normal(size=len(c)) if rng else 0), error=error)
         for c, value, error in zip(data, data.split(truth), errors, strict=True)
     )
 

@@ -24,7 +24,7 @@ from .model.priors import Entropy, GaussianProcess
 from .results.chain import Chain
 from .results.fit import Fit
 from .results.loading import load
-from .results.report import ConvergenceWarning
+from .results.report import ConvergenceWarning, ReliabilityWarning
 from .sampling.sampler import sample
 
 # These load on first use, which keeps matplotlib, astropy and widgets out of `import m2mlib`.
@@ -60,6 +60,7 @@ __all__ = [
     "Observations",
     "Particles",
     "Potential",
+    "ReliabilityWarning",
     "SelfGravity",
     "Sheet",
     "Slab",

@@ -63,10 +63,11 @@ def grid(
     progress: bool = True,
     **options: Unpack[FitOptions],
 ) -> Scan:
-    """Fit the weights with `name` fixed at each of `values`. `options` go to `fit`.
+    """Fit the weights with `name` fixed at each of `values`. `options` go to the paper's `fit`.
 
     The particles are carried slowly to each potential, so every fit has the same orbits.
     """
+    options.setdefault("weight_prior", None)
     values, chi2 = _trial_values(model, data, name, values), []
     with bar(values.size, "grid", "fit", progress) as shown:
         for value in values:

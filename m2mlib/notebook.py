@@ -15,7 +15,7 @@ from IPython.display import Image, display
 
 from . import checks
 from .plot.style import STYLE
-from .results.report import ConvergenceWarning, text_table
+from .results.report import ReliabilityWarning, text_table
 
 
 def _text(name: str, value: Any) -> str:
@@ -115,14 +115,14 @@ def _injected_names(cells: list[str]) -> list[str]:
 
 
 def _show_advice_plainly() -> None:
-    """Print convergence warnings as plain advice, without the path of a temporary file."""
+    """Print m2mlib's warnings as plain advice, without the path of a temporary file."""
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if issubclass(category, ConvergenceWarning):
+        if issubclass(category, ReliabilityWarning):
             print(f"Warning: {message}")
         else:
             usual(message, category, *where, **more)
 
     warnings.showwarning = show  # type: ignore[assignment]
-    warnings.simplefilter("always", ConvergenceWarning)
+    warnings.simplefilter("always", ReliabilityWarning)

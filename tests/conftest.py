@@ -14,6 +14,17 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parents[1]
 FILES = ROOT / "tests" / "files"
 PAPER = {"dt": np.pi / 300, "eps": 10**-3.5}
+DISC = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
+_Z, _SMOOTH = np.array([-0.2, 0.0, 0.15]), {"kernel": m2m.Epanechnikov(0.08)}
+EVERY_KIND = m2m.Observations(
+    [
+        m2m.Density(_Z, [0.5, 1.0, 0.7], 0.05, kernel=m2m.TopHat(0.1)),
+        m2m.DensityV2(_Z, [70, 140, 100], covariance=100 * np.eye(3) + 20, **_SMOOTH),
+        m2m.MeanV2(_Z, [150, 140, 145], 10, **_SMOOTH),
+        m2m.MeanV(_Z, [-3, -4, -3], 1, **_SMOOTH),
+        m2m.VelocityHistogram([-30, -10, 0, 20], [0.28, 0.32, 0.36], 0.02, z_range=(-0.05, 0.2)),
+    ]
+)
 
 
 @pytest.fixture(scope="session")
@@ -29,6 +40,11 @@ def start():
 @pytest.fixture(scope="session")
 def gaia():
     return m2m.datasets.gaia_f_stars()
+
+
+@pytest.fixture(scope="session")
+def default_fit(mock):
+    return m2m.fit(m2m.Model.guess(mock, n=400, rng=1), mock, free=["zsun", "omega"])
 
 
 @pytest.fixture(scope="session")

@@ -97,7 +97,8 @@ def gather(cells: Cells, z: Array, zsun: float, forces: Array, out: Array) -> No
 
 
 @jit
-def _power(v: float, power: float) -> float:
+def integer_power(v: float, power: float) -> float:
+    """v to a small whole `power`."""
     result = 1.0
     for _ in range(int(power)):
         result *= v
@@ -116,7 +117,7 @@ def deposit_others(cells: Cells, z: Array, v: Array, w: Array, sun: Array, momen
             if (low <= u) & (u < high):
                 cell = cells.index[i]
                 x = z[i] - sun[ZSUN] - cells.edges[cell]
-                term = quad(1.0, x, x * x, 0.0) * splat(w[i] * _power(u, power))
+                term = quad(1.0, x, x * x, 0.0) * splat(w[i] * integer_power(u, power))
                 store(out, LANES * cell, load(out, LANES * cell) + term)
 
 
@@ -146,7 +147,9 @@ def gather_others(
                     table[cell, LINEAR] + x * table[cell, QUADRATIC]
                 )
                 inside = (low <= u) & (u < high)
-                out[i] += inside * force * _power(u, power)
-                slope = steepness * (u - centre) * _power(u, power)
-                on_vsun += moving * w[i] * force * (slope - inside * power * _power(u, power - 1))
+                out[i] += inside * force * integer_power(u, power)
+                slope = steepness * (u - centre) * integer_power(u, power)
+                on_vsun += (
+                    moving * w[i] * force * (slope - inside * power * integer_power(u, power - 1))
+                )
     return on_vsun

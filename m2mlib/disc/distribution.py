@@ -9,11 +9,13 @@ The coefficients are ln f₀, β and the process's terms, for one population aft
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..checks import Array
-from ..compiled.smooth import evaluate
+from ..compiled.objective import Points
+from ..compiled.smooth import Nodes, Tables, evaluate
 from ..model.distributions import Misfit, SmoothDistribution
 from ..model.model import Model
 from ..model.observations import Observations
@@ -22,6 +24,7 @@ from ..model.priors import GaussianProcess
 from . import guess, orbits, quadrature
 from .library import PHASES
 from .potentials import Potential
+from .trails import VerticalTrails
 
 GRID = 128
 LEVEL_WIDTH = 5.0  # the prior's standard deviation of ln f₀
@@ -54,16 +57,24 @@ class VerticalDistribution(SmoothDistribution):
             [[LEVEL_WIDTH + 0 * row, SLOPE_WIDTH * row, *smooth] for row in slope]
         )
         self.size = self.basis[..., 0].size
-        self.tables, self.nodes, heights = quadrature.pack(data, count, self.energies, height)
-        self.heights = np.append(heights, 0.0)
-        *_, self.points = pack_data(data, count, 0, slopes=False)
+        self.guessed = np.tile([True, True] + [False] * process.terms, count)
+        self.data, self.thinnest = data, float(orbits.turning_height(potential, variance.min() / 2))
+
+    @cached_property
+    def _quadrature(self) -> tuple[Tables, Nodes, Points, Array]:
+        """What `misfit` integrates with, and its sites for a Sun in the plane."""
+        count, height = len(self.mean), self.observer_scales["zsun"]
+        tables, nodes, heights = quadrature.pack(self.data, count, self.energies, height)
+        *_, points = pack_data(self.data, count, 0, slopes=False)
+        return tables, nodes, points, np.append(heights, 0.0)
 
     def f(self, coefficients: Array) -> Array:
         """f of shape (populations, grid)."""
         return np.exp(self.mean + (coefficients.reshape(len(self.mean), 1, -1) @ self.basis)[:, 0])
 
     def sites(self, observer: Mapping[str, float]) -> Array:
-        z = self.heights + observer["zsun"]
+        *_, heights = self._quadrature
+        z = heights + observer["zsun"]
         z[_PIVOT] = self.pivot
         return z
 
@@ -77,16 +88,9 @@ class VerticalDistribution(SmoothDistribution):
     ) -> Misfit:
         f, scale = self.f(coefficients), levels[_PIVOT]
         on_f, on_levels = np.zeros(f.shape), np.zeros(levels.size)
+        tables, nodes, points, _ = self._quadrature
         chi2, on_vsun, on_log_scale = evaluate(
-            self.tables,
-            self.nodes,
-            self.points,
-            f,
-            levels,
-            observer["vsun"],
-            scale,
-            on_f,
-            on_levels,
+            tables, nodes, points, f, levels, observer["vsun"], scale, on_f, on_levels
         )
         on_observer = {"vsun": on_vsun}
         if "zsun" in free:
@@ -94,7 +98,25 @@ class VerticalDistribution(SmoothDistribution):
             on_observer["zsun"] = -float(sum(on_levels @ term._force(z) for term in terms))
         on_levels[_PIVOT] = on_log_scale / scale
         on_coefficients = (self.basis @ (on_f * f)[..., None]).ravel()
-        return Misfit(chi2, self.points.predicted.copy(), on_levels, on_observer, on_coefficients)
+        return Misfit(chi2, points.predicted.copy(), on_levels, on_observer, on_coefficients)
+
+    def at_particles(self, model: Model, coefficients: Array) -> Array:
+        scale = model.potential(self.pivot)
+        energy = model.particles.energy(model.potential) / scale
+        f = [np.interp(energy, self.energies, row, right=0.0) for row in self.f(coefficients)]
+        return f / np.sqrt(scale)
+
+    def trails(self, start: Model, model: Model) -> VerticalTrails:
+        return VerticalTrails(
+            start,
+            model,
+            self.data,
+            f=self.f,
+            basis=self.basis,
+            energies=self.energies,
+            pivot=self.pivot,
+            height=self.thinnest,
+        )
 
     def realise(self, model: Model, coefficients: Array) -> Model:
         # Two rings for each energy of the grid, at the odd places. The even ones are their edges.

@@ -10,7 +10,7 @@ from ..model.geometry import Channel, Geometry
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
-from . import averaging, field, guess, isothermal, orbits
+from . import averaging, field, guess, isothermal, orbits, shells
 from .constraints import Constraint
 from .distribution import VerticalDistribution
 from .library import VerticalLibrary
@@ -39,6 +39,18 @@ def _observer_scales(z: Array, vz: Array, weights: Array | None = None) -> dict[
 def _check_free(names: list[str], data: Observations) -> None:
     if "vsun" in names and not any(constraint.heliocentric for constraint in data):
         raise ValueError("Only a MeanV or a VelocityHistogram constrains vsun. Add one, or fix it.")
+
+
+def _blind_spots(names: list[str], data: Observations) -> dict[str, str]:
+    reasons = {}
+    if not guess.shows_the_plane(data):
+        reasons["zsun"] = "they have no densities on both sides of the plane"
+    of_potential = [name for name in names if name not in DISC.observer]
+    if data.per_star.all():
+        reasons |= dict.fromkeys(of_potential, "weighing needs a density as well as velocities")
+    elif not any(c.power > 1 or np.isfinite(c.velocity_bins).any() for c in data):
+        reasons |= dict.fromkeys(of_potential, "weighing needs a dispersion as well as a density")
+    return {name: reason for name, reason in reasons.items() if name in names}
 
 
 def _channels(constraint: Constraint) -> list[Channel]:
@@ -80,10 +92,12 @@ DISC = Geometry(
     slide_limit=_slide_limit,
     observer_scales=_observer_scales,
     check_free=_check_free,
+    blind_spots=_blind_spots,
     fast_channels=((0.0, -np.inf, np.inf, 0.0), (2.0, -np.inf, np.inf, 0.0)),
     channels=_channels,
     reached=_reached,
     averaged_kernels=averaging.particle_kernels,
+    volumes=shells.volumes,
     log_weight_basis=_log_weight_basis,
     smooth_distribution=VerticalDistribution,
     orbit_library=VerticalLibrary,

@@ -17,12 +17,13 @@ from .potentials import Harmonic, Potential
 PHASES = 8  # particles evenly spaced round each orbit, which cancels most of their noise
 SIZES = [2000, 4000, 8000]  # how many particles to try
 QUIET = 0.05  # the particle noise that is low enough, as χ² a point
-HEADROOM = 7  # in σ², above the farthest point; a thousandth of its ⟨v²⟩ comes from faster stars
+HEADROOM = 7  # in σ², above the farthest point; faster stars give 0.3% of its ⟨v²⟩
 _HOT_LOG_DENSITY, _HOT_LOG_SIGMA = -3, 0.6  # of the second component, relative to the first
 # The widths of the weak priors in `smooth_fit`, in scale heights, dispersions or logarithms.
 _SHARED_WIDTHS = {"zsun": 1.0, "vsun": 1.0, "depth": 1.0}
 _POPULATION_WIDTHS = {"density": 5.0, "sigma": 1.0, "hot density": 1.5, "hot sigma": 0.3}
 _ZSUN, _VSUN, _LOG_DEPTH = range(len(_SHARED_WIDTHS))
+_MOST_STEPS = 60  # more only creep along the valley in which the two components merge
 _LONG_AFTER = 1e3  # periods, by when rings that turn at different rates have sheared apart
 
 
@@ -50,10 +51,16 @@ def _scales(data: Observations, potential: Potential | None) -> tuple[float, flo
     return float(np.max(peaks) if peaks else 1 / height), float(height), float(np.sqrt(variance))
 
 
-def _falls_away_on_one_side(data: Observations) -> bool:
-    peaks = [abs(c.z[np.argmax(c.value)]) for c in data if not c.per_star]
-    distance = np.abs(data.z)
-    return data.z.min() * data.z.max() >= 0 and min(peaks, default=0) <= distance.mean()
+def shows_the_plane(data: Observations) -> bool:
+    """Whether the densities rise and fall again. One flank says little of where the middle is."""
+    densities = [c for c in data if not c.per_star]
+    if not densities:
+        return False
+    z = np.concatenate([c.z for c in densities])
+    reach = np.concatenate([np.broadcast_to(c.kernel.reach, len(c)) for c in densities])
+    both_sides = np.any(z > reach / 2) and np.any(z < -reach / 2)
+    nearest_peak = min(abs(c.z[np.argmax(c.value)]) for c in densities)
+    return bool(both_sides or nearest_peak > np.abs(z).mean())
 
 
 def smooth_fit(
@@ -68,28 +75,29 @@ def smooth_fit(
     shape = potential or Harmonic(sigma / height)
     widths = np.array([*_SHARED_WIDTHS.values(), *[*_POPULATION_WIDTHS.values()] * count])
 
+    located = shows_the_plane(data)
+
     def unpack(x: Array) -> tuple[float, float, Components]:
         level, spread, hot_level, hot_spread = x[len(_SHARED_WIDTHS) :].reshape(count, -1).T
         levels = density * np.exp([level, level + hot_level + _HOT_LOG_DENSITY])
         sigmas = sigma * np.exp([spread, spread + hot_spread + _HOT_LOG_SIGMA])
         components = Components(levels.T, sigmas.T, np.exp(x[_LOG_DEPTH]))
-        return x[_ZSUN] * height, x[_VSUN] * sigma, components
+        return x[_ZSUN] * height if located else 0.0, x[_VSUN] * sigma, components
 
     def residuals(x: Array) -> Array:
         misfit = isothermal.predict(data, shape, *unpack(x)) - data.value
         return np.append(data.whiten(misfit), x / widths)
 
     # The Sun is either in the plane, or the data are centred on it.
-    shifts, log_depth = [0.0, -data.z.mean() / height], np.log(sigma**2 / 2 / shape(height))
-    if _falls_away_on_one_side(data):
-        # The flank of a layer says little of where its middle is, so stay near the Sun.
-        widths[_ZSUN], shifts = 1e-3, [0.0]
+    shifts = [0.0, -data.z.mean() / height] if located else [0.0]
+    log_depth = np.log(sigma**2 / 2 / shape(height))
     starts = np.zeros((len(shifts), widths.size))
     # SciPy sizes its first step by the distance from 0, so rounding error must not pose as one.
     starts[:, _ZSUN], starts[:, _LOG_DEPTH] = np.round(shifts, 6), np.round(log_depth, 6)
     bound = 8 * widths + abs(log_depth) + np.abs(starts[:, _ZSUN]).max()
     best = min(
-        (least_squares(residuals, x, bounds=(-bound, bound)) for x in starts), key=lambda r: r.cost
+        (least_squares(residuals, x, bounds=(-bound, bound), max_nfev=_MOST_STEPS) for x in starts),
+        key=lambda r: r.cost,
     )
     zsun, vsun, components = unpack(best.x)
     if potential is None:

@@ -1,6 +1,6 @@
 """The engine: one model and one data set in the compiled loop, with a watch for divergence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Means(NamedTuple):
 
     chi2: float
     predicted: Array
+
+
+def tracked_particles(count: int) -> Any:
+    """Which of `count` particles have their weights in a fit's history."""
+    return np.unique(np.linspace(0, count - 1, _TRACKED_WEIGHTS).astype(int))
 
 
 class Engine(Swarm):
@@ -104,8 +109,7 @@ class Engine(Swarm):
         )
 
     def _new_log(self, rows: int) -> loop.Log:
-        last = len(self.start.particles) - 1
-        tracked = np.unique(np.linspace(0, last, _TRACKED_WEIGHTS).astype(int))
+        tracked = tracked_particles(len(self.start.particles))
         return loop.Log(
             tally=np.zeros(3),
             predicted_sum=np.zeros(self.data.size),

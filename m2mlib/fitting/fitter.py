@@ -5,10 +5,10 @@ from typing import Any
 
 from ..model.model import Model
 from ..model.observations import Observations
-from ..model.priors import Entropy, GaussianProcess
 from ..results.fit import Fit
+from .mode import find_the_mode
 from .schedule import follow_the_force
-from .settings import FitOptions, checked_settings
+from .settings import UPDATE_EVERY, FitOptions, WeightPrior, checked_settings
 
 
 def fit(
@@ -17,13 +17,13 @@ def fit(
     *,
     free: Iterable[str] | Mapping[str, float | None] | None = None,
     priors: Mapping[str, Any] | None = None,
-    weight_prior: Entropy | GaussianProcess | None = None,
+    weight_prior: WeightPrior = "auto",
     steps: int | None = None,
     dt: float | None = None,
     eps: float | None = None,
     deltas: Mapping[str, float] | None = None,
     steady: bool | None = None,
-    update_every: int = 10,
+    update_every: int = UPDATE_EVERY,
     smoothing: str | bool | None = None,
     alpha: float | None = None,
     individual_steps: bool = False,
@@ -32,13 +32,20 @@ def fit(
 ) -> Fit:
     """Fit the weights of `model`, and its `free` parameters, to `data`.
 
-    What is left out is chosen from the problem and recorded in the result's `settings`.
+    By default this finds the mode of a stated posterior, the same as `schwarzschild.fit` does, so
+    the answer does not depend on the starting weights. Print the result to see what it rests on.
 
     free: names of `model.parameters` to fit, or a dictionary from each to its rate.
-    priors: a frozen scipy.stats distribution for any free parameter.
-    weight_prior: `Entropy(mu)` or `GaussianProcess()`. The default is flat. With the process,
-        the weights stay the starting ones times a smooth function of the orbit.
-    steps: how many steps to take. Without it the fit runs until it converges, or warns.
+    priors: a frozen scipy.stats distribution for any free parameter. At a mode, the others have
+        broad ones about their starting values.
+    weight_prior: a `GaussianProcess` is a smooth prior on ln f, and the default. None is flat.
+
+    A rate, a flat or `Entropy` prior, `SelfGravity`, or any option below asks for the paper's fit,
+    which follows the force of change step by step from the starting weights. Its prior is then flat
+    by default, and a process keeps the weights at the starting ones times a smooth function. What
+    is left out is chosen from the problem, and recorded in the result's `settings`.
+
+    steps: how many steps to take. Without it the fit runs until it settles, or warns.
     dt, eps: the time step, and the rate ε of the weights.
     deltas: the finite difference of each free parameter of the potential; 30% of it by default.
     steady: take that difference both ways, and average it over a period, so that particle noise
@@ -68,4 +75,7 @@ def fit(
         individual_steps=individual_steps,
         fixed_total=fixed_total,
     )
-    return follow_the_force(model, data, checked_settings(model, data, options), progress)
+    asked, process = checked_settings(model, data, options)
+    if process:
+        return find_the_mode(model, data, asked, process, progress)
+    return follow_the_force(model, data, asked, progress)

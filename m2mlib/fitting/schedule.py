@@ -9,6 +9,7 @@ from ..checks import Array
 from ..model.model import Model
 from ..model.observations import Observations
 from ..progress import bar
+from ..results import diagnosis
 from ..results.fit import Fit
 from ..results.report import ConvergenceWarning
 from . import tuning
@@ -30,6 +31,10 @@ def follow_the_force(model: Model, data: Observations, asked: Settings, progress
         schedule = _Schedule(engine, asked)
         converged = schedule.tune_and_converge() if asked.chosen else None
         chi2, predicted = schedule.finish()
+    caveats = diagnosis.unmeasured(data, [k for k in asked.free if k not in asked.priors], {})
+    if converged:  # a fit of a set length may be meant to stop early
+        caveats = diagnosis.poor_fit(data, predicted) + caveats
+    diagnosis.warn(caveats, stacklevel=3)
     if converged is False:
         warnings.warn(
             f"The fit has not converged after {engine.step:,} steps: {schedule.unsettled} still "
@@ -46,6 +51,7 @@ def follow_the_force(model: Model, data: Observations, asked: Settings, progress
         history=schedule.history(),
         settings=vars(replace(engine.settings, steps=engine.step)),
         converged=converged,
+        caveats=tuple(caveats),
     )
 
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..model.priors import Entropy, GaussianProcess, checked_priors
 
 FAST_ENERGY = 0.05  # of the mean energy: such an orbit is about as fast as any
 _FEWEST_STEPS_PER_PERIOD = 6  # the leapfrog is unstable below π
+UPDATE_EVERY = 10
+
+WeightPrior = Entropy | GaussianProcess | Literal["auto"] | None
 
 
 class FitOptions(TypedDict, total=False):
@@ -22,7 +25,7 @@ class FitOptions(TypedDict, total=False):
 
     free: Iterable[str] | Mapping[str, float | None] | None
     priors: Mapping[str, Any] | None
-    weight_prior: Entropy | GaussianProcess | None
+    weight_prior: WeightPrior
     steps: int | None
     dt: float | None
     eps: float | None
@@ -45,7 +48,7 @@ class Settings:
     free: dict[str, float] = field(default_factory=dict)
     deltas: dict[str, float] = field(default_factory=dict)
     steady: bool = False
-    update_every: int = 10
+    update_every: int = UPDATE_EVERY
     priors: dict[str, Any] = field(default_factory=dict)
     weight_prior: Entropy | GaussianProcess | None = None
     smoothing: str | bool | None = None
@@ -71,8 +74,13 @@ def checked_names(free: Iterable[str] | None, model: Model, data: Observations) 
     return names
 
 
-def checked_settings(model: Model, data: Observations, given: FitOptions) -> Settings:
-    """Check every option of `fit`, and note which are left to be chosen."""
+def checked_settings(
+    model: Model, data: Observations, given: FitOptions
+) -> tuple[Settings, GaussianProcess | None]:
+    """Check every option of `fit`, and note which are left to be chosen.
+
+    Also return the smooth prior whose mode to find, or None if the options ask for steps.
+    """
     free = given["free"]
     rates = dict(free) if isinstance(free, Mapping) else {}
     names = checked_names(list(free) if isinstance(free, Mapping) else free, model, data)
@@ -83,6 +91,24 @@ def checked_settings(model: Model, data: Observations, given: FitOptions) -> Set
         checks.known("smoothing", [given["smoothing"]], ["residuals", "force"])
     if (not given["smoothing"]) != (given["alpha"] is None):
         raise ValueError("Give smoothing ('residuals' or 'force') and its rate alpha together.")
+
+    stepwise = any(
+        [
+            *(
+                given.get(name) is not None
+                for name in ("steps", "dt", "eps", "steady", "smoothing")
+            ),
+            *(rate is not None for rate in rates.values()),
+            deltas,
+            given["update_every"] != UPDATE_EVERY,
+            given["individual_steps"],
+            given["fixed_total"],
+            model.potential.has_self_gravity,
+        ]
+    )
+    prior, automatic = given["weight_prior"], False
+    if prior == "auto":
+        prior, automatic = None if stepwise else GaussianProcess(), not stepwise
 
     def optional(name: str, value: Any, units: checks.Units = checks.PURE) -> float:
         return 0.0 if value is None else checks.positive(name, value, units)
@@ -101,7 +127,7 @@ def checked_settings(model: Model, data: Observations, given: FitOptions) -> Set
         else bool(given["steady"]),
         update_every=checks.count("update_every", given["update_every"]),
         priors=checked_priors(given["priors"], {name: model.parameters[name] for name in names}),
-        weight_prior=given["weight_prior"],
+        weight_prior=prior,
         smoothing=given["smoothing"],
         alpha=optional("alpha", given["alpha"], checks.FREQUENCY),
         individual_steps=bool(given["individual_steps"]),
@@ -109,6 +135,7 @@ def checked_settings(model: Model, data: Observations, given: FitOptions) -> Set
         chosen=(
             *(name for name in ("steps", "dt", "eps") if given.get(name) is None),
             *(name for name in names if rates.get(name) is None),
+            *["weight_prior"] * automatic,
         ),
     )
     if settings.alpha * settings.dt > 1 + 1e-12:
@@ -116,10 +143,10 @@ def checked_settings(model: Model, data: Observations, given: FitOptions) -> Set
             f"alpha = {settings.alpha:g} is above 1/dt = {1 / settings.dt:g}, which already means "
             "no smoothing. Lower alpha."
         )
-    _check_combination(model, settings)
-    check_reach(model, data)
-    check_step(model, settings.dt, watched=True)
-    return settings
+    if isinstance(prior, GaussianProcess) and not stepwise:
+        return settings, prior
+    check_steps_can_serve(model, data, settings)
+    return settings, None
 
 
 def check_step(model: Model, dt: float, *, watched: bool) -> None:
@@ -132,10 +159,11 @@ def check_step(model: Model, dt: float, *, watched: bool) -> None:
         if not model.geometry.shares_one_period(model):
             raise ValueError(message)
         if watched:
-            warnings.warn(message, stacklevel=4)
+            warnings.warn(message, stacklevel=5)
 
 
-def _check_combination(model: Model, settings: Settings) -> None:
+def check_steps_can_serve(model: Model, data: Observations, settings: Settings) -> None:
+    """Refuse a step-by-step fit whose options clash, or whose particles miss the data."""
     prior, w = settings.weight_prior, model.particles.w
     if not isinstance(prior, Entropy | GaussianProcess | None):
         raise TypeError("weight_prior must be Entropy(mu), GaussianProcess() or None.")
@@ -143,8 +171,8 @@ def _check_combination(model: Model, settings: Settings) -> None:
         raise ValueError(f"The entropy's reference must have the weights' shape, {w.shape}.")
     if isinstance(prior, GaussianProcess) and (settings.fixed_total or w.ndim > 1):
         raise ValueError(
-            "A GaussianProcess prior works with neither fixed_total nor several populations. "
-            "Use Entropy, or drop that option."
+            "Step by step, a GaussianProcess prior works with neither fixed_total nor several "
+            "populations. Use Entropy, or leave out fixed_total, steps and the rates."
         )
     if settings.fixed_total and not w.all():
         raise ValueError("With fixed_total, every starting weight must be above zero.")
@@ -153,6 +181,8 @@ def _check_combination(model: Model, settings: Settings) -> None:
             "individual_steps does not work with SelfGravity, because particles that pull on each "
             "other must share one clock. Drop individual_steps."
         )
+    check_reach(model, data)
+    check_step(model, settings.dt, watched=True)
 
 
 def check_reach(model: Model, data: Observations) -> None:

@@ -1,12 +1,21 @@
 """What all constraints have: values with errors, each measured through a kernel."""
 
-from typing import Any, ClassVar
+import copy
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .. import checks
 from ..checks import Array, Units
 from .kernels import Kernel
+
+
+def _checked_population(population: Any) -> Any:
+    if not np.ndim(population):
+        return checks.count("population", population, least=0)
+    mix = checks.vector("population", population)
+    checks.require("population", mix, mix >= 0, "zero or positive")
+    return mix
 
 
 class BaseConstraint:
@@ -49,11 +58,7 @@ class BaseConstraint:
             covariance = self._checked_covariance(size)
             error = checks.array("error", np.sqrt(np.diag(covariance)))
             checks.set_frozen(self, covariance=covariance)
-        if np.ndim(self.population):
-            population: Any = checks.vector("population", self.population)
-            checks.require("population", population, population >= 0, "zero or positive")
-        else:
-            population = checks.count("population", self.population, least=0)
+        population = _checked_population(self.population)
         checks.set_frozen(self, value=value, error=error, population=population)
         checks.set_frozen(self, **{self.axis: coordinate})
 
@@ -90,6 +95,12 @@ class BaseConstraint:
     def velocity_bins(self) -> tuple[Array, Array]:
         """The lowest and highest velocity that count toward each point."""
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
+
+    def with_population(self, population: Any) -> Self:
+        """The same measurements, of another row of weights or mix of rows."""
+        changed = copy.copy(self)
+        checks.set_frozen(changed, population=_checked_population(population))
+        return changed
 
     def mix(self, populations: int) -> Array:
         """The coefficient of each row of weights in the stars that were measured."""

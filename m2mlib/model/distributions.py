@@ -19,10 +19,34 @@ class Misfit(NamedTuple):
     by_coefficients: Array
 
 
+class Trails(ABC):
+    """What particles saw as they went round their orbits in one model.
+
+    Reweighting them gives the time-averaged prediction of any smooth f in any nearby model.
+    """
+
+    @abstractmethod
+    def predict(
+        self, terms: Sequence[Any], observer: Mapping[str, float], coefficients: Array
+    ) -> Array:
+        """The prediction at all points, in the potential that is the sum of `terms`."""
+
+    @abstractmethod
+    def gradient(
+        self, terms: Sequence[Any], observer: Mapping[str, float], coefficients: Array
+    ) -> Array:
+        """Its derivatives, of shape (points, coefficients)."""
+
+    @abstractmethod
+    def covered(self) -> "Trails":
+        """Only the part that is within the reach of the model's own particles."""
+
+
 class SmoothDistribution(ABC):
     """A smooth ln f of the orbits, linear in `size` coefficients that have unit Gaussian priors."""
 
     size: int
+    guessed: Any  # marks the coefficients whose priors are centred on a rough fit to the data
     observer_scales: dict[str, float]  # as in `Geometry.observer_scales`, but from the data
     pivot: float  # the coordinate at which the data fix the potential best
 
@@ -43,6 +67,14 @@ class SmoothDistribution(ABC):
 
         Of the observer's parameters, only the gradients by the `free` ones are needed.
         """
+
+    @abstractmethod
+    def at_particles(self, model: Model, coefficients: Array) -> Array:
+        """f where the model's particles are, of shape (populations, particles)."""
+
+    @abstractmethod
+    def trails(self, start: Model, model: Model) -> Trails:
+        """Let the particles of `start` orbit in `model`, where a slow change would take them."""
 
     @abstractmethod
     def realise(self, model: Model, coefficients: Array) -> Model:

@@ -41,6 +41,8 @@ class Geometry:
     observer_scales: Callable[..., dict[str, float]]
     # (names, data): raises if nothing in the data depends on one of these parameters.
     check_free: Callable[..., None]
+    # (names, data): for each of these that the layout of the data leaves unmeasured, why.
+    blind_spots: Callable[..., dict[str, str]]
     fast_channels: tuple[Channel, ...]  # those that the loop always measures
     # (constraint): the function of velocity that each point sums.
     channels: Callable[..., list[Channel]]
@@ -50,6 +52,8 @@ class Geometry:
     averaged_kernels: Callable[..., Array]
 
     # HOW ORBITS ARE LABELLED
+    # (model): the volume of phase space that each particle stands for.
+    volumes: Callable[..., Array]
     # (model, process): the isothermal terms of ln w and those of the process, (terms, particles).
     log_weight_basis: Callable[..., tuple[Array, Array]]
     # (start, data, process): a SmoothDistribution, with its scales taken from the data.

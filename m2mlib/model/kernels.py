@@ -41,6 +41,10 @@ class Kernel:
         """The kernel whose slope gives the force on zsun."""
         return self
 
+    def rows(self, centres: Array) -> Array:
+        """The centre, reach and two coefficients of the kernel at each of `centres`."""
+        return np.column_stack(np.broadcast_arrays(centres, self.reach, *self.coefficients))
+
     def __call__(self, z: Any, centre: Any = 0.0) -> Array:
         """The kernel about `centre` at `z`. Its lower edge is inside and its upper edge is not."""
         z = checks.array("z", z, checks.LENGTH)

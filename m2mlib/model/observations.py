@@ -92,6 +92,15 @@ class Observations(Generic[C]):
     z = coordinate
 
     @property
+    def names(self) -> list[str]:
+        """Each constraint's class, numbered where several share one."""
+        kinds = [type(constraint).__name__ for constraint in self]
+        return [
+            f"{kind} {kinds[: k + 1].count(kind)}" if kinds.count(kind) > 1 else kind
+            for k, kind in enumerate(kinds)
+        ]
+
+    @property
     def size(self) -> int:
         """The number of points."""
         return sum(map(len, self))

@@ -10,25 +10,18 @@ from ..compiled.cells import STRADDLES, Cells
 from ..compiled.objective import Points
 from ..compiled.simd import LANES
 from ..compiled.windows import Windows
-from .kernels import Kernel
 from .observations import Observations
 
 _BUCKETS_PER_CELL = 256  # so that few particles share a bucket with an edge
 _MOST_BUCKETS = 2**16
 
 
-def _kernel_rows(centre: Array, kernel: Kernel) -> Array:
-    return np.column_stack(np.broadcast_arrays(centre, kernel.reach, *kernel.coefficients))
-
-
 def pack_data(
     data: Observations, populations: int, particles: int, *, slopes: bool
 ) -> tuple[Cells, Windows, Points]:
     """Pack `data`. `slopes` adds the kernels that stand in for bins in the observer's force."""
-    own = np.vstack([_kernel_rows(c.coordinate, c.kernel) for c in data])
-    smooth = np.vstack(
-        [_kernel_rows(c.coordinate, c.kernel.smooth if slopes else c.kernel) for c in data]
-    )
+    own = np.vstack([c.kernel.rows(c.coordinate) for c in data])
+    smooth = np.vstack([(c.kernel.smooth if slopes else c.kernel).rows(c.coordinate) for c in data])
     kernels, window = np.unique(np.vstack([own, smooth]), axis=0, return_inverse=True)
     window, smooth_window = window.reshape(2, -1)
     stand_in = np.arange(len(kernels))

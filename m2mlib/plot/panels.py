@@ -1,12 +1,14 @@
 """Figures of one panel."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from .. import checks
 from ..checks import Array
@@ -21,7 +23,7 @@ from . import style
 from .style import styled
 
 Truth = Mapping[str, Any] | None
-_MOST_MODELS = 100
+_MOST_MODELS, _MOST_DOTS = 100, 3000
 _GOLDEN = 0.382  # no simple fraction, so that a ring of particles never shows one pattern twice
 
 
@@ -41,6 +43,11 @@ def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:
     return z, replace(constraint, z=z, value=z, error=1.0, covariance=None, kernel=kernel)
 
 
+def _some_models(chain: Chain) -> Iterator[Model]:
+    chains, kept, *_ = chain["w"].shape
+    return itertools.islice(chain.models(), 0, None, 1 + (chains * kept - 1) // _MOST_MODELS)
+
+
 def _start_fit_and_band(
     ax: Any, x: Array, measure: Callable[[Model], Array], fit: Fit, chain: Chain | None
 ) -> Array:
@@ -48,8 +55,7 @@ def _start_fit_and_band(
     ax.plot(x, measure(fit.start), **style.START)
     ax.plot(x, fitted, **style.FIT)
     if chain is not None:
-        stride = 1 + (chain["z"][..., 0].size - 1) // _MOST_MODELS
-        curves = [measure(model) for model in itertools.islice(chain.models(), 0, None, stride)]
+        curves = [measure(model) for model in _some_models(chain)]
         ax.fill_between(x, *np.percentile(curves, [16, 84], axis=0), **style.BAND)
     return fitted
 
@@ -91,39 +97,77 @@ def profile(fit: Fit, chain: Chain | None = None, *, index: int = 0, ax: Any = N
 
 @styled
 def residuals(fit: Fit, *, ax: Any = None) -> Figure:
-    """(data - model) / error against height."""
-    ax = style.axes(ax)
-    ax.axhspan(-1, 1, color="0.9", label="±1 error")
-    ax.axhline(0, color="0.5", linewidth=0.8)
-    pieces = zip(fit.data, fit.data.split(fit.residuals), itertools.cycle("os^Dv"))
-    for constraint, residual, marker in pieces:
-        ax.plot(constraint.z, residual, marker, label=constraint.label)
-    ax.set(xlabel=style.label("height", fit.data), ylabel="(data − model) / error")
-    return _finish(ax, True)
+    """(data - model) / error against height, and for histograms against velocity.
+
+    Data of both kinds get two panels, or in `ax` a second axis along the top.
+    """
+    binned = [isinstance(constraint, VelocityHistogram) for constraint in fit.data]
+    if all(binned) or not any(binned):
+        by_height = by_velocity = style.axes(ax)
+    elif ax is None:
+        _, (by_height, by_velocity) = plt.subplots(1, 2, sharey=True, figsize=(10, 3.6))
+    else:
+        by_height, by_velocity = ax, ax.twiny()
+    for panel in {by_height, by_velocity} if ax is None else {ax}:
+        handles = [panel.axhspan(-1, 1, color="0.9", label="±1 error")]
+        panel.axhline(0, color="0.5", linewidth=0.8)
+    pieces = zip(fit.data, fit.data.split(fit.residuals), style.names(fit.data), strict=True)
+    for k, (constraint, residual, name) in enumerate(pieces):
+        panel, x = (
+            (by_velocity, curve_of(constraint)[0]) if binned[k] else (by_height, constraint.z)
+        )
+        handles += panel.plot(x, residual, "os^Dv"[k % 5], color=f"C{k}", label=name)
+        panel.set_xlabel(style.label("vz" if binned[k] else "height", fit.data))
+    by_height.set_ylabel("(data − model) / error")
+    by_velocity.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
+    return _finish(by_height, False)
 
 
 @styled
 def weights(fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: Any = None) -> Figure:
-    """Each particle's weight, summed over populations, against its fitted orbit's height."""
-    own, ax = ax is None, style.axes(ax)
+    """The distribution function f, summed over populations, against each orbit's height.
+
+    f is a particle's weight over its share of phase space. A fit by steps shows the weights
+    themselves, as the paper does, if they started equal or `truth` has them.
+    """
+    own, ax, true = ax is None, style.axes(ax), (truth or {}).get("weights")
+    as_f = fit.at_mode or (true is None and np.ptp(fit.start.particles.rows, axis=1).any())
+    same_particles = fit.method == "m2m"  # the other solver makes new ones
+    volumes = fit.model.geometry.volumes
+    share = volumes(fit.start if same_particles else fit.model) if as_f else 1.0
+
+    def shown(model: Model) -> Array:
+        return model.particles.rows.sum(axis=0) / (share if same_particles else volumes(model))
+
     zmax = fit.model.particles.zmax(fit.model.snapshot_potential)
-    order = np.argsort(zmax)[:: 1 + zmax.size // 3000]
-    x, fitted = zmax[order], fit.model.particles.rows.sum(axis=0)[order]
+    order = np.argsort(zmax)[:: 1 + zmax.size // _MOST_DOTS]
+    x, fitted = zmax[order], shown(fit.model)[order]
     # Neighbouring orbits share a point of each curve, since their own values are noisy.
     groups = np.array_split(np.arange(x.size), min(120, x.size))
     centres = [x[group].mean() for group in groups]
-    if fit.method == "m2m":  # the other solver makes new particles
-        ax.plot(x, fit.start.particles.rows.sum(axis=0)[order], **style.START)
-    ax.plot(x, fitted, ".", markersize=2.5, **style.FIT)
-    if chain is not None:
+    if same_particles:
+        ax.plot(x, shown(fit.start)[order], **style.START)
+    ax.plot(x, fitted, "-" if fit.at_mode else ".", markersize=2.5, **style.FIT)
+    if chain is not None and fit.at_mode:  # in each draw a particle is on another orbit
+        curves = []
+        for model in _some_models(chain):
+            heights = model.particles.zmax(model.potential)
+            rising = np.argsort(heights)
+            curves.append(np.interp(centres, heights[rising], shown(model)[rising]))
+        ax.fill_between(centres, *np.percentile(curves, [16, 84], axis=0), **style.BAND)
+    elif chain is not None:
         drawn = chain["w"][..., order].reshape(*chain["w"].shape[:2], -1, order.size).sum(axis=2)
+        drawn = drawn / np.broadcast_to(share, zmax.size)[order]
         band = np.array([np.percentile(drawn[..., group], [16, 84]) for group in groups])
         ax.fill_between(centres, *band.T, **style.BAND)
-    if truth and "weights" in truth:
-        true = np.asarray(truth["weights"])[order]
+    if true is not None:
+        true = (np.asarray(true) / share)[order]
         ax.plot(centres, [np.median(true[group]) for group in groups], **style.TRUTH)
     ax.set(yscale="log", ylim=(max(fitted.min() / 3, fitted.max() / 1e5), fitted.max() * 4))
-    ax.set(xlabel=style.label("zmax", fit.data), ylabel="weight")
+    ax.set(
+        xlabel=style.label("zmax", fit.data),
+        ylabel=style.label("f" if as_f else "weights", fit.data),
+    )
     return _finish(ax, own)
 
 
@@ -170,10 +214,12 @@ def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Any = None
     own, ax = ax is None, style.axes(ax)
     look = {"linewidth": 1} if name == "weights" else style.FIT | {"linewidth": 1}
     ax.plot(fit.history["time"], fit.history[name], **look)
+    if fit.at_mode:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name in ("chi2", "weights"):
         ax.set_yscale("log")
     elif truth and name in truth:
         ax.axhline(truth[name], **style.TRUTH)
-    ax.set_xlabel(style.label("time", fit.data) if fit.method == "m2m" else "iteration")
+    ax.set_xlabel("iteration" if fit.at_mode else style.label("time", fit.data))
     ax.set_ylabel("a few weights" if name == "weights" else style.label(name, fit.data))
     return _finish(ax, own and name != "weights")

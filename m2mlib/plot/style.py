@@ -35,6 +35,7 @@ _QUANTITIES = {
     "time": ("time", r"kpc / km s$^{-1}$"),
     "chi2": (r"$\chi^2$", None),
     "weights": ("weight", None),
+    "f": ("distribution function, $f$", None),
     "zsun": (r"$z_\odot$", "kpc"),
     "vsun": (r"$v_\odot$", _SPEED),
     "omega": (r"$\omega$", rf"{_SPEED} kpc$^{{-1}}$"),
@@ -70,6 +71,12 @@ def label(name: str, data: Observations) -> str:
     """The axis label of a quantity, with its unit if the data have real ones."""
     text, unit = _QUANTITIES.get(name, (name.replace("$", r"\$"), None))
     return f"{text} ({unit})" if unit and data.physical else text
+
+
+def names(data: Observations) -> list[str]:
+    """Each constraint's label, with its place in `data` where several share one."""
+    labels = [constraint.label for constraint in data]
+    return [f"{x}, data[{k}]" if labels.count(x) > 1 else x for k, x in enumerate(labels)]
 
 
 def value_label(constraint: Constraint, data: Observations) -> str:

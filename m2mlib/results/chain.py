@@ -1,7 +1,7 @@
 """The result of sampling, and its diagnosis."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,8 +11,9 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.model import Model
-from . import storage
+from . import diagnosis, storage
 from .encoding import saved_as
+from .estimate import Estimate
 from .fit import Fit
 from .report import Report
 
@@ -22,14 +23,14 @@ MOST_DIVERGENCES = 0.02  # of the draws
 _FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
 
 
-@saved_as("fit draws snapshots acceptance settings thin state")
+@saved_as("fit draws snapshots acceptance settings thin state narrowing caveats")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Chain(Report):
     """Draws from the posterior around `fit`. `chain[name]` has the shape (chains, draws).
 
     `draws` has the sampled parameters and "chi2". `snapshots` has the particles' "z", "vz" and "w"
     at every `thin`-th draw, with the leading axes (chains, kept draws). `settings` has every option
-    that was used, and the seed.
+    that was used, and the seed. `narrowing` and `caveats` are as in Fit.
     """
 
     fit: Fit
@@ -39,6 +40,8 @@ class Chain(Report):
     settings: dict[str, Any]
     thin: int = 1
     state: dict[str, Array] = field(default_factory=dict)  # what resuming needs
+    narrowing: dict[str, float] = field(default_factory=dict)
+    caveats: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Array:
         checks.known("quantity", [name], [*self.draws, *self.snapshots])
@@ -59,6 +62,22 @@ class Chain(Report):
                 if name in fitted.parameters
             }
             yield fitted.with_parameters(**values).with_particles(*arrays)
+
+    def potentials(self) -> Iterator[Any]:
+        """The potential at every draw, kept or not, one chain after another."""
+        fitted = self.fit.model.potential
+        drawn = {name: x for name, x in self.draws.items() if name in fitted.parameters}
+        for at in np.ndindex(self["chi2"].shape):
+            yield fitted.with_parameters(**{name: x[at] for name, x in drawn.items()})
+
+    def estimate(self, quantity: Callable[[Any], Any]) -> Estimate:
+        """Summarise a function of each draw's potential, such as `lambda p: p.density(0)`."""
+        values = np.array([quantity(potential) for potential in self.potentials()], dtype=float)
+        return Estimate(values.reshape(*self["chi2"].shape, *values.shape[1:]))
+
+    @property
+    def _independent(self) -> bool:
+        return self.settings.get("scheme") == "independent"
 
     @cached_property
     def ess(self) -> dict[str, float]:
@@ -86,8 +105,11 @@ class Chain(Report):
     def advice(self) -> str:
         """Why this chain is too short to trust and what to do, or "" if it passes."""
         names = [name for name in self.draws if name != "chi2"] or ["chi2"]
-        few = [name for name in names if not self.ess[name] >= ENOUGH_DRAWS]
-        apart = [name for name in names if self.rhat[name] > HIGHEST_RHAT]
+        if self._independent:  # by construction, so chance alone would move the ESS and R-hat
+            few, apart = names * (self["chi2"].size < ENOUGH_DRAWS), []
+        else:
+            few = [name for name in names if not self.ess[name] >= ENOUGH_DRAWS]
+            apart = [name for name in names if self.rhat[name] > HIGHEST_RHAT]
         reasons = []
         if few:
             reasons.append(f"it has under {ENOUGH_DRAWS} independent draws of {', '.join(few)}")
@@ -97,6 +119,11 @@ class Chain(Report):
             return (
                 "This chain may be biased: over 2% of its trajectories diverged, because the "
                 "posterior is sharply curved. Free fewer parameters, or give them narrower priors."
+            )
+        if self._independent and min(self.acceptance.values(), default=1) < 1 - MOST_DIVERGENCES:
+            return (
+                "This chain may be biased: over 2% of its refits did not converge. Free fewer "
+                "parameters, or give them narrower priors."
             )
         if not reasons:
             return ""
@@ -115,3 +142,14 @@ class Chain(Report):
             checked = f"{self.ess[name]:.0f}", f"{self.rhat[name]:.2f}"
             rows.append([name, f"{x.mean():.3g}", f"{x.std():.2g}", accepted, *checked])
         return title, rows
+
+    def _notes(self) -> list[str]:
+        noisy = self.settings.get("scheme") == "paper"
+        which = "a mean over snapshots, with particle noise" if noisy else "orbit-averaged"
+        return [
+            f"chi2 is each draw's, against the real data, and is {which}.",
+            self.fit._weights_note(),
+            *diagnosis.prior_notes(self.settings, self.narrowing),
+            *[diagnosis.FROM_THE_START] * (not self.fit.at_mode),
+            *(f"WARNING: {caveat}" for caveat in self.caveats),
+        ]

@@ -21,7 +21,8 @@ T = TypeVar("T", bound=type)
 _POINTS = "z value error kernel covariance population"
 _TRAITS = "power", "per_star", "heliocentric", "label"
 
-# The file format: each class's name, and the arguments that rebuild it. Never change an entry.
+# The file format: each class's name, and the arguments that rebuild it. An entry may only grow,
+# by arguments that have defaults, and then the format's version goes up.
 _FIELDS: dict[type, str] = {
     Model: "particles potential zsun vsun",
     Particles: "z vz w",

@@ -1,27 +1,32 @@
 """The result of a fit."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..checks import Array
 from ..model.model import Model
 from ..model.observations import Observations
-from . import storage
+from . import diagnosis, storage
 from .encoding import saved_as
 from .report import Report
 
 
-@saved_as("model start data chi2 predicted history settings converged method")
+@saved_as(
+    "model start data chi2 predicted history settings converged method errors narrowing caveats"
+)
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Report):
     """A fitted `model`, with the `data` and the `start` that it came from.
 
-    `chi2` and `predicted` (at all points) are means over the last orbital period. `history` has
-    thinned arrays of "time" (or the iteration), "chi2", each free parameter, and a few "weights".
-    `settings` has every option that was used, chosen or given; its "free" runs over the names of
-    the free parameters. `converged` is None if the number of steps was given. `method` is "m2m"
-    or "schwarzschild".
+    `chi2` and `predicted` (at all points) are means over the orbits. `history` has thinned arrays
+    of "time" (or the iteration), "chi2", each free parameter, and a few "weights". `settings` has
+    every option, chosen or given; its "free" runs over the names of the free parameters.
+    `converged` is None if the number of steps was given. `method` is "m2m" or "schwarzschild".
+
+    A fit that finds a posterior's mode has each free parameter's `errors` from the curvature
+    there, and its `narrowing`: the share of its prior's width that the data leave. `caveats` are
+    the reasons that it gave not to trust it.
     """
 
     model: Model
@@ -33,11 +38,24 @@ class Fit(Report):
     settings: dict[str, Any]
     converged: bool | None = None
     method: str = "m2m"
+    errors: dict[str, float] = field(default_factory=dict)
+    narrowing: dict[str, float] = field(default_factory=dict)
+    caveats: tuple[str, ...] = ()
 
     @property
     def residuals(self) -> Array:
         """(data - model) / error at all points."""
         return (self.data.value - self.predicted) / self.data.error
+
+    @property
+    def chi2_by_constraint(self) -> list[float]:
+        """Each constraint's χ², without particle noise."""
+        return diagnosis.chi2_by_constraint(self.data, self.predicted)
+
+    @property
+    def at_mode(self) -> bool:
+        """Whether this solves a stated problem, and is not just where the steps stopped."""
+        return self.method != "m2m" or "automatic_priors" in self.settings
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `m2mlib.load` reads. A failure leaves any old file whole."""
@@ -49,11 +67,31 @@ class Fit(Report):
         averaged = self.data.chi2(self.predicted)
         if self.chi2 > 1.5 * averaged + self.predicted.size / 2:
             title += f" (χ² = {averaged:.3g} without the particle noise)"
-        rows = [["parameter", "start", "fitted"]]
+        rows, sliding = [["parameter", "start", "fitted"]], self.model.geometry.sliding
         for name, value in self.model.parameters.items():
             if name in self.settings["free"]:
-                rows.append([name, f"{self.start.parameters[name]:.3g}", f"{value:.3g}"])
-            elif value or name == self.model.geometry.sliding or name not in self.model.observer:
+                error = f" ± {self.errors[name]:.2g}" if name in self.errors else ""
+                rows.append([name, f"{self.start.parameters[name]:.3g}", f"{value:.3g}{error}"])
+            elif value or name == sliding or name not in self.model.observer:
                 rows.append([name, f"{value:.3g}", "fixed"])
         totals = (f"{model.particles.w.sum():.3g}" for model in (self.start, self.model))
         return title, [*rows, ["total weight", *totals]]
+
+    def _weights_note(self) -> str:
+        prior = self.settings["weight_prior"]
+        if prior is None:
+            return "Prior on the weights: flat."
+        if self.at_mode:
+            return f"Prior on f: {prior}, about a rough fit."
+        return f"Prior on the weights: {type(prior).__name__}, about the starting ones."
+
+    def _notes(self) -> list[str]:
+        parts = zip(self.data.names, self.chi2_by_constraint, self.data, strict=True)
+        each = ", ".join(f"{name} {chi2:.1f} ({len(c)} points)" for name, chi2, c in parts)
+        return [
+            f"Orbit-averaged χ²: {each}.",
+            self._weights_note(),
+            *diagnosis.prior_notes(self.settings, self.narrowing),
+            *[diagnosis.FROM_THE_START] * (not self.at_mode),
+            *(f"WARNING: {caveat}" for caveat in self.caveats),
+        ]

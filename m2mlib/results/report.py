@@ -1,21 +1,32 @@
 """How a result shows itself, and how it warns."""
 
 import html
+import textwrap
+
+_WIDTH = 100
 
 
-class ConvergenceWarning(UserWarning):
+class ReliabilityWarning(UserWarning):
+    """A result rests on something other than the data, or does not fit them."""
+
+
+class ConvergenceWarning(ReliabilityWarning):
     """A fit has not settled, or a chain is too short to trust."""
 
 
 class Report:
-    """A title and a table, shown as text or in Jupyter as HTML."""
+    """A title, a table and notes, shown as text or in Jupyter as HTML."""
 
     def _report(self) -> tuple[str, list[list[str]]]:
         raise NotImplementedError
 
+    def _notes(self) -> list[str]:
+        return []
+
     def __repr__(self) -> str:
         title, rows = self._report()
-        return f"{title}\n{text_table(rows)}"
+        notes = (textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self._notes())
+        return "\n".join([title, text_table(rows), *notes])
 
     def _repr_html_(self) -> str:
         title, rows = self._report()
@@ -24,7 +35,8 @@ class Report:
             for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
         )
         body = "".join(f"<tr>{line}</tr>" for line in lines)
-        return f"<p>{html.escape(title)}</p><table>{body}</table>"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<p>{html.escape(title)}</p><table>{body}</table>{notes}"
 
 
 def text_table(rows: list[list[str]]) -> str:

@@ -14,7 +14,7 @@ from ..model.observations import Observations
 from . import encoding
 from .atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DRAWS = "result.draws."
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from ..results import encoding, storage
 from ..results.chain import Chain
+from ..results.fit import Fit
+from ..results.loading import load
 
 _LEAST_SECONDS = 2.0
 
@@ -27,6 +29,22 @@ class Checkpoint:
             chain.save(self.path)
             self.done, now = chain.state["done"].item(), time.monotonic()
             self.next_time = now + max(_LEAST_SECONDS, 20 * (now - began))
+
+    def stepped_twin(self, fit: Fit) -> Fit | None:
+        """The saved chain's fit, if it took steps with nothing tuned on the problem of `fit`.
+
+        That was the default fit of release 1.0, so repeating such a script resumes its chain.
+        """
+        saved = storage.read(self.path) if self.path.exists() else None
+        if not isinstance(saved, Chain) or saved.fit.at_mode:
+            return None
+        old, new = (
+            (f.data, list(f.start.parameters), list(f.settings["free"])) for f in (saved.fit, fit)
+        )
+        untuned = {"steps", "dt", "eps"} <= set(saved.fit.settings["chosen"])
+        if untuned and encoding.digest(old) == encoding.digest(new):
+            return load(self.path, potential=fit.start.potential).fit
+        return None
 
     def resume(self, wanted: Chain, *, any_seed: bool) -> Chain | None:
         """The saved part of the run `wanted`, or None after starting a new file."""
@@ -50,9 +68,14 @@ class Checkpoint:
 def _differences(saved: Chain, wanted: Chain, any_seed: bool) -> list[str]:
     def identity(chain: Chain) -> dict[str, object]:
         fit, options = chain.fit, dict(chain.settings)
-        # Where a width is tuned, its first guess depends on the processor and no longer matters.
-        given = {k: v for k, v in options["proposals"].items() if k not in options["tuned"]}
-        options |= {"proposals": given, "thin": chain.thin} | ({"seed": 0} if any_seed else {})
+        options.pop("divergences", None)  # an outcome, not an option
+        if "tuned" in options:
+            # The first guess of a tuned width depends on the processor, and no longer matters.
+            proposals = options["proposals"].items()
+            options["proposals"] = {k: v for k, v in proposals if k not in options["tuned"]}
+        if fit.method == "m2m":  # the other solver can remake the particles of any draw
+            options["thin"] = chain.thin
+        options |= {"seed": 0} if any_seed else {}
         return {"data": fit.data, "fit": (fit.model, fit.start, fit.settings), **options}
 
     old, new = identity(saved), identity(wanted)

@@ -20,7 +20,7 @@ from ..model.priors import GaussianProcess
 from ..progress import Tick
 from ..results.fit import Fit
 from .options import GibbsOptions
-from .sweeps import State
+from .sweeps import State, sweep_generator
 
 TARGET_ACCEPTANCE = 0.4
 # A restart is a jolt, which must neither overshoot nor drag the parameters along. So the first
@@ -134,9 +134,7 @@ def _metropolis(
 
 def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) -> State:
     """Draw the weights, then each parameter. `index` counts from the start of the warm-up."""
-    random = np.random.default_rng(
-        np.random.SeedSequence(plan.options.seed, spawn_key=(chain, index))
-    )
+    random = sweep_generator(plan.options.seed, chain, index)
     now = dict(zip(plan.options.updates, state.values, strict=True))
     if plan.options.scheme == "joint" and plan.refit.steps:
         # Fresh orbits, so that no shaking of them adds up.

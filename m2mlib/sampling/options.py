@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import checks
 from ..fitting import tuning
+from ..fitting.posterior import Posterior
 from ..fitting.settings import checked_names
 from ..model.priors import checked_priors
 from ..results.fit import Fit
@@ -19,6 +20,7 @@ UPDATES = 10
 REFIT_PERIODS, REFIT_PARTICLE_STEPS = 150, 8e7
 MAX_SNAPSHOT_BYTES = 4e9
 _BEST_PROPOSAL = 2.4  # in standard deviations, for Metropolis-Hastings on a Gaussian
+P = TypeVar("P", bound=Posterior)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,34 @@ class GibbsOptions:
     chains: int
     seed: int
 
+    @property
+    def names(self) -> list[str]:
+        return list(self.updates)
+
+    @property
+    def widths(self) -> list[float]:
+        return list(self.proposals.values())
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResamplingOptions:
+    """What a chain of independent draws records as its `settings`."""
+
+    priors: dict[str, Any]  # for each sampled parameter, in order
+    automatic_priors: tuple[str, ...]
+    warmup: int
+    chains: int
+    seed: int
+    scheme: str = "independent"
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.priors)
+
+    @property
+    def widths(self) -> list[float]:
+        return [0.0] * len(self.priors)
+
 
 def check_snapshot_size(fit: Fit, kept: float) -> None:
     """Refuse a chain whose particles would not fit in memory."""
@@ -54,11 +84,24 @@ def seed_of(rng: checks.Seed) -> int:
 
 
 def sampled_priors(fit: Fit, names: list[str], priors: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The fit's priors on the parameters `names`, updated with `priors`."""
-    inherited = {name: p for name, p in fit.settings["priors"].items() if name in names}
+    """The priors that the user gave the fit on the parameters `names`, updated with `priors`."""
+    given = set(names) - set(fit.settings.get("automatic_priors", ()))
+    inherited = {name: prior for name, prior in fit.settings["priors"].items() if name in given}
     return checked_priors(
         inherited | dict(priors or {}), {n: fit.model.parameters[n] for n in names}
     )
+
+
+def posterior_around(
+    fit: Fit, free: Iterable[str] | None, priors: Mapping[str, Any] | None, kind: type[P]
+) -> P:
+    """The fit's posterior, with the parameters that are not `free` held where it left them."""
+    wanted = list(fit.settings["free"]) if free is None else free
+    names = checked_names(wanted, fit.model, fit.data)
+    given = sampled_priors(fit, names, priors)
+    held = {name: value for name, value in fit.model.parameters.items() if name not in names}
+    start = fit.start.with_parameters(**held)
+    return kind(start, fit.data, {k: given.get(k) for k in names}, fit.settings["weight_prior"])
 
 
 def _refit_steps(fit: Fit) -> int:
@@ -86,8 +129,6 @@ def gibbs_options(
     seed: int,
 ) -> GibbsOptions:
     """Check the options, and fill in those left out."""
-    if fit.method != "m2m":
-        raise ValueError("This fit is orbit-averaged. Sample it with m2m.schwarzschild.sample.")
     model, proposals = fit.model, dict(proposals or {})
     if model.potential.has_self_gravity:
         raise ValueError(

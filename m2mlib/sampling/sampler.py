@@ -4,18 +4,36 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 from .. import checks
+from ..fitting.mode import ParticlePosterior
+from ..fitting.schedule import follow_the_force
+from ..fitting.settings import Settings, check_steps_can_serve
 from ..progress import bar
+from ..results import diagnosis
 from ..results.chain import Chain
 from ..results.fit import Fit
 from ..results.report import ConvergenceWarning
-from . import gibbs
+from . import gibbs, resampling
 from .checkpoint import Checkpoint
-from .options import check_snapshot_size, gibbs_options, seed_of
+from .options import (
+    UPDATES,
+    ResamplingOptions,
+    check_snapshot_size,
+    gibbs_options,
+    posterior_around,
+    sampled_priors,
+    seed_of,
+)
 from .sweeps import Sweeps
 from .workers import Workers
+
+_CONTINUED = (
+    "The checkpoint holds a Gibbs chain around a step-by-step fit of this problem, so that chain "
+    "goes on, and its errors depend on its start. For the default sampler, choose a new file."
+)
 
 
 def sample(
@@ -28,7 +46,7 @@ def sample(
     warmup: int | None = None,
     thin: int = 1,
     proposals: Mapping[str, float] | None = None,
-    updates: int | Mapping[str, int] = 10,
+    updates: int | Mapping[str, int] = UPDATES,
     steps: int | None = None,
     scheme: str | None = None,
     windows: Mapping[str, int] | None = None,
@@ -38,13 +56,21 @@ def sample(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Chain:
-    """Draw weights by refitting to resampled data, and parameters by Metropolis-Hastings.
+    """Draw the weights and parameters by refitting to resampled data.
+
+    A fit that found a mode, as the default does, gets independent draws from its posterior.
 
     free: the parameters to sample. By default, the fit's free ones and any in `proposals`.
     priors: frozen scipy.stats distributions, which add to or replace the fit's.
     draws, chains: the draws in each chain, and how many chains run side by side.
     warmup: draws that are dropped: by default 10 if any proposal has to be tuned, and else none.
     thin: keep the particles of every `thin`-th draw. Parameters are kept for every draw.
+    checkpoint: a file to save to along the way, and to resume or extend from if it exists.
+    executor: where to run the draws. They depend on the seed alone.
+
+    A fit that took steps gets the paper's Gibbs sampler, whose errors depend on the start. Any
+    option below asks for that too, and so first redoes a default fit step by step.
+
     proposals: the standard deviation of each parameter's proposal. Those left out are tuned.
     updates: Metropolis-Hastings updates in each draw, for all parameters or for each.
     steps: M2M steps for each draw of the weights: by default as in the fit, if that was not very
@@ -54,47 +80,105 @@ def sample(
         which has no particle noise. It is the default if the fit chose its own ε.
     windows: steps over which to average χ², for each parameter. The default is whole periods.
     ramp: steps over which the potential changes to a proposal. The default is 20 periods.
-    checkpoint: a file to save to along the way, and to resume or extend from if it exists.
-    executor: where to run the draws. They depend on the seed alone.
     """
     checks.instance("fit", fit, Fit, "the result of m2m.fit")
+    if fit.method != "m2m":
+        raise ValueError("This fit is orbit-averaged. Sample it with m2m.schwarzschild.sample.")
     draws, chains, thin = map(checks.count, ("draws", "chains", "thin"), (draws, chains, thin))
     check_snapshot_size(fit, chains * draws / thin)
-    options = gibbs_options(
-        fit,
-        free=free,
-        priors=priors,
-        warmup=warmup,
-        proposals=proposals,
-        updates=updates,
-        steps=steps,
-        scheme=scheme,
-        windows=windows,
-        ramp=ramp,
-        chains=chains,
-        seed=seed_of(rng),
-    )
-    sweeps = Sweeps(fit, options, thin)
-    saver = None if checkpoint is None else Checkpoint(checkpoint)
+    seed, saver = seed_of(rng), None if checkpoint is None else Checkpoint(checkpoint)
+    if fit.at_mode and saver and (earlier := saver.stepped_twin(fit)):
+        fit = earlier
+        diagnosis.warn([_CONTINUED], stacklevel=2)
+    for_gibbs = proposals, steps, scheme, windows, ramp
+    if fit.at_mode and (updates != UPDATES or any(option is not None for option in for_gibbs)):
+        fit = _redone_step_by_step(fit, progress)
+    plan: Any
+    if fit.at_mode:
+        sweeps, plan = _around_the_mode(fit, free, priors, warmup or 0, chains, seed, thin)
+    else:
+        options = gibbs_options(
+            fit,
+            free=free,
+            priors=priors,
+            warmup=warmup,
+            proposals=proposals,
+            updates=updates,
+            steps=steps,
+            scheme=scheme,
+            windows=windows,
+            ramp=ramp,
+            chains=chains,
+            seed=seed,
+        )
+        unaided = [name for name in options.names if name not in options.priors]
+        caveats = dict.fromkeys([*fit.caveats, *diagnosis.unmeasured(fit.data, unaided, {})])
+        sweeps, plan = Sweeps(fit, options, thin, {}, tuple(caveats)), gibbs.plan_for(fit, options)
+    diagnosis.warn([new for new in sweeps.caveats if new not in fit.caveats], stacklevel=2)
     if saver and (saved := saver.resume(sweeps.chain(), any_seed=rng is None)):
         sweeps.restore(saved)
-    plan, total = gibbs.plan_for(fit, sweeps.options), sweeps.options.warmup + draws
+    _run(sweeps, replace(plan, options=sweeps.options), draws, saver, executor, progress)
+    chain = sweeps.chain(draws)
+    if chain.advice:
+        warnings.warn(chain.advice, ConvergenceWarning, stacklevel=2)
+    return chain
+
+
+def _redone_step_by_step(fit: Fit, progress: bool) -> Fit:
+    """The paper's fit of the same problem, with its rates chosen."""
+    names, automatic = list(fit.settings["free"]), "weight_prior" in fit.settings["chosen"]
+    asked = Settings(
+        free=dict.fromkeys(names, 0.0),
+        deltas={name: 0.0 for name in names if name not in fit.start.observer},
+        steady=any(name not in fit.start.observer for name in names),
+        priors=sampled_priors(fit, names, None),
+        weight_prior=None if automatic else fit.settings["weight_prior"],
+        chosen=("steps", "dt", "eps", *names),
+    )
+    check_steps_can_serve(fit.start, fit.data, asked)
+    return follow_the_force(fit.start, fit.data, asked, progress)
+
+
+def _around_the_mode(
+    fit: Fit,
+    free: Iterable[str] | None,
+    priors: Mapping[str, Any] | None,
+    warmup: int,
+    chains: int,
+    seed: int,
+    thin: int,
+) -> tuple[Sweeps, resampling.Plan]:
+    posterior = posterior_around(fit, free, priors, ParticlePosterior)
+    warmup, best = checks.count("warmup", warmup, least=0), posterior.mode()
+    options = ResamplingOptions(**posterior.settings, warmup=warmup, chains=chains, seed=seed)
+    volumes = fit.start.geometry.volumes(fit.start)
+    caveats = *posterior.caveats(best), *posterior.uncovered(fit.model, best.x)
+    sweeps = Sweeps(fit, options, thin, posterior.narrowing(best), caveats)
+    return sweeps, resampling.Plan(posterior, best.x, fit.model, volumes, options)
+
+
+def _run(
+    sweeps: Sweeps,
+    plan: gibbs.Plan | resampling.Plan,
+    draws: int,
+    saver: Checkpoint | None,
+    executor: Executor | None,
+    progress: bool,
+) -> None:
+    sweep = gibbs.sweep if isinstance(plan, gibbs.Plan) else resampling.sweep
+    total = sweeps.options.warmup + draws
     with (
         bar(total, "sample", "draw", progress) as shown,
-        Workers(executor, chains) as workers,
+        Workers(executor, sweeps.options.chains) as workers,
     ):
         shown.update(min(sweeps.done, total))
         try:
             while sweeps.done < total:
                 jobs = [(plan, state, k, sweeps.done) for k, state in enumerate(sweeps.states)]
-                sweeps.add(workers.run(gibbs.sweep, jobs))
+                sweeps.add(workers.run(sweep, jobs))
                 shown.update()
                 if saver and saver.due:
                     saver.write(sweeps.chain())
         finally:
             if saver:
                 saver.write(sweeps.chain())
-    chain = sweeps.chain(draws)
-    if chain.advice:
-        warnings.warn(chain.advice, ConvergenceWarning, stacklevel=2)
-    return chain

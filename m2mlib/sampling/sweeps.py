@@ -7,7 +7,7 @@ import numpy as np
 from ..checks import Array
 from ..results.chain import Chain
 from ..results.fit import Fit
-from .options import GibbsOptions
+from .options import GibbsOptions, ResamplingOptions
 
 
 class State(NamedTuple):
@@ -23,16 +23,29 @@ class State(NamedTuple):
 _NUMBERS = State._fields[1:]
 
 
+def sweep_generator(seed: int, chain: int, index: int) -> np.random.Generator:
+    """The randomness of one sweep, which depends on nothing that came before it."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(chain, index)))
+
+
 class Sweeps:
     """All chains' states after each sweep. It grows by one append, so Ctrl-C cannot tear it."""
 
-    def __init__(self, fit: Fit, options: GibbsOptions, thin: int) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        options: GibbsOptions | ResamplingOptions,
+        thin: int,
+        narrowing: dict[str, float],
+        caveats: tuple[str, ...],
+    ) -> None:
         self.fit, self.options, self.thin = fit, options, thin
-        self.names, self.fields = list(options.updates), fit.model.particles.fields
+        self.names, self.fields = options.names, fit.model.particles.fields
         values = np.array([fit.model.parameters[name] for name in self.names])
-        widths = np.array(list(options.proposals.values()))
+        widths = np.array(options.widths)
         first = State(fit.model.particles.arrays, fit.chi2, values, widths, 0 * widths)
         self.sweeps = [[first] * options.chains]
+        self.narrowing, self.caveats = narrowing, caveats
 
     @property
     def done(self) -> int:
@@ -78,6 +91,8 @@ class Sweeps:
             settings=dict(vars(self.options)),
             thin=self.thin,
             state=state if self.options.warmup + len(sweeps) >= self.done else {},
+            narrowing=self.narrowing,
+            caveats=self.caveats,
         )
 
     def restore(self, saved: Chain) -> None:

@@ -1,12 +1,44 @@
 """Where jobs run: in this thread, on the local cores, or on an executor of the user's."""
 
+import multiprocessing
 import os
+import pickle
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, Self
 
 from .. import checks
+
+_IDLE_SECONDS = 60  # a process takes seconds to start, so it waits this long for more work
+
+
+@contextmanager
+def processes(jobs: int, cargo: Any) -> Iterator[Executor | None]:
+    """Local processes for jobs that hold the GIL, or None if they would not help or cannot work.
+
+    loky's need no guard in the user's script, and take a `cargo` with functions defined anywhere.
+    """
+    import cloudpickle
+    import loky
+
+    count = min(jobs, loky.cpu_count())
+    try:
+        cloudpickle.dumps(cargo)
+    except (TypeError, pickle.PicklingError):
+        count = 1
+    if count == 1 or multiprocessing.current_process().daemon:
+        yield None
+        return
+    pool = loky.get_reusable_executor(
+        count, timeout=_IDLE_SECONDS, env={"OPENBLAS_NUM_THREADS": "1"}
+    )
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(wait=False, kill_workers=True)
+        raise
 
 
 class Workers:

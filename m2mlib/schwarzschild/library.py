@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..checks import Array
+from ..fitting.posterior import Problem
 from ..model.model import Model
 from ..model.observations import Observations
-from .coordinates import Coordinates, default_prior
 
 _LINEARISATIONS = 30
 _STRIDE = 0.7  # of the way to each linear solution; stopping short keeps weight in every kernel
@@ -21,22 +21,12 @@ class _Solution(NamedTuple):
     predicted: Array
 
 
-class LibraryProblem:
+class LibraryProblem(Problem):
     """The best weights on a library of orbits that span those of `start`, for any parameters."""
 
     def __init__(self, start: Model, data: Observations, priors: dict[str, Any]) -> None:
-        """A prior of None in `priors` is replaced by the default."""
-        self.start, self.data, self.library = start, data, start.geometry.orbit_library(start)
-        self.priors = {
-            name: prior or default_prior(start, name, self.library.observer_scales)
-            for name, prior in priors.items()
-        }
-        self.coordinates = Coordinates(start, self.priors)
-        self.initial = self.coordinates.start
-
-    def parameters(self, x: Array) -> dict[str, float]:
-        """The free parameters at `x`."""
-        return self.coordinates(x)[0]
+        self.library = start.geometry.orbit_library(start)
+        super().__init__(start, data, priors, self.library.observer_scales)
 
     def _solve(self, x: Array) -> _Solution:
         model, data = self.start.with_parameters(**self.parameters(x)), self.data
@@ -61,12 +51,7 @@ class LibraryProblem:
         return _Solution(model, w.reshape(len(model.particles.rows), -1), predicted)
 
     def predict(self, x: Array) -> Array:
-        """The prediction at all points."""
         return self._solve(x).predicted
-
-    def residuals(self, x: Array) -> Array:
-        """Numbers whose squares sum to χ², plus the priors' part."""
-        return np.append(self.data.whiten(self.predict(x) - self.data.value), x)
 
     def model(self, x: Array) -> Model:
         """The model at `x`, with particles spaced evenly round each orbit."""

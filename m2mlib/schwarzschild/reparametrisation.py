@@ -8,13 +8,13 @@ only on that division, flattens the ridge. Such a shear has a Jacobian of 1.
 import numpy as np
 
 from ..checks import Array
-from .posterior import Posterior
+from .posterior import AveragedPosterior
 
 
 class Reparametrisation:
     """x = centre + root y, then sheared. Call it for the log density at y and its gradient."""
 
-    def __init__(self, posterior: Posterior, centre: Array, root: Array) -> None:
+    def __init__(self, posterior: AveragedPosterior, centre: Array, root: Array) -> None:
         self.posterior, self.centre, self.root = posterior, centre, root
         self.direction = np.zeros(centre.size)
         if len(posterior.moving) < 2:

@@ -1,88 +1,32 @@
-"""`schwarzschild.sample`: the joint posterior, drawn by nutpie's No-U-Turn sampler."""
+"""`schwarzschild.sample`: the joint posterior, drawn by the No-U-Turn sampler."""
 
-import copy
+import os
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..checks import Array
-from ..fitting.settings import checked_names
 from ..progress import Tick, bar
+from ..results import diagnosis
 from ..results.chain import Chain
 from ..results.fit import Fit
 from ..results.report import ConvergenceWarning
-from ..sampling.options import check_snapshot_size, sampled_priors, seed_of
-from ..sampling.workers import Workers
-from .posterior import Posterior
+from ..sampling.checkpoint import Checkpoint
+from ..sampling.options import check_snapshot_size, posterior_around, seed_of
+from ..sampling.workers import Workers, processes
+from .nuts import Draws, nuts
+from .posterior import AveragedPosterior
 from .reparametrisation import Reparametrisation
-from .solver import optimum
 
 KEPT_MODELS = 100
-ROUNDS = 500, 1000, 1500
-
-
-def _nuts(
-    density: Reparametrisation, warmup: int, draws: int, seed: int, tick: Tick = int
-) -> tuple[Array, Array, float, int]:
-    """One chain. Returns its coordinates, χ², the acceptance and the number of divergences."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
-    density = copy.deepcopy(density)  # so that no two chains share its scratch arrays
-    size = density.centre.size
-
-    def expand(y: Array) -> dict[str, Array]:
-        tick(1)
-        density(y)
-        return {"x": np.append(density.point(y)[0], density.posterior.misfit.chi2)}
-
-    model = from_pyfunc(
-        size,
-        lambda: density,
-        lambda *seeds: expand,
-        [np.dtype("float64")],
-        [(size + 1,)],
-        ["x"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=size) / 2,
-    )
-    options: dict[str, Any] = {
-        "chains": 1,
-        "cores": 1,
-        "progress_bar": False,
-        "target_accept": 0.95,
-    }
-    running = nutpie.sample(model, tune=warmup, draws=draws, seed=seed, blocking=False, **options)
-    try:
-        trace = running.wait()  # nutpie's own blocking mode would swallow Ctrl-C
-    except KeyboardInterrupt:
-        running.cancel()
-        raise
-    x, stats = trace.posterior["x"].to_numpy()[0], trace.sample_stats
-    return (
-        x[:, :-1],
-        x[:, -1],
-        float(stats["mean_tree_accept"].mean()),
-        int(stats["diverging"].sum()),
-    )
-
-
-def _round(
-    jobs: list[tuple[Reparametrisation, int, int, int]], executor: Executor | None, progress: bool
-) -> list[Array]:
-    """What `_nuts` returns for each job, stacked along a first axis of chains."""
-    with bar(sum(job[1] + job[2] for job in jobs), "sample", "draw", progress) as shown:
-        if executor is None:  # the density is Python code, so threads would only take turns
-            results = [_nuts(*job, tick=shown.update) for job in jobs]
-        else:
-            with Workers(executor, len(jobs)) as workers:
-                results = workers.run(_nuts, jobs)
-    return [np.array(part) for part in zip(*results, strict=True)]
+# nutpie cannot resume, so chains are joined from rounds that each warm up afresh.
+ROUNDS = 500, 1000, 1500  # by default; otherwise all are as long as the last
+ENOUGH_ESS, LOW_RHAT = 400, 1.01
 
 
 def sample(
@@ -95,6 +39,7 @@ def sample(
     warmup: int = 300,
     thin: int | None = None,
     rng: checks.Seed = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Chain:
@@ -102,7 +47,8 @@ def sample(
 
     The options are those of `m2m.sample`. By default each chain takes 500 draws, and up to 3,000
     if it needs them for an ESS of 400 and an R-hat of 1.01. `thin` keeps the particles of about
-    100 draws, and the chains run one after another.
+    100 draws, and the chains run side by side in local processes. A `checkpoint` is written after
+    each round of at most 1,500 draws.
     """
     checks.instance("fit", fit, Fit, "the result of m2m.schwarzschild.fit")
     if fit.method != "schwarzschild" or fit.settings["weight_prior"] is None:
@@ -110,48 +56,111 @@ def sample(
             "Only a fit from m2m.schwarzschild.fit with its smooth prior can be sampled here. "
             "Refit that way, or use m2m.sample for a fit from m2m.fit."
         )
-    rounds = ROUNDS if draws is None else (checks.count("draws", draws),)
-    chains = checks.count("chains", chains)
-    warmup, seed = checks.count("warmup", warmup, least=20), seed_of(rng)
+    rounds = list(ROUNDS)
+    if draws is not None:
+        whole, rest = divmod(checks.count("draws", draws), ROUNDS[-1])
+        rounds = [ROUNDS[-1]] * whole + [rest] * bool(rest)
+    chains, warmup = checks.count("chains", chains), checks.count("warmup", warmup, least=20)
     if thin is not None:
         check_snapshot_size(fit, chains * sum(rounds) / checks.count("thin", thin))
-    names = checked_names(fit.settings["free"] if free is None else free, fit.model, fit.data)
-    given = sampled_priors(fit, names, priors)
-    held = {name: value for name, value in fit.model.parameters.items() if name not in names}
-    start, wanted = fit.start.with_parameters(**held), {name: given.get(name) for name in names}
-    posterior = Posterior(start, fit.data, wanted, fit.settings["weight_prior"])
-    best = optimum(posterior, progress=False)[0]
-    root = np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac))  # makes the peak round
-
-    density, seeds = Reparametrisation(posterior, best.x, root), np.random.SeedSequence(seed)
-    settings = {"priors": posterior.priors, "chains": chains, "warmup": warmup, "seed": seed}
-    runs = []
-    # Each round warms up afresh, and its draws are joined on to the chains so far.
-    for length, row in zip(
-        rounds, seeds.generate_state(len(rounds) * chains).reshape(-1, chains), strict=True
-    ):
-        runs.append(
-            _round([(density, warmup, length, int(each)) for each in row], executor, progress)
-        )
-        x, chi2, accepted, diverged = map(np.hstack, zip(*runs, strict=True))
-        values = [[posterior.parameters(draw) for draw in each] for each in x]
-        drawn = {name: np.array([[v[name] for v in each] for each in values]) for name in names}
-        chain = Chain(
-            fit=fit,
-            draws=drawn | {"chi2": chi2},
-            snapshots={},
-            acceptance=dict.fromkeys(names, float(accepted.mean())),
-            settings=settings | {"divergences": int(diverged.sum())},
-        )
-        if draws or (min(chain.ess.values()) > 400 and max(chain.rhat.values()) < 1.01):
-            break
-    thin = int(thin or -(-chi2.size // KEPT_MODELS))
-    kept = [[posterior.model(draw).particles for draw in each[::thin]] for each in x]
-    snapshots = {
-        k: np.array([[getattr(p, k) for p in each] for each in kept])
-        for k in fit.model.particles.fields
+    posterior = posterior_around(fit, free, priors, AveragedPosterior)
+    options = {
+        "chains": chains,
+        "warmup": warmup,
+        "seed": seed_of(rng),
+        "automatic_length": not draws,
     }
-    chain = replace(chain, snapshots=snapshots, thin=thin)
+    run = _Run(fit, posterior, posterior.settings | options, thin)
+    diagnosis.warn([new for new in run.caveats if new not in fit.caveats], stacklevel=2)
+    saver = None if checkpoint is None else Checkpoint(checkpoint)
+    if saver and (saved := saver.resume(run.chain(0), any_seed=rng is None)):
+        run.settings, run.draws = saved.settings, Draws(*(saved.state[k] for k in Draws._fields))
+
+    with (
+        bar(
+            chains * sum(warmup + length for length in rounds), "sample", "draw", progress
+        ) as shown,
+        nullcontext(executor) if executor else processes(chains, run.density) as pool,
+    ):
+        for index, end in enumerate(np.cumsum(rounds).tolist()):
+            if run.length < end:
+                run.draw(index, end - rounds[index], end, pool, shown.update)
+                if saver:
+                    saver.write(run.with_particles(run.chain(end)))
+            chain = run.chain(end)
+            if not draws and _is_enough(chain):
+                break
     if chain.advice:
         warnings.warn(chain.advice, ConvergenceWarning, stacklevel=2)
-    return chain
+    return run.with_particles(chain)
+
+
+def _is_enough(chain: Chain) -> bool:
+    return min(chain.ess.values()) > ENOUGH_ESS and max(chain.rhat.values()) < LOW_RHAT
+
+
+class _Run:
+    """The draws so far, and their passage to a Chain."""
+
+    def __init__(
+        self, fit: Fit, posterior: AveragedPosterior, settings: dict[str, Any], thin: int | None
+    ) -> None:
+        self.fit, self.posterior, self.settings, self.thin = fit, posterior, settings, thin
+        best = posterior.optimum(posterior.initial)
+        self.narrowing, self.caveats = posterior.narrowing(best), posterior.caveats(best)
+        root = np.linalg.cholesky(np.linalg.inv(best.jacobian.T @ best.jacobian))
+        self.density = Reparametrisation(posterior, best.x, root)  # in which the peak is round
+        none = np.zeros((settings["chains"], 0))
+        self.draws = Draws(np.zeros((*none.shape, best.x.size)), none, none, none)
+
+    @property
+    def length(self) -> int:
+        return self.draws.chi2.shape[1]
+
+    def draw(self, index: int, first: int, end: int, pool: Executor | None, tick: Tick) -> None:
+        """Take the round `index`, which gives the draws from `first` to `end`."""
+        chains, warmup = self.settings["chains"], self.settings["warmup"]
+        seeds = np.random.SeedSequence(self.settings["seed"]).generate_state((index + 1) * chains)
+        jobs = [(self.density, warmup, end - first, int(seed)) for seed in seeds[-chains:]]
+        if pool is None:  # the density is Python code, so threads would only take turns
+            found = [nuts(*job, tick=tick) for job in jobs]
+        else:
+            with Workers(pool, chains) as workers:
+                found = workers.run(nuts, jobs)
+            tick(chains * (warmup + end - first))
+        joined = zip(self.draws, zip(*found, strict=True), strict=True)
+        self.draws = Draws(*(np.hstack([old[:, :first], np.array(new)]) for old, new in joined))
+
+    def chain(self, length: int) -> Chain:
+        """The first `length` draws, without particles."""
+        draws, names = (
+            Draws(*(part[:, :length] for part in self.draws)),
+            list(self.posterior.priors),
+        )
+        values = [[*self.posterior.parameters(x).values()] for x in np.concatenate(draws.x)]
+        columns = np.reshape(values, (*draws.chi2.shape, len(names)))
+        return Chain(
+            fit=self.fit,
+            draws={name: columns[..., k] for k, name in enumerate(names)} | {"chi2": draws.chi2},
+            snapshots={},
+            acceptance={name: float(draws.accepted.mean()) for name in names if length},
+            settings=self.settings | {"divergences": int(draws.diverged.sum())},
+            state=draws._asdict() | {"done": np.array([float(length)])},
+            narrowing=self.narrowing,
+            caveats=self.caveats,
+        )
+
+    def with_particles(self, chain: Chain) -> Chain:
+        """`chain`, with particles for every `thin`-th draw."""
+        thin, particles = (
+            int(self.thin or -(-chain["chi2"].size // KEPT_MODELS)),
+            self.fit.model.particles,
+        )
+        kept = chain.state["x"][:, ::thin]
+        arrays = [np.empty((*kept.shape[:2], *array.shape)) for array in particles.arrays]
+        for at in np.ndindex(kept.shape[:2]):
+            for array, drawn in zip(
+                arrays, self.posterior.model(kept[at]).particles.arrays, strict=True
+            ):
+                array[at] = drawn
+        return replace(chain, snapshots=dict(zip(particles.fields, arrays, strict=True)), thin=thin)

@@ -4,9 +4,6 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-from scipy.optimize import OptimizeResult, least_squares
-
 from .. import checks
 from ..checks import Array
 from ..fitting.settings import check_reach, checked_names
@@ -15,10 +12,11 @@ from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess, checked_priors
 from ..progress import bar
+from ..results import diagnosis
 from ..results.fit import Fit
 from ..results.report import ConvergenceWarning
 from .library import LibraryProblem
-from .posterior import Posterior
+from .posterior import AveragedPosterior
 
 _SMOOTH = GaussianProcess()
 
@@ -31,28 +29,6 @@ def kernels(model: Model, constraint: BaseConstraint) -> Array:
     """
     checks.instance("constraint", constraint, BaseConstraint, "one entry of the data, data[0]")
     return model.geometry.averaged_kernels(model, constraint)
-
-
-def optimum(problem: Posterior | LibraryProblem, progress: bool) -> tuple[Any, dict[str, Array]]:
-    """SciPy's least-squares result, and the history of χ² and the parameters on the way."""
-    rows: list[list[float]] = []
-    points = problem.data.size
-
-    def note(intermediate_result: Any) -> None:
-        x, misfit = intermediate_result.x, intermediate_result.fun[:points]
-        rows.append([len(rows), misfit @ misfit, *problem.parameters(x).values()])
-        shown.update()
-
-    with bar(None, "fit", "iteration", progress) as shown, np.errstate(over="ignore"):
-        result = OptimizeResult(
-            x=problem.initial, fun=problem.residuals(problem.initial), success=True
-        )
-        note(result)
-        if result.x.size:
-            result = least_squares(problem.residuals, result.x, ftol=1e-7, callback=note)
-    return result, dict(
-        zip(["time", "chi2", *problem.priors], np.array(rows).T.copy(), strict=True)
-    )
 
 
 def fit(
@@ -84,25 +60,29 @@ def fit(
             "weight_prior must be GaussianProcess() or None here. For Entropy, use m2m.fit."
         )
     wanted = {name: given.get(name) for name in names}
-    problem: Posterior | LibraryProblem
+    problem: AveragedPosterior | LibraryProblem
     if weight_prior is None:
         check_reach(model, data)
         problem = LibraryProblem(model, data, wanted)
     else:
-        problem = Posterior(model, data, wanted, weight_prior)
-    result, history = optimum(problem, progress)
-    if not result.success:
-        message = "The fit has not converged. Free fewer parameters, or give them priors."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    predicted = problem.predict(result.x)
+        problem = AveragedPosterior(model, data, wanted, weight_prior)
+    with bar(None, "fit", "iteration", progress) as shown:
+        best = problem.optimum(problem.initial, shown.update)
+    caveats, predicted = problem.caveats(best), problem.predict(best.x)
+    diagnosis.warn(caveats, stacklevel=2)
+    if not best.converged:
+        warnings.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
     return Fit(
-        model=problem.model(result.x),
+        model=problem.model(best.x),
         start=model,
         data=data,
         chi2=data.chi2(predicted),
         predicted=predicted,
-        history=history,
-        settings={"free": tuple(names), "priors": problem.priors, "weight_prior": weight_prior},
-        converged=bool(result.success),
+        history=problem.history(best),
+        settings={"free": tuple(names), "weight_prior": weight_prior} | problem.settings,
+        converged=best.converged,
         method="schwarzschild",
+        errors=problem.errors(best),
+        narrowing=problem.narrowing(best),
+        caveats=caveats,
     )

@@ -5,10 +5,14 @@ import re
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import m2mlib as m2m
+from benchmarks.mocks import measured
 from m2mlib.explore.explorer import Control, Explorer
+
+from ..conftest import EVERY_KIND
 
 
 def chi2(explorer):
@@ -91,4 +95,27 @@ def test_plots_cover_every_kind_of_data_and_leave_the_style_alone(start, mock):
     assert m2m.plot.residuals(replace(fit, predicted=data.value - 2 * data.error), ax=ax) is figure
     assert ax.lines[1].get_ydata() == pytest.approx(2)
     assert dict(plt.rcParams) == before
+    plt.close("all")
+
+
+@pytest.mark.parametrize("solver", [m2m, m2m.schwarzschild])
+def test_unequal_volumes_are_plotted_as_f(solver, mock):
+    exact = measured(mock, m2m.Harmonic(1.3), 0.0, [(2.0, 0.1)], 1e-3, np.random.default_rng(1))
+    fit = solver.fit(m2m.Model.guess(exact, potential=m2m.Harmonic(1.3), rng=1), exact)
+    (ax,) = m2m.plot.weights(fit).axes
+    zmax, f = ax.lines[-1].get_data()
+    seen = (zmax > 0.05) & (zmax < 0.25)
+    wanted = 2 / (0.1 * np.sqrt(2 * np.pi)) * np.exp(-((13 * zmax) ** 2) / 2)
+    assert f[seen] == pytest.approx(wanted[seen], rel=0.1)
+    assert "distribution function" in ax.get_ylabel()
+    plt.close("all")
+
+
+def test_residuals_tell_constraints_and_velocity_bins_apart(small_fit):
+    data = m2m.Observations([EVERY_KIND[0], EVERY_KIND[0], EVERY_KIND[4]])
+    by_height, by_velocity = m2m.plot.residuals(
+        replace(small_fit, data=data, predicted=data.value)
+    ).axes
+    assert len({line.get_label() for line in by_height.lines[1:]}) == 2
+    assert by_velocity.lines[-1].get_xdata() == pytest.approx([-20, -5, 10])
     plt.close("all")

@@ -105,7 +105,11 @@ def test_strong_entropy_holds_the_weights_at_the_reference(start, mock):
 )
 def test_a_prior_holds_a_parameter(mock, prior, wanted):
     fit = m2m.fit(
-        m2m.datasets.paper_model(omega=1.1), mock, free=["omega"], priors={"omega": prior}
+        m2m.datasets.paper_model(omega=1.1),
+        mock,
+        free=["omega"],
+        priors={"omega": prior},
+        weight_prior=None,
     )
     assert fit.model.potential.omega == pytest.approx(wanted, abs=0.003)
 
@@ -165,7 +169,7 @@ def test_a_step_too_long_for_the_orbits_is_named(start, mock):
 def test_a_mean_that_no_particle_reaches_is_named(start):
     data = m2m.Observations([m2m.MeanV2([0, 7], [0.01, 0.01], 0.001, kernel=m2m.TopHat(0.1))])
     with pytest.raises(ValueError, match="No particle reaches the MeanV2 point at z = 7"):
-        m2m.fit(start, data)
+        m2m.fit(start, data, weight_prior=None)
 
 
 def test_a_mean_that_is_sometimes_empty_is_fitted(start):

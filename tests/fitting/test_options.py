@@ -1,6 +1,7 @@
 """Smoothing, individual steps, the simplex, the smooth prior, populations and self-gravity."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -51,7 +52,7 @@ def test_individual_steps_take_every_orbit_round_together(gaia):
 def test_individual_steps_recover_a_potential():
     z = np.linspace(-0.6, 0.6, 13)
     template = [kind(z, z, 1, kernel=m2m.Epanechnikov(0.08)) for kind in (m2m.Density, m2m.MeanV2)]
-    data = measured(template, SHEET, 0, [(1, 15)], 0.02, np.random.default_rng(4))
+    data = measured(template, SHEET, 0, [(1, 15)], 0.02)
     model = m2m.Model.guess(data, potential=m2m.Sheet(25, 0.1), n=2000, rng=1)
     fit = m2m.fit(model, data, free=["surface_density"], individual_steps=True)
     assert fit.model.parameters["surface_density"] == pytest.approx(40, rel=0.03)
@@ -96,7 +97,8 @@ def test_the_smooth_prior_makes_the_weights_a_function_of_the_orbit(start, mock)
         )
 
     plain, smooth = (
-        m2m.fit(start, mock, weight_prior=prior) for prior in (None, m2m.GaussianProcess())
+        m2m.fit(start, mock, weight_prior=prior, steps=12_000)
+        for prior in (None, m2m.GaussianProcess())
     )
     assert roughness(smooth.model.particles.w) < roughness(plain.model.particles.w) / 10
     assert smooth.chi2 < 12
@@ -114,16 +116,14 @@ def test_two_populations_equal_two_separate_fits(start, mock):
 def test_basis_functions_of_a_label_recover_a_cold_and_a_hot_end():
     potential, z = m2m.Harmonic(70), np.linspace(-0.4, 0.4, 13)
     template = [kind(z, z, 1, kernel=m2m.Epanechnikov(0.06)) for kind in (m2m.Density, m2m.MeanV2)]
-    rng, constraints = np.random.default_rng(1), []
+    constraints = []
     for mix in [0.9, 0.1], [0.5, 0.5], [0.1, 0.9]:
-        seen = measured(template, potential, 0, [(mix[0], 10), (mix[1], 20)], 0.02, rng)
+        seen = measured(template, potential, 0, [(mix[0], 10), (mix[1], 20)], 0.02)
         constraints += [replace(c, population=mix) for c in seen]
     data = m2m.Observations(constraints)
     model = m2m.Model.guess(data, potential=potential, rng=1)
-    for solver in m2m, m2m.schwarzschild:
-        end = solver.fit(
-            model.with_weights([model.particles.w.mean(axis=0)] * 2), data
-        ).model.particles
+    for fit in m2m.fit, m2m.schwarzschild.fit, partial(m2m.fit, weight_prior=None):
+        end = fit(model.with_weights([model.particles.w.mean(axis=0)] * 2), data).model.particles
         assert np.sqrt(end.w @ end.vz**2 / end.w.sum(axis=1)) == pytest.approx([10, 20], rel=0.1)
 
 
@@ -145,17 +145,22 @@ def test_self_gravity_recovers_a_slab_that_stays_put():
     slab, z = m2m.Slab(0.1, 0.3), np.linspace(-0.6, 0.6, 13)
     sigma = np.sqrt(2 * np.pi * 4.300917e-3 * 0.1) * 300
     template = [kind(z, z, 1, kernel=m2m.Epanechnikov(0.08)) for kind in (m2m.Density, m2m.MeanV2)]
-    data = measured(template, slab, 0, [(1 / 0.6, sigma)], 0.02, np.random.default_rng(3))
-    particles = m2m.Model.guess(data, potential=m2m.Slab(0.075, 0.3), n=2000, rng=1).particles
+    data = measured(template, slab, 0, [(1 / 0.6, sigma)], 0.02)
+    particles = m2m.Model.guess(data, potential=m2m.Slab(0.06, 0.3), n=2000, rng=1).particles
     fit = m2m.fit(
-        m2m.Model(particles, m2m.SelfGravity(45.0)), data, free=["mass_scale"], steps=6000
+        m2m.Model(particles, m2m.SelfGravity(36.0)), data, free=["mass_scale"], steps=6000
     )
-    assert fit.model.snapshot_potential.force(z) == pytest.approx(slab.force(z), rel=0.06, abs=1)
-    before, after = fit.model.particles, m2m.evolve(fit.model, 20 * fit.model.period).particles
-    centre = np.average(after.z, weights=after.w)  # the slab is free to coast as a whole
-    assert after.w @ np.abs(after.z - centre) == pytest.approx(
-        before.w @ np.abs(before.z), rel=0.05
-    )
+    # N-body orbits are chaotic, so these are sums over many particles, and over time. From seed to
+    # seed they scatter by 1.2% and 0.6%. The start is 45% off.
+    outer = np.array([0.3, 0.6])
+    assert fit.model.snapshot_potential.force(outer) == pytest.approx(slab.force(outer), rel=0.08)
+    model, thicknesses = m2m.evolve(fit.model, 10 * fit.model.period), []
+    for _ in range(10):
+        model = m2m.evolve(model, 1.03 * fit.model.period)
+        heights, w = model.particles.z, model.particles.w
+        centre = np.average(heights, weights=w)  # the slab is free to coast as a whole
+        thicknesses.append(np.average(np.abs(heights - centre), weights=w))
+    assert np.mean(thicknesses) == pytest.approx(0.3 * np.log(2), rel=0.04)
     with pytest.raises(ValueError, match="cannot be sampled"):
         m2m.sample(fit)
 

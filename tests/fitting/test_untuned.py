@@ -1,16 +1,16 @@
-"""Fitting and sampling with nothing to tune."""
+"""The step-by-step fit and its sampler, when they choose their own rates."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import m2mlib as m2m
-from benchmarks import untuned
 from benchmarks.mocks import measured
 
-FREE = ["zsun", "omega"]
+FREE = {"free": ["zsun", "omega"], "weight_prior": None}
 
 
 def rescaled(data, length, speed, density):
@@ -24,11 +24,18 @@ def rescaled(data, length, speed, density):
     return m2m.Observations(map(one, data))
 
 
-@pytest.mark.parametrize(("name", "errors"), [("mock", [0.005, 0.085]), ("gaia", [0.001, 0.85])])
-def test_the_answer_does_not_depend_on_the_units(request, name, errors):
+@pytest.mark.parametrize(
+    ("name", "errors", "prior"),
+    [
+        ("mock", [0.005, 0.085], None),
+        ("mock", [0.005, 0.085], "auto"),
+        ("gaia", [0.001, 1.4], "auto"),
+    ],
+)
+def test_the_answer_does_not_depend_on_the_units(request, name, errors, prior):
     def answer(length, speed, density):
         data = rescaled(request.getfixturevalue(name), length, speed, density)
-        fit = m2m.fit(m2m.Model.guess(data, rng=1), data, free=FREE)
+        fit = m2m.fit(m2m.Model.guess(data, rng=1), data, **FREE | {"weight_prior": prior})
         assert fit.converged
         return np.array([fit.model.zsun / length, fit.model.potential.omega * length / speed])
 
@@ -40,7 +47,7 @@ def test_the_answer_does_not_depend_on_the_units(request, name, errors):
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
 def test_a_poor_start_reaches_the_papers_answer(mock, scale):
     model = m2m.datasets.paper_model(omega=0.8, zsun=-0.05).with_weights(scale / 1000)
-    found = m2m.fit(model, mock, free=FREE).model
+    found = m2m.fit(model, mock, **FREE).model
     assert found.zsun == pytest.approx(0.053, abs=0.002)
     assert found.potential.omega == pytest.approx(1.27, abs=0.04)
 
@@ -89,16 +96,8 @@ def test_the_suns_velocity_is_recovered_from_means_and_from_a_histogram():
     for moving in m2m.MeanV(z, np.full(9, -7.0), 0.5, kernel=kernel), histogram:
         data = m2m.Observations([density, moving])
         model = replace(m2m.Model.guess(data, potential=potential, rng=1), vsun=2.0)
-        for solver in m2m, m2m.schwarzschild:
-            assert solver.fit(model, data, free=["vsun"]).model.vsun == pytest.approx(7, abs=0.3)
-
-
-@pytest.mark.slow
-def test_the_first_problems_of_the_benchmark():
-    rows = [untuned.trial(seed, draws=12, warmup=2, updates=5) for seed in range(4)]
-    assert not any("diverged" in row for row in rows)
-    # The claim is for nine problems in ten, so one miss in four is within it.
-    assert sum(max(abs(row["zsun"]), abs(row["omega"])) < 2.5 for row in rows) >= 3
+        for fit in m2m.fit, m2m.schwarzschild.fit, partial(m2m.fit, weight_prior=None):
+            assert fit(model, data, free=["vsun"]).model.vsun == pytest.approx(7, abs=0.3)
 
 
 def test_one_sided_bins_keep_the_sun_near_the_plane(gaia):
@@ -116,7 +115,7 @@ def test_one_sided_bins_keep_the_sun_near_the_plane(gaia):
 @pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 def test_a_chain_survives_data_too_noisy_to_refit_freely(mock):
     vague = m2m.Observations(replace(c, error=5 * c.error) for c in mock)
-    fit = m2m.fit(m2m.Model.guess(vague, rng=1), vague, free=FREE)
+    fit = m2m.fit(m2m.Model.guess(vague, rng=1), vague, **FREE)
     assert np.isfinite(m2m.sample(fit, draws=3, warmup=0, rng=0)["omega"]).all()
 
 

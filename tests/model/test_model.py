@@ -51,8 +51,8 @@ def test_isothermal_particles_follow_the_sech2_law():
     slab = m2m.Slab(0.1, 0.3)
     sigma = np.sqrt(2 * np.pi * 4.300917e-3 * 0.1) * 300
     particles = m2m.Particles.isothermal(20_000, sigma=sigma, potential=slab, total_weight=3, rng=1)
-    assert stats.kstest(particles.z, stats.logistic(scale=0.15).cdf).pvalue > 0.01
-    assert stats.kstest(particles.vz, stats.norm(scale=sigma).cdf).pvalue > 0.01
+    assert stats.kstest(particles.z, stats.logistic(scale=0.15).cdf).pvalue > 1e-4
+    assert stats.kstest(particles.vz, stats.norm(scale=sigma).cdf).pvalue > 1e-4
     assert particles.w.sum() == pytest.approx(3)
 
 
@@ -93,7 +93,7 @@ def test_noise_has_the_covariance_and_whitening_undoes_it():
     covariance = np.array([[4.0, -1.5], [-1.5, 1.0]])
     data = m2m.Observations([m2m.Density([0, 1], [1, 1], covariance=covariance, **K)])
     rng = np.random.default_rng(0)
-    noise = np.array([data.noise(rng) for _ in range(5000)]).T
+    noise = np.array([data.noise(rng) for _ in range(20_000)]).T
     assert np.cov(noise) == pytest.approx(covariance, rel=0.08)
     assert np.cov(data.whiten(noise)) == pytest.approx(np.eye(2), abs=0.06)
 

@@ -141,3 +141,22 @@ def test_format_1_still_opens_and_resumes(tmp_path):
         m2m.GaussianProcess(),
     )
     assert smooth.settings["priors"]["omega"].median() == pytest.approx(1.3)
+
+
+def test_a_script_of_the_first_release_resumes_its_default_chain(mock, tmp_path):
+    path = shutil.copy(FILES / "default_chain_format_1.nc", tmp_path)
+    old = m2m.load(path)
+    fit = m2m.fit(old.fit.start, old.fit.data, free=["zsun", "omega"])
+    with pytest.warns(m2m.ReliabilityWarning, match="that chain goes on"):
+        longer = m2m.sample(fit, draws=3, warmup=1, rng=1, checkpoint=path)
+    assert np.array_equal(longer["omega"][:, :2], old["omega"])
+    assert m2m.load(path)["omega"].shape == (1, 3)
+
+
+def test_format_2_still_opens_and_resumes(tmp_path):
+    path = shutil.copy(FILES / "chain_format_2.nc", tmp_path)
+    old = m2m.load(path)
+    assert (old.fit.at_mode, old.settings["automatic_priors"]) == (True, ("zsun", "omega"))
+    assert old.fit.errors["omega"] == pytest.approx(0.086, abs=0.001)
+    longer = m2m.sample(old.fit, draws=4, checkpoint=path)
+    assert np.array_equal(longer["omega"][:, :3], old["omega"])

@@ -86,6 +86,36 @@ def test_another_runs_checkpoint_is_refused_and_untouched(small_fit, unbroken, t
     assert path.read_bytes() == before[:5000]
 
 
+def test_a_default_chain_resumes_and_extends(default_fit, tmp_path):
+    options, path = {"draws": 7, "chains": 2, "thin": 2, "rng": 9}, tmp_path / "run.nc"
+    with pytest.raises(KeyboardInterrupt):
+        m2m.sample(default_fit, executor=Interrupting(7), checkpoint=path, **options)
+    resumed = m2m.sample(m2m.load(path).fit, executor=Interrupting(8), checkpoint=path, **options)
+    assert_same(resumed, m2m.sample(default_fit, **options))
+    with pytest.raises(ValueError, match="different priors"):
+        m2m.sample(default_fit, free=["omega"], checkpoint=path, **options)
+
+
+def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("m2mlib.schwarzschild.sampler.ROUNDS", (4,))
+    fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["zsun", "omega"])
+    path = tmp_path / "run.nc"
+
+    def sample(jobs, **options):
+        options = {"draws": 10, "chains": 2, "warmup": 20, "thin": 5, "rng": 1} | options
+        return m2m.schwarzschild.sample(fit, executor=Interrupting(jobs), **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        sample(3, checkpoint=path)
+    assert m2m.load(path)["omega"].shape == (2, 4)
+    short, unbroken = sample(2, checkpoint=path, draws=6), sample(6)
+    assert np.array_equal(short["omega"], unbroken["omega"][:, :6])
+    assert_same(sample(4, checkpoint=path, rng=None), unbroken)
+    assert_same(sample(0, checkpoint=path, draws=6), short)
+    with pytest.raises(ValueError, match="different seed"):
+        sample(0, checkpoint=path, rng=2)
+
+
 def wait_for(condition):
     for _ in range(2400):
         if condition():
@@ -118,6 +148,7 @@ def test_a_killed_process_resumes(small_fit, tmp_path):
         "m.fit(model, data, steps=10**12, dt=0.01, eps=1e-4)",
         "m.sample(fit, chains=2, steps=10**12)",
         "m.schwarzschild.sample(smooth, draws=10**6, chains=1)",
+        "m.schwarzschild.sample(smooth, draws=10**6, chains=2)",
     ],
 )
 def test_ctrl_c_stops_an_endless_run(endless):
@@ -138,15 +169,37 @@ threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
 
 
 @pytest.mark.slow
-def test_processes_give_the_same_draws(small_fit, unbroken):
+def test_processes_give_the_same_draws(small_fit, unbroken, default_fit):
     smooth, options = (
         m2m.schwarzschild.fit(small_fit.start, small_fit.data, free=["omega"]),
         {"draws": 20, "warmup": 30, "chains": 2, "thin": 20, "rng": 1},
     )
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         assert_same(m2m.sample(small_fit, executor=pool, **OPTIONS), unbroken)
+        assert_same(
+            m2m.sample(default_fit, executor=pool, **options), m2m.sample(default_fit, **options)
+        )
         remote = m2m.schwarzschild.sample(smooth, executor=pool, **options)
     assert np.array_equal(remote["omega"], m2m.schwarzschild.sample(smooth, **options)["omega"])
+
+
+@pytest.mark.slow
+def test_nuts_runs_side_by_side_from_an_unguarded_script_with_a_lambda(tmp_path):
+    (tmp_path / "run.py").write_text("""
+import os, loky, m2mlib as m
+print("started")
+def note(z, k):
+    open(f"pid {os.getpid()}", "w").close()
+    return k * z**2
+data = m.datasets.paper_mock()
+model = m.Model.guess(data, potential=m.CustomPotential(lambda z, k: note(z, k), k=0.8), n=400)
+m.schwarzschild.sample(m.schwarzschild.fit(model, data, free=["k"]), draws=30, warmup=20, thin=30)
+print(min(loky.cpu_count(), 2))
+""")
+    done = subprocess.run([sys.executable, "run.py"], cwd=tmp_path, capture_output=True, text=True)
+    started, cores = done.stdout.split()
+    assert started == "started"
+    assert len(list(tmp_path.glob("pid *"))) >= int(cores)
 
 
 def _die_once(marker, function, *arguments):

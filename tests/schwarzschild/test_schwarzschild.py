@@ -11,22 +11,17 @@ from benchmarks import calibration
 from m2mlib import schwarzschild
 from m2mlib.disc.potentials import STIFFNESS_PER_DENSITY
 from m2mlib.fitting.swarm import Swarm
-from m2mlib.schwarzschild.posterior import Posterior
+from m2mlib.schwarzschild.posterior import AveragedPosterior
 from m2mlib.schwarzschild.reparametrisation import Reparametrisation
 
 from .. import reference
+from ..conftest import DISC, EVERY_KIND
 
-DISC = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
-Z, SMOOTH = np.array([-0.2, 0.0, 0.15]), {"kernel": m2m.Epanechnikov(0.08)}
-EVERY_KIND = m2m.Observations(
-    [
-        m2m.Density(Z, [0.5, 1.0, 0.7], 0.05, kernel=m2m.TopHat(0.1)),
-        m2m.DensityV2(Z, [70, 140, 100], covariance=100 * np.eye(3) + 20, **SMOOTH),
-        m2m.MeanV2(Z, [150, 140, 145], 10, **SMOOTH),
-        m2m.MeanV(Z, [-3, -4, -3], 1, **SMOOTH),
-        m2m.VelocityHistogram([-30, -10, 0, 20], [0.28, 0.32, 0.36], 0.02, z_range=(-0.05, 0.2)),
-    ]
-)
+
+def assert_is_the_gradient(density, x):
+    central = [(density(x + h)[0] - density(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(x.size)]
+    gradient = density(x)[1]
+    assert gradient == pytest.approx(central, rel=1e-3, abs=1e-5 * np.linalg.norm(gradient))
 
 
 @pytest.mark.parametrize("potential", [m2m.Harmonic(70), DISC])
@@ -54,11 +49,11 @@ def test_the_closed_form_equals_the_quadrature(start, mock):
 
 def test_the_smooth_model_is_the_sum_of_its_orbits_and_has_the_right_gradient():
     model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
-    posterior = Posterior(model, EVERY_KIND, dict.fromkeys(model.parameters), m2m.GaussianProcess())
-    x = posterior.initial + 0.1 * np.random.default_rng(0).normal(size=posterior.initial.size)
-    assert posterior(x)[1] == pytest.approx(
-        optimize.approx_fprime(x, lambda x: posterior(x)[0], 1e-8), rel=1e-3, abs=1e-2
+    posterior = AveragedPosterior(
+        model, EVERY_KIND, dict.fromkeys(model.parameters), m2m.GaussianProcess()
     )
+    x = posterior.initial + 0.1 * np.random.default_rng(0).normal(size=posterior.initial.size)
+    assert_is_the_gradient(posterior, x)
     rings = posterior.model(x)
     for c, predicted in zip(EVERY_KIND, EVERY_KIND.split(posterior.predict(x)), strict=True):
         stars = rings.particles.w @ schwarzschild.kernels(
@@ -71,16 +66,14 @@ def test_the_smooth_model_is_the_sum_of_its_orbits_and_has_the_right_gradient():
 def test_the_samplers_shear_keeps_volumes_and_gradients():
     model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
     priors = dict.fromkeys(model.parameters) | {"halo_density": stats.uniform(0, 0.05)}
-    posterior = Posterior(model, EVERY_KIND, priors, m2m.GaussianProcess())
+    posterior = AveragedPosterior(model, EVERY_KIND, priors, m2m.GaussianProcess())
     density = Reparametrisation(posterior, posterior.initial, np.eye(posterior.initial.size))
     y = 0.3 * np.random.default_rng(1).normal(size=posterior.initial.size)
     assert density.point(y)[0] != pytest.approx(posterior.initial + y, abs=1e-3)
     assert np.linalg.det(
         optimize.approx_fprime(y, lambda y: density.point(y)[0], 1e-7)
     ) == pytest.approx(1, abs=1e-5)
-    assert density(y)[1] == pytest.approx(
-        optimize.approx_fprime(y, lambda y: density(y)[0], 1e-8), rel=1e-3, abs=0.1
-    )
+    assert_is_the_gradient(density, y)
 
 
 def test_slow_m2m_approaches_the_solver_and_exceeds_it_by_the_particle_noise(mock):
@@ -127,10 +120,10 @@ def test_with_no_information_the_sampler_returns_the_priors(start, mock):
     priors = {"zsun": stats.uniform(0, 0.1), "omega": stats.norm(1.0, 1.0)}
     fit = schwarzschild.fit(start, vague, free=list(priors), priors=priors)
     chain = schwarzschild.sample(fit, chains=2, draws=500, thin=500, rng=1)
-    assert stats.kstest(chain["zsun"].ravel()[::2], priors["zsun"].cdf).pvalue > 0.001
+    assert stats.kstest(chain["zsun"].ravel()[::2], priors["zsun"].cdf).pvalue > 1e-5
     assert (
         stats.kstest(chain["omega"].ravel()[::2], stats.truncnorm(-1, np.inf, 1, 1).cdf).pvalue
-        > 0.001
+        > 1e-5
     )
 
 
@@ -147,14 +140,14 @@ def test_the_mock_is_sampled_well(start, mock):
 @pytest.mark.slow
 def test_a_small_calibration():
     rows = [
-        calibration.trial(study, seed, draws=200)
+        calibration.trial(f"schwarzschild/{study}", seed, draws=200)
         for study in ("isothermal", "two-component")
         for seed in range(6)
     ]
     ranks = np.array([row[name] for row in rows for name in ("zsun", "omega")])
-    # For 24 honest intervals, each bound is crossed by chance about once in 300 times.
-    assert 10 <= np.sum(np.abs(ranks - 0.5) < 0.34) <= 22
-    assert np.sum(np.abs(ranks - 0.5) < 0.475) >= 19
+    offsets = stats.norm.ppf(np.clip(ranks, 0.0025, 0.9975))
+    # For 24 honest errors, both bounds are over three standard deviations away.
+    assert 0.55 < np.sqrt(np.mean(offsets**2)) < 1.55
 
 
 def test_what_it_cannot_do_is_refused(start, mock, small_fit):

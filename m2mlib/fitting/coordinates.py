@@ -36,11 +36,8 @@ class Coordinates:
             table = np.where(_GRID < 0, prior.ppf(excluded + tail), prior.isf(tail))
             tables.append(np.maximum(table, bound + 1e-12 * abs(prior.median())))
         self.tables = [table.tolist() for table in tables]  # plain floats are quicker one by one
-        # Rounding makes a start at the median exactly 0, for SciPy sizes its first step by it.
-        self.start = np.round([
-            np.interp(model.parameters[name], table, _GRID)
-            for name, table in zip(self.names, self.tables, strict=True)
-        ], 6)  # fmt: skip
+        starts = zip(map(model.parameters.__getitem__, self.names), self.tables, strict=True)
+        self.start = np.array([np.interp(value, table, _GRID) for value, table in starts])
 
     def __call__(self, x: Array) -> tuple[dict[str, float], list[float]]:
         """The parameters at `x`, and their derivatives."""

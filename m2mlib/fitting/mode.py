@@ -1,0 +1,147 @@
+"""The default fit: particles whose weights follow a smooth f to the mode of the posterior.
+
+The particles orbit, and give the time-averaged force of change on f's coefficients and on the
+parameters. Each step multiplies that force by the inverse of its time-averaged curvature
+(Gauss-Newton). Between runs of the orbits, another potential is tried by reweighting the particles.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..model.distributions import Trails
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import GaussianProcess
+from ..progress import Tick, bar
+from ..results import diagnosis
+from ..results.fit import Fit
+from ..results.report import ConvergenceWarning
+from . import tuning
+from .engine import Engine, tracked_particles
+from .posterior import Optimum, Posterior
+from .settings import Settings
+from .swarm import STEPS_PER_PERIOD, carried
+
+MOST_RUNS = 8  # of the orbits
+_NEAR = 1.0  # in standard deviations: orbits run this near the mode need not be run again
+_NUDGE = 1e-5  # of a parameter's coordinate, for its finite difference
+_MISSING_CHI2 = 10  # what leaving out the orbits without particles may cost, beyond 1 a point
+_HEAVIEST_PARTICLE = 0.05  # of a population's stars
+
+
+class ParticlePosterior(Posterior):
+    """The posterior, as the particles of `start` measure it."""
+
+    trails: Trails
+
+    def _arguments(self, x: Array) -> tuple[list[Any], dict[str, float], Array]:
+        values = self.parameters(x)
+        return self.terms(values), self.observer | values, x[len(values) :]
+
+    def predict(self, x: Array) -> Array:
+        return self.trails.predict(*self._arguments(x))
+
+    def jacobian(self, x: Array) -> Array:
+        """The derivatives of the residuals. The force is -Jᵀ r, and its curvature is JᵀJ."""
+        here, nudges = self.predict(x), _NUDGE * np.eye(len(self.priors), x.size)
+        by_parameters = [(self.predict(x + nudge) - here) / _NUDGE for nudge in nudges]
+        slopes = np.column_stack([*by_parameters, self.trails.gradient(*self._arguments(x))])
+        return np.vstack([self.data.whiten(slopes), np.eye(x.size)])
+
+    def mode(self, tick: Tick = int) -> Optimum:
+        """Run the orbits and step to the optimum, until that is the model that they were run in."""
+        x = self.initial
+        path: list[Array] = []
+        chi2: list[float] = []
+        for _ in range(MOST_RUNS):
+            model = self.start.with_parameters(**self.parameters(x))
+            self.trails = self.distribution.trails(self.start, model)
+            best = self.optimum(x, tick)
+            path, chi2 = path + best.path, chi2 + best.chi2
+            if settled := np.linalg.norm(best.jacobian @ (best.x - x)) < _NEAR:
+                break
+            x = best.x
+        return best._replace(converged=best.converged and bool(settled), path=path, chi2=chi2)
+
+    def weighted(self, orbits: Model, volumes: Array, x: Array) -> Model:
+        """The model at `x`, on the particles of `orbits`, which stand for these `volumes`."""
+        model = orbits.with_parameters(**self.parameters(x))
+        w = volumes * self.distribution.at_particles(model, x[len(self.priors) :]) + 1e-300
+        return model.with_weights(w.reshape(orbits.particles.w.shape))
+
+    def uncovered(self, model: Model, x: Array) -> list[str]:
+        """A caveat if the particles of the fitted `model` cannot stand for its f."""
+        missing = self.predict(x) - self.trails.covered().predict(*self._arguments(x))
+        rows = model.particles.rows
+        if self.data.chi2(self.data.value + missing) > self.data.size + _MISSING_CHI2:
+            fault = "they do not reach far enough"
+        elif np.max(rows / rows.sum(axis=1, keepdims=True)) > _HEAVIEST_PARTICLE:
+            fault = "too few are where the stars are"
+        else:
+            return []
+        return [
+            f"The particles do not cover the orbits that the data need: {fault}. The parameters "
+            "allow for that, but fit.model does not fit the data. Start from Model.guess(data)."
+        ]
+
+
+def _carried_in_stages(model: Model, values: dict[str, float]) -> Model:
+    """`carried`, with a time step chosen afresh whenever a parameter has doubled or halved."""
+    old = model.parameters
+    scaled = [k for k in values if k not in model.observer and old[k] * values[k] > 0]
+    stages = int(np.ceil(max((abs(np.log2(values[k] / old[k])) for k in scaled), default=1)))
+    for part in np.arange(1, stages) / max(stages, 1):
+        model = carried(model, {k: old[k] * (values[k] / old[k]) ** part for k in scaled})
+    return carried(model, values)
+
+
+def _weight_history(posterior: ParticlePosterior, model: Model, best: Optimum) -> Array:
+    tracked = tracked_particles(len(model.particles))
+    few = model.with_particles(*(array[..., tracked] for array in model.particles.arrays))
+    volumes = model.geometry.volumes(posterior.start)[tracked]
+    return np.array([posterior.weighted(few, volumes, x).particles.rows[0] for x in best.path])
+
+
+def _stepping_settings(model: Model, data: Observations, asked: Settings) -> Settings:
+    """With the dt and ε that the paper's update would take from `model`, for a period."""
+    settings = tuning.first_choices(model, replace(asked, weight_prior=None))
+    eps, _ = tuning.weight_rate(Engine(model, data, Settings()), settings)
+    return replace(
+        settings, eps=eps, steps=round(STEPS_PER_PERIOD), weight_prior=asked.weight_prior
+    )
+
+
+def find_the_mode(
+    model: Model, data: Observations, asked: Settings, process: GaussianProcess, progress: bool
+) -> Fit:
+    """The most probable weights and free parameters, if ln f has the smooth prior `process`."""
+    posterior = ParticlePosterior(
+        model, data, {k: asked.priors.get(k) for k in asked.free}, process
+    )
+    with bar(None, "fit", "iteration", progress) as shown:
+        best = posterior.mode(shown.update)
+    orbits = _carried_in_stages(model, posterior.parameters(best.x))
+    fitted = posterior.weighted(orbits, model.geometry.volumes(model), best.x)
+    caveats = *posterior.caveats(best), *posterior.uncovered(fitted, best.x)
+    diagnosis.warn(caveats, stacklevel=3)
+    if not best.converged:
+        warnings.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning, stacklevel=3)
+    predicted = posterior.predict(best.x)
+    unused = {"free": dict.fromkeys(asked.free)}
+    return Fit(
+        model=fitted,
+        start=model,
+        data=data,
+        chi2=data.chi2(predicted),
+        predicted=predicted,
+        history=posterior.history(best) | {"weights": _weight_history(posterior, fitted, best)},
+        settings=vars(_stepping_settings(fitted, data, asked)) | posterior.settings | unused,
+        converged=best.converged,
+        errors=posterior.errors(best),
+        narrowing=posterior.narrowing(best),
+        caveats=caveats,
+    )

@@ -1,0 +1,68 @@
+"""One stretch of one chain, by nutpie's No-U-Turn sampler."""
+
+import copy
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from ..progress import Tick
+from .reparametrisation import Reparametrisation
+
+TARGET_ACCEPTANCE = 0.95  # short steps, for the posterior is curved
+
+
+class Draws(NamedTuple):
+    """The first axis runs over the draws, or over the chains and then their draws."""
+
+    x: Array
+    chi2: Array
+    accepted: Array
+    diverged: Array
+
+
+def nuts(density: Reparametrisation, warmup: int, draws: int, seed: int, tick: Tick = int) -> Draws:
+    """Warm up afresh, and draw. A longer stretch with the same seed starts with the same draws."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
+        import nutpie
+        from nutpie.compiled_pyfunc import from_pyfunc
+    density = copy.deepcopy(density)  # so that no two chains share its scratch arrays
+    size = density.centre.size
+
+    def expand(y: Array) -> dict[str, Array]:
+        tick(1)
+        density(y)
+        return {"x": np.append(density.point(y)[0], density.posterior.misfit.chi2)}
+
+    model = from_pyfunc(
+        size,
+        lambda: density,
+        lambda *seeds: expand,
+        [np.dtype("float64")],
+        [(size + 1,)],
+        ["x"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=size) / 2,
+    )
+    running = nutpie.sample(
+        model,
+        tune=warmup,
+        draws=draws,
+        seed=seed,
+        chains=1,
+        cores=1,
+        target_accept=TARGET_ACCEPTANCE,
+        progress_bar=False,
+        blocking=False,
+    )
+    try:
+        trace = running.wait()  # nutpie's own blocking mode would swallow Ctrl-C
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    (rows,), stats = trace.posterior["x"].to_numpy(), trace.sample_stats
+    accepted, diverged = (
+        stats[key].to_numpy().ravel() for key in ("mean_tree_accept", "diverging")
+    )
+    return Draws(rows[:, :size], rows[:, size], accepted, diverged.astype(float))

@@ -1,0 +1,117 @@
+"""Results say what they rest on, whichever solver made them."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import m2mlib as m2m
+from benchmarks import agreement, stars
+from benchmarks.mocks import measured
+
+pytestmark = pytest.mark.filterwarnings("error::m2mlib.ReliabilityWarning")
+both = pytest.mark.parametrize("solver", [m2m, m2m.schwarzschild])
+
+
+def one_side(rng, error=0.003):
+    z, kernel = np.linspace(0.025, 0.975, 20), m2m.TopHat(0.05)
+    template = [kind(z, z, 1, kernel=kernel) for kind in (m2m.Density, m2m.MeanV2)]
+    return measured(template, m2m.Sheet(40, 0.2), 0.0, [(1, 14), (0.2, 30)], error, rng)
+
+
+@both
+def test_a_sound_problem_lists_its_priors_and_raises_no_warning(solver, gaia):
+    priors = {"zsun": stats.norm(0, 0.02)}
+    fit = solver.fit(m2m.Model.guess(gaia, rng=1), gaia, free=["zsun", "omega"], priors=priors)
+    density, v2 = (np.sum(part**2) for part in gaia.split(fit.residuals))
+    assert fit.chi2_by_constraint == pytest.approx([density, v2])
+    for text in repr(fit), fit._repr_html_():
+        assert f"Density {density:.1f} (33 points), MeanV2 {v2:.1f} (15 points)" in text
+        assert "Prior on zsun: norm, 68% from -0.0199 to 0.0199." in text
+        assert "Prior on omega: automatic lognorm" in text
+        assert "Prior on f: GaussianProcess" in text
+        assert "BARELY" not in text
+
+
+@both
+@pytest.mark.parametrize("first", [0.002, 0.015])
+def test_a_parameter_that_echoes_its_start_is_marked(solver, gaia, first):
+    model = m2m.Model.guess(gaia, potential=m2m.Sheet(40, 0.2) + m2m.Halo(first), n=800, rng=1)
+    free = ["surface_density", "halo_density"]
+    with pytest.warns(m2m.ReliabilityWarning, match="cannot measure halo_density") as caught:
+        fit = solver.fit(model, gaia, free=free)
+    assert [each.filename for each in caught] == [__file__]
+    assert fit.narrowing["halo_density"] > 0.8 > 0.5 > fit.narrowing["surface_density"]
+    believed = {"halo_density": stats.lognorm(0.3, scale=first)}
+    assert repr(solver.fit(model, gaia, free=free, priors=believed)).count("BARELY NARROW") == 1
+
+
+@both
+def test_heights_in_the_wrong_unit_fit_far_too_poorly(solver):
+    z, v = stars.draw("lowered", agreement.TRUE_DISC, 30_000, np.random.default_rng(1))
+    data = stars.binned(1000 * z, v, np.linspace(-1000, 1000, 21))
+    model = m2m.Model.guess(data, potential=m2m.Sheet(40, 0.2), n=400, rng=1)
+    with pytest.warns(m2m.ReliabilityWarning) as caught:
+        fit = solver.fit(model, data)
+    assert "far too poor" in str(caught[0].message)
+    assert "WARNING: The fit is far too poor" in repr(fit)
+
+
+@both
+@pytest.mark.parametrize(("kept", "lacks"), [(0, "a dispersion as well"), (1, "a density as well")])
+def test_one_profile_alone_cannot_weigh(solver, gaia, kept, lacks):
+    data = m2m.Observations([gaia[kept]])
+    model = m2m.Model.guess(data, potential=m2m.Harmonic(60), n=400, rng=1)
+    with pytest.warns(
+        m2m.ReliabilityWarning, match=f"cannot measure omega: weighing needs {lacks}"
+    ):
+        fit = solver.fit(model, data, free=["omega"])
+    assert fit.narrowing["omega"] > 0.5
+
+
+@both
+def test_one_side_of_the_plane_cannot_place_the_sun(solver):
+    data = one_side(np.random.default_rng(1), error=0.05)
+    model = m2m.Model.guess(data, potential=m2m.Sheet(40, 0.2), n=400, rng=1)
+    with pytest.warns(m2m.ReliabilityWarning, match="cannot measure zsun: .* both sides"):
+        solver.fit(model, data, free=["zsun"])
+    fixed = solver.fit(model, data)
+    with pytest.warns(m2m.ReliabilityWarning) as caught:
+        solver.sample(fixed, free=["zsun"], draws=2, chains=1, warmup=20, rng=1)
+    assert "cannot measure zsun" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("south", [False, True])
+def test_the_guess_leaves_the_sun_in_the_plane_on_one_sided_data(south):
+    data = [replace(c, z=-c.z) if south else c for c in one_side(np.random.default_rng(2))]
+    motion = m2m.MeanV([-0.5, 0.0, 0.5], [-7, -7, -7], 0.1, kernel=m2m.TopHat(0.5))
+    for constraints in data, [*data, motion]:
+        both = m2m.Observations(constraints)
+        model = m2m.Model.guess(both, potential=m2m.Sheet(30, 0.3), n=400, rng=1)
+        assert model.zsun == 0
+        fit = m2m.fit(model, both, free=["surface_density", "scale_height"])
+        assert fit.model.potential.density(0) == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("n", "sigma", "fault"), [(2000, 3, "do not reach far enough"), (12, 40, "too few are where")]
+)
+def test_particles_that_miss_the_orbits_are_named_and_do_not_bias_the_answer(gaia, n, sigma, fault):
+    potential = m2m.Harmonic(65)
+    poor = m2m.Model(
+        m2m.Particles.isothermal(n, sigma=sigma, potential=potential, rng=1), potential
+    )
+    with pytest.warns(m2m.ReliabilityWarning, match=f"do not cover the orbits.*{fault}"):
+        fit = m2m.fit(poor, gaia, free=["omega"])
+    exact = m2m.schwarzschild.fit(poor, gaia, free=["omega"])
+    assert fit.model.potential.omega == pytest.approx(exact.model.potential.omega, abs=0.2)
+
+
+def test_a_chain_says_which_chi2_it_holds(default_fit, small_fit):
+    assert "is orbit-averaged" in repr(m2m.sample(default_fit, draws=50, rng=1))
+    with warnings.catch_warnings(action="ignore", category=m2m.ConvergenceWarning):
+        text = repr(m2m.sample(small_fit, draws=2, warmup=0, rng=1))
+    assert "with particle noise" in text
+    assert "depend on its start" in text
