@@ -13,6 +13,7 @@ dependencies:
   - h5py>=3.11
   - arviz-stats>=0.8
   - nutpie>=0.16.8
+  - pyarrow>=18.0
   - tqdm>=4.66
   - loky>=3.5
   - cloudpickle>=3.0

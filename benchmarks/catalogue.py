@@ -1,7 +1,11 @@
 """Time the measurement of σ_z²(z) from a mock catalogue: `python -m benchmarks.catalogue`."""
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -24,6 +28,29 @@ def timing(stars: int, bootstraps: int) -> None:
         )
 
 
+def large_files(stars: int) -> None:
+    """The time and peak memory of reading each binary format, in a process of its own (Linux)."""
+    table = catalogues.mock(100_000, radial_fraction=0.5, rng=1)[np.arange(stars) % 100_000]
+    code = (
+        "import sys; from m2mlib import catalogues; stars = catalogues.read(sys.argv[1]); "
+        "print(len(stars), open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    for ending, options in {
+        "fits": {},
+        "hdf5": {"path": "a", "serialize_meta": True},
+        "parquet": {},
+    }.items():
+        with tempfile.TemporaryDirectory() as folder:
+            table.write(path := Path(folder) / f"stars.{ending}", **options)
+            start = time.perf_counter()
+            kept, kilobytes = map(
+                int, subprocess.check_output([sys.executable, "-c", code, path]).split()
+            )
+            print(
+                f"{ending}: {kept:,} stars, {time.perf_counter() - start:.0f} s, {kilobytes * 1024e-9:.1f} GB"
+            )
+
+
 def calibration(mocks: int) -> None:
     """Compare the estimates and their errors with the truth, in one bin of 1,000 stars a mock."""
     random, results = np.random.default_rng(3), []
@@ -44,8 +71,13 @@ if __name__ == "__main__":
     parser.add_argument("--stars", type=int, default=20_000)
     parser.add_argument("--bootstraps", type=int, default=200)
     parser.add_argument("--calibrate", type=int, metavar="MOCKS", help="test the errors instead")
+    parser.add_argument(
+        "--files", action="store_true", help="read that many stars from files instead"
+    )
     options = parser.parse_args()
     if options.calibrate:
         calibration(options.calibrate)
+    elif options.files:
+        large_files(options.stars)
     else:
         timing(options.stars, options.bootstraps)

@@ -11,7 +11,7 @@ from m2mlib.disc import isothermal
 def measured(template, potential, zsun, components, relative_error, rng=None):
     """Fill in the constraints `template` from isothermal (density, sigma) `components`.
 
-    A `relative_error` of None gives the errors of the paper's mock. With no `rng`, no noise is added.
+    A `relative_error` of None gives the errors of the paper's mock. Only an `rng` adds noise.
     """
     data = m2m.Observations(template)
     components = isothermal.Components(*np.transpose([components], (2, 0, 1)))

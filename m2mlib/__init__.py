@@ -10,7 +10,8 @@ from types import ModuleType
 
 from .disc import geometry as _disc  # noqa: F401 (importing a geometry registers it)
 from .disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
-from .disc.custom_potentials import CustomPotential, GalpyPotential
+from .disc.custom_potentials import CustomPotential
+from .disc.galpy_potential import GalpyPotential
 from .disc.particles import Particles
 from .disc.potentials import Halo, Harmonic, Potential, Sheet, Slab
 from .disc.self_gravity import SelfGravity

@@ -13,6 +13,7 @@ from .fitting.swarm import carried
 from .model.model import Model
 from .model.observations import Observations
 from .progress import bar
+from .results.report import printable
 
 __all__ = ["Scan", "grid", "isothermal"]
 
@@ -43,7 +44,7 @@ class Scan:
         return float(np.sqrt(np.trapezoid(self.pdf * (self.values - self.mean) ** 2, self.values)))
 
     def __repr__(self) -> str:
-        return f"Scan({self.name} = {self.mean:.3g} ± {self.std:.2g})"
+        return printable(f"Scan({self.name} = {self.mean:.3g} ± {self.std:.2g})")
 
 
 def _trial_values(model: Model, data: Observations, name: str, values: Any) -> Array:

@@ -21,7 +21,9 @@ def kernel_is_live() -> bool | None:
 
 def bar(total: int | None, label: str, unit: str, progress: bool) -> Any:
     """A tqdm bar that shows after half a second and removes itself."""
-    shown = progress and kernel_is_live() is not False
+    live = kernel_is_live()
+    at_a_terminal = sys.stderr is not None and sys.stderr.isatty()  # a log would keep every redraw
+    shown = progress and (at_a_terminal if live is None else live)
     if shown:
         from tqdm.auto import tqdm
     else:

@@ -2,6 +2,7 @@
 
 from .counting import bin_samples, densities
 from .deconvolution import dispersions
+from .histograms import bin_velocities, histogram
 from .profile import Profile
 from .reading import read
 from .sources import hipparcos, mock
@@ -11,9 +12,11 @@ __all__ = [
     "Profile",
     "Stars",
     "bin_samples",
+    "bin_velocities",
     "densities",
     "dispersions",
     "hipparcos",
+    "histogram",
     "mock",
     "read",
 ]

@@ -1,4 +1,4 @@
-"""Find the astrometry in a table, under the Gaia archive's names or VizieR's."""
+"""Find the astrometry in a table, in whatever frame, units and names it has."""
 
 import re
 from collections.abc import Mapping
@@ -9,116 +9,227 @@ from astropy import units as u
 
 from .. import checks
 from ..checks import Array
+from ..model import units as rules
 from ..tables import cells
+from .names import DEPTHS, IN_PARSECS, IN_PARTS, MOTIONS, POSITIONS, QUANTITIES, WITH_ERRORS
 
-# The archive's name, its unit, and other names in order of preference. Letter case is ignored.
-COLUMNS = {
-    "ra": ("deg", "RA_ICRS RAICRS RAdeg RAJ2000 _RAJ2000"),
-    "dec": ("deg", "DE_ICRS DEICRS DEdeg DEJ2000 _DEJ2000"),
-    "parallax": ("mas", "Plx"),
-    "parallax_error": ("mas", "e_Plx"),
-    "pmra": ("mas/yr", ""),
-    "pmra_error": ("mas/yr", "e_pmRA"),
-    "pmdec": ("mas/yr", "pmDE"),
-    "pmdec_error": ("mas/yr", "e_pmDE"),
-    "parallax_pmra_corr": ("", "PlxpmRAcor"),
-    "parallax_pmdec_corr": ("", "PlxpmDEcor"),
-    "pmra_pmdec_corr": ("", "pmRApmDEcor"),
-    "radial_velocity": ("km/s", "RV dr2_radial_velocity RVDR2"),
-    "radial_velocity_error": ("km/s", "e_RV dr2_radial_velocity_error e_RVDR2"),
-}
-REQUIRED = list(COLUMNS)[:8]
-_HEADER = re.compile(r"\s*(.*?)\s*(\(.*\)|\[.*\])?\s*", re.DOTALL)
+KEYS = [*QUANTITIES, *(f"{key}_error" for key in WITH_ERRORS)]
+_PARTNERS = {a: b for pair in (*POSITIONS, *MOTIONS) for a, b in (pair, pair[::-1])}
+_SEXAGESIMAL = re.compile(r"([-+−]?)\s*(\d+)[\s:hd°]+(\d+)[\s:m']+(\d+\.?\d*)[s\"]?")
 
 
-def extract(
-    table: Any, names: Mapping[str, str], units: Mapping[str, Any], *, radial_velocities: bool
-) -> dict[str, Array]:
-    """The columns that `table` has, with the archive's names and units and NaN where empty."""
-    checks.known("quantity", [*names, *units], COLUMNS)
-    checks.known("column", names.values(), table.colnames)
-    wanted = [key for key in COLUMNS if radial_velocities or not key.startswith("radial")]
-    found = {key: name for key in wanted if (name := names.get(key) or _find(table, key))}
-    paired = ["radial_velocity_error"] * ("radial_velocity" in found)
-    if missing := [key for key in REQUIRED + paired if key not in found]:
-        raise ValueError(
-            f"The catalogue has no column for {', '.join(missing)}. Its columns are "
-            f"{', '.join(table.colnames):.300}. Export what is missing, or name it with "
-            f'columns={{"{missing[0]}": "your name"}}.'
-        )
-    stated = {key: units.get(key, _stated_unit(table, name)) for key, name in found.items()}
-    columns = {}
-    for key, name in found.items():
-        # An error with no unit of its own is in that of its value.
-        unit = stated.get(key.removesuffix("_error")) if stated[key] is None else stated[key]
-        columns[key] = _numbers(table, name) * _factor(key, name, unit)
-    unlabelled = stated["ra"] is None or stated["dec"] is None
-    small = not np.any(np.abs(columns["dec"]) > np.pi / 2) and not np.any(columns["ra"] > 2 * np.pi)
-    if unlabelled and small and np.isfinite(columns["ra"]).any():
-        raise ValueError(
-            f"Every {found['ra']} is under 2π and every {found['dec']} is within π/2, so they may "
-            'be in radians. Say which with units={"ra": "rad", "dec": "rad"}, or with "deg".'
-        )
-    return columns
+class Astrometry:
+    """Which of a table's columns are which. It raises one error that lists all that is wrong.
 
+    `position`, `motion` and `depth` hold the keys of the forms that the table gives them in.
+    """
 
-def _split(name: str) -> tuple[str, str]:
-    """A header such as "Parallax [mas]" as ("parallax", "mas")."""
-    match = _HEADER.fullmatch(name)
-    assert match
-    return re.sub(r"[\s-]+", "_", match[1]).lower(), cells.unbracketed(match[2] or "")
+    def __init__(
+        self,
+        table: Any,
+        names: Mapping[str, str | int],
+        units: Mapping[str, Any],
+        *,
+        radial_velocities: bool,
+    ) -> None:
+        checks.known("quantity", [*names, *units], KEYS)
+        self.table, self.given = table, {key: cells.as_unit(unit) for key, unit in units.items()}
+        self.named = {key: cells.header_of(table, name) for key, name in names.items()}
+        self.headers: dict[str, str] = {}
+        self.faults: list[str] = []
+        self.position, self.motion, self.depth = map(self._first_form, (POSITIONS, MOTIONS, DEPTHS))
+        (depth,), (along, across) = self.depth, self.motion
+        self.correlations = [
+            f"{a}_{b}_corr" for a, b in ((depth, along), (depth, across), (along, across))
+        ]
+        for key in set(self.correlations) & set(QUANTITIES):
+            self._take(key)
+        if radial_velocities:
+            self._take("radial_velocity")
+        for key in WITH_ERRORS:
+            if key in self.headers:
+                self._take(f"{key}_error")
+        self.factors = {key: self._factor(key) for key in self.headers}
+        for key in self.headers:
+            self._check_numbers(key)
+        cells.complain(self.faults)
 
+    def _candidates(self, key: str) -> list[str]:
+        """The columns that could be `key`: by the user's word, else by name, else by UCD."""
+        if key in self.named:
+            return [self.named[key]]
+        value = key.removesuffix("_error")
+        spellings = [cells.spelling(value), *QUANTITIES[value].aliases.split()]
+        free = [name for name in self.table.colnames if name not in self.named.values()]
+        pattern = QUANTITIES[value].ucd
+        if value != key:
+            # Another velocity's or distance's error is not this one's. A corrected parallax's is.
+            others = spellings if value != "distance" else []
+            if value == "radial_velocity" and value not in self.named:
+                others = [*spellings[:2], "v"]
+            stems = dict.fromkeys([cells.spelling(self.headers[value]), *others])
+            spellings = [spelt for stem in stems for spelt in cells.error_spellings(stem)]
+            pattern = rf"stat\.error;({pattern})"
+        for spelt in spellings:
+            if alike := [
+                name for name in free if cells.spelling(name) == spelt and name != cells.SIGNS
+            ]:
+                # VizieR adds columns of its own after "_", and B is a magnitude where b is not.
+                plain = [n for n in alike if n[0] != "_" and (len(n) > 1 or n.islower())]
+                return plain or alike
+        ucds = {
+            name: str((self.table[name].info.meta or {}).get("ucd", "")).lower() for name in free
+        }
+        alike = [name for name, ucd in ucds.items() if re.match(pattern, ucd)]
+        parts = IN_PARTS.get(key, ("",))
+        whole = [parts[0]] if all(part in free for part in parts) else []
+        return whole or [name for name in alike if "meta.main" in ucds[name]] or alike
 
-def _find(table: Any, key: str) -> str | None:
-    for alias in [key, *COLUMNS[key][1].lower().split()]:
-        names = [name for name in table.colnames if _split(name)[0] == alias]
-        if len(names) > 1:
-            raise ValueError(
-                f"Both {names[0]!r} and {names[1]!r} could be {key}. "
-                f'Choose with columns={{"{key}": "{names[0]}"}}.'
+    def _take(self, key: str) -> None:
+        candidates = self._candidates(key)
+        if len(candidates) > 1:
+            self.faults.append(
+                f"Both {candidates[0]!r} and {candidates[1]!r} could be {key}. "
+                f'Choose with columns={{"{key}": "{candidates[0]}"}}.'
             )
-        if names:
-            return names[0]
-    return None
+        if candidates:
+            self.headers[key] = candidates[0]
 
+    def _first_form(self, forms: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
+        """The form that the user names, or else the first that the table has."""
+        named = [form for form in forms if self.named.keys() & form]
+        complete = [form for form in forms if all(map(self._candidates, form))]
+        form = (named or complete or forms)[0]
+        for key in form:
+            self._take(key)
+        if missing := [key for key in form if key not in self.headers]:
+            others = " or ".join(" and ".join(other) for other in forms if other != form)
+            self.faults.append(
+                f"The catalogue has no column for {', '.join(missing)}, nor for {others}. Its "
+                f"columns are {', '.join(self.table.colnames):.300}. Export what is missing, or "
+                f'name it with columns={{"{missing[0]}": "your name"}}.'
+            )
+        return form
 
-def _stated_unit(table: Any, name: str) -> Any:
-    unit = table[name].unit
-    return unit if unit is not None and str(unit) else (_split(name)[1] or None)
+    def _label(self, key: str) -> Any:
+        """The unit that the table gives."""
+        header = self.headers[key]
+        unit = cells.as_unit(rules.unit_of(self.table[header]) or cells.split_header(header)[1])
+        return None if unit == u.one else unit
 
+    def _unit(self, key: str) -> Any:
+        """An error follows its value, and one of a pair the other, unless it has its own unit."""
+        value, label = key.removesuffix("_error"), self._label(key)
+        if key in self.given:
+            return self.given[key]
+        if value != key:
+            return self._unit(value) if label is None or label == self._label(value) else label
+        partner = _PARTNERS.get(key)
+        if partner not in self.headers or self._is_sexagesimal(partner):
+            known = key == "distance" and cells.spelling(self.headers[key]) in IN_PARSECS.split()
+            return label or (u.pc if known else None)
+        unit = self.given.get(partner, self._label(partner))
+        if key in ("dec", "b") and (unit != u.rad or not self._within(key, np.pi / 2)):
+            return label  # right ascension may be in hours, but a latitude never is
+        corrected = partner in self.given and label == self._label(partner)
+        return unit if label is None or corrected else label
 
-def _factor(key: str, name: str, unit: Any) -> float:
-    """What converts a column to the archive's unit."""
-    if unit is None:
-        return 1.0
-    if isinstance(unit, str | u.UnrecognizedUnit):
-        # Gaia DR1 spelt its units as "Angular Velocity[mas/year]" and "Dimensionless[see ...]".
-        text = re.sub(r"^Dimensionless.*|^[A-Z][A-Za-z ]+\[(.*)\]$", r"\1", str(unit))
-        unit = cells.unit(text)
-    wanted = COLUMNS[key][0]
-    if not unit.is_equivalent(wanted):
-        raise ValueError(
-            f"Column {name!r} is in {str(unit)!r}, which does not convert to "
-            f'{wanted or "a pure number"}. If that label is wrong, give units={{"{key}": ...}}.'
+    def _within(self, key: str, limit: float) -> bool:
+        column = self.table[self.headers[key]]
+        return (
+            column.dtype.kind in "fiu"
+            and not np.ma.filled(np.abs(column.data) > limit, False).any()
         )
-    return float(unit.to(wanted))
+
+    def _factor(self, key: str) -> float:
+        """What converts a column to the archive's unit."""
+        header, wanted = self.headers[key], QUANTITIES[key.removesuffix("_error")].unit
+        if self._is_sexagesimal(key):
+            return 15.0 if key == "ra" else 1.0
+        unit = self._unit(key)
+        if unit is None and key == "distance":
+            self.faults.append(
+                f'Column {header!r} has no unit. Give units={{"distance": "pc"}}, or "kpc".'
+            )
+        if unit is None and key == self.position[0] and self.position[1] in self.headers:
+            latitude = self.position[1]
+            if (
+                len(self.table)
+                and self._within(key, 2 * np.pi)
+                and self._within(latitude, np.pi / 2)
+            ):
+                self.faults.append(
+                    f"Every {header} is under 2π and every {self.headers[latitude]} is within π/2, "
+                    f'so they may be in radians. Give units={{"{key}": "rad"}}, or "deg".'
+                )
+        try:
+            conversion = rules.conversion(
+                f"Column {header!r}", u.hourangle if unit == u.h else unit, (wanted,)
+            )
+        except ValueError:
+            self.faults.append(
+                f"Column {header!r} is in {str(unit)!r}, which does not convert to "
+                f'{wanted or "a pure number"}. If that label is wrong, give units={{"{key}": ...}}.'
+            )
+            return np.nan
+        return conversion.factor if conversion else 1.0
+
+    def _is_sexagesimal(self, key: str) -> bool:
+        if key not in IN_PARTS:
+            return False
+        column = self.table[self.headers[key]]
+        words = (str(cell) for cell in column[:1000] if cell is not np.ma.masked)
+        in_text = column.dtype.kind not in "fiu" and all(map(_SEXAGESIMAL.fullmatch, words))
+        return in_text or self.headers[key] == IN_PARTS[key][0]
+
+    def _check_numbers(self, key: str) -> None:
+        name, table = self.headers[key], self.table
+        column = table[name]
+        if column.ndim != 1:
+            self.faults.append(
+                f"Column {name!r} has several values in each row. Give one for each star."
+            )
+            return
+        filled: Any = (
+            np.flatnonzero(~np.ma.getmaskarray(column)) if column.dtype.kind not in "fiu" else []
+        )
+        # With no cell that is plainly text, the trouble is a comma that may separate thousands.
+        tests: Any = (lambda cell: not cells.is_number(cell)), (lambda cell: "," in cell), bool
+        if self._is_sexagesimal(key):
+            tests = [lambda cell: not _SEXAGESIMAL.fullmatch(cell)]
+        row = next((i for odd in tests for i in filled if odd(str(column[i]))), None)
+        if row is not None:
+            where = (
+                f"line {table.meta['lines'][row]}" if "lines" in table.meta else f"row {row + 1}"
+            )
+            self.faults.append(
+                f"Column {name!r} has {str(column[row])!r:.40} in {where}, which is not a "
+                "plain number. Use decimal points, write all angles in one way, or empty the cell."
+            )
+
+    def values(self, key: str, rows: slice) -> Array:
+        """Some rows of a quantity in the archive's unit, with NaN where it is missing."""
+        if key not in self.headers:
+            return np.full(len(range(len(self.table))[rows]), np.nan)
+        column = self.table[self.headers[key]][rows]
+        if self.headers[key] == IN_PARTS.get(key, ("",))[0]:
+            whole, minutes, seconds, *sign = (self.table[part][rows] for part in IN_PARTS[key])
+            angle = _floats(whole) + _floats(minutes) / 60 + _floats(seconds) / 3600
+            for signs in sign:
+                angle *= np.where(np.ma.filled(signs.astype(str), "+") == "-", -1, 1)
+            return angle * self.factors[key]
+        if column.dtype.kind not in "fiu":
+            return np.array([_angle(str(cell)) for cell in column]) * self.factors[key]
+        return _floats(column) * self.factors[key]
 
 
-def _numbers(table: Any, name: str) -> Array:
-    column = table[name]
-    if column.ndim != 1:
-        raise ValueError(f"Column {name!r} has several values in each row. Give one for each star.")
-    empty = np.ma.getmaskarray(column)
-    if column.dtype.kind in "fiu":
-        return np.where(empty, np.nan, np.asarray(column, dtype=np.float64))
-    filled = np.flatnonzero(~empty)
-    if not filled.size:
-        return np.full(len(column), np.nan)
-    # With no cell that is plainly text, the trouble is a comma that may separate thousands.
-    tests = (lambda cell: not cells.is_number(cell)), (lambda cell: "," in cell), bool
-    row = next(i for odd in tests for i in filled if odd(str(column[i])))
-    where = f"line {table.meta['lines'][row]}" if "lines" in table.meta else f"row {row + 1}"
-    raise ValueError(
-        f"Column {name!r} has {str(column[row])!r:.40} in {where}, which is not a plain number. "
-        "Write numbers with a decimal point, and angles in decimal degrees, or empty the cell."
-    )
+def _floats(column: Any) -> Array:
+    return np.where(np.ma.getmaskarray(column), np.nan, np.asarray(column, dtype=np.float64))
+
+
+def _angle(text: str) -> float:
+    match = _SEXAGESIMAL.fullmatch(text)
+    if not match:
+        return np.nan
+    sign, whole, minutes, seconds = match.groups()
+    return (int(whole) + int(minutes) / 60 + float(seconds) / 3600) * (1 if sign in "+" else -1)

@@ -7,6 +7,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..disc.constraints import Density, MeanV, MeanV2
+from ..model.units import unit_of
 from .profile import Bins, Profile
 from .stars import Stars
 
@@ -36,7 +37,7 @@ def densities(
             "Give completeness=1 only if no star is missing."
         )
     z = stars.z if isinstance(stars, Stars) else _heights(stars)
-    bins = Bins(z, edges, min_stars)
+    bins = Bins(z, edges, min_stars, physical=isinstance(stars, Stars) or bool(unit_of(stars)))
     area = checks.vector("area", area, ("kpc2",), size=bins.size)
     checks.require("area", area, (area > 0) | (bins.counts == 0), "positive")
     volume = area * np.diff(bins.edges) * 1e9
@@ -56,13 +57,9 @@ def bin_samples(
     `vz` is taken about zero, so remove any bulk motion first. `physical` says that the units are
     kpc and km/s, as they are if `z` and `vz` are Quantities.
     """
-    physical = physical or all(getattr(x, "unit", None) for x in (z, vz))
-    z, vz = _heights(z), checks.vector("vz", vz, checks.SPEED)
-    if vz.size != z.size:
-        raise ValueError(f"z has {z.size:,} values but vz has {vz.size:,}. Give one each.")
-    weights = checks.vector("weights", weights, ("", "Msun"), size=z.size)
-    checks.require("weights", weights, weights >= 0, "zero or positive")
-    bins = Bins(z, edges, min_stars)
+    placed, physical = unit_of(z) is not None, physical or all(map(unit_of, (z, vz)))
+    z, vz, weights = checked_samples(z, vz, weights)
+    bins = Bins(z, edges, min_stars, physical=placed)
     effective = _effective_counts(bins, weights)
     bins.leave_out(effective < min_stars - 1e-6, f"its weights amount to under {min_stars} stars")
 
@@ -82,6 +79,16 @@ def bin_samples(
         v2=bins.constraint(MeanV2, v2, v2_error),
         mean_v=bins.constraint(MeanV, *mean(vz)),
     )
+
+
+def checked_samples(z: Any, vz: Any, weights: Any) -> tuple[Array, Array, Array]:
+    """A snapshot's heights, velocities and weights."""
+    z, vz = _heights(z), checks.vector("vz", vz, checks.SPEED)
+    if vz.size != z.size:
+        raise ValueError(f"z has {z.size:,} values but vz has {vz.size:,}. Give one each.")
+    weights = checks.vector("weights", weights, ("", "Msun"), size=z.size)
+    checks.require("weights", weights, weights >= 0, "zero or positive")
+    return z, vz, weights
 
 
 def _heights(z: Any) -> Array:

@@ -7,29 +7,18 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..compiled.deconvolution import (
-    AMPLITUDE,
-    COVARIANCE,
-    MEAN,
-    MIXTURE_COLUMNS,
-    SCRATCH,
-    WEIGHT,
-    improve,
-)
+from ..compiled.deconvolution import AMPLITUDE, WEIGHT
 from ..disc.constraints import MeanV, MeanV2
-from ..progress import bar
+from ..progress import Tick, bar
 from ..results.report import ConvergenceWarning
+from ..sampling.workers import Workers, cores
+from . import mixture
 from .profile import Bins, Profile
 from .stars import Stars
 
-MAX_COMPONENTS = 8
 MAX_BOOTSTRAPS = 100_000
-MAX_ROUNDS = 2000
-TOLERANCE = 1e-4  # in the log likelihood of a whole bin, where 0.5 is one standard error
-LEAST_LEVERAGE = 10
-_BATCH = 1_000_000  # stars × components × rounds between chances to hear Ctrl-C
-_UPPER = np.triu_indices(3)
-_MEAN_W, _VARIANCE_W = MEAN + 2, COVARIANCE + 5  # the last entry of each
+_FITS_PER_CORE = 16  # at a time: enough to even out their lengths
+_MOST_RESAMPLED = 20_000_000  # stars at a time, which bounds the memory
 
 
 def dispersions(
@@ -49,37 +38,47 @@ def dispersions(
     so it is free of the Sun's motion. Errors are the scatter among `bootstraps` refits.
     """
     checks.instance("stars", stars, Stars, 'catalogues.read("gaia.vot")')
-    components = checks.count("components", components, most=MAX_COMPONENTS)
+    components = checks.count("components", components, most=mixture.MAX_COMPONENTS)
     bootstraps = checks.count("bootstraps", bootstraps, least=2, most=MAX_BOOTSTRAPS)
-    bins = Bins(stars.z, edges, min_stars)
+    bins = Bins(stars.z, edges, min_stars, physical=True)
     load = components * int(bins.counts.max())
-    checks.count("components × the stars in the fullest bin", load, most=2 * _BATCH)
-    blind = stars.direction * ~stars.has_radial_velocity[:, None]
-    noise = stars.covariance[:, *_UPPER]
-    rows = np.column_stack([stars.velocity, noise, blind, np.ones(len(stars))])
+    checks.count("components × the stars in the fullest bin", load, most=4 * mixture.BATCH)
     hidden = np.zeros(bins.size, bool)
     for i in bins.kept:
-        hidden[i] = _leverage(blind[bins.index == i]) < LEAST_LEVERAGE - 1e-6
+        seen = mixture.leverage(mixture.blind_directions(stars, bins.index == i))
+        hidden[i] = seen < mixture.LEAST_LEVERAGE - 1e-6
     bins.leave_out(hidden, "too little of W is seen without more stars or radial velocities")
 
     # A stream for each bin, so that leaving one out does not change the others.
     streams = np.random.default_rng(rng).spawn(bins.size)
     fits = np.zeros((bins.size, 1 + bootstraps, 3))
-    with bar(len(bins.kept) * bootstraps, "bootstrap", "fit", progress) as shown:
+    with (
+        bar(len(bins.kept) * bootstraps, "bootstrap", "fit", progress) as shown,
+        Workers(None, cores()) as workers,
+    ):
         for i in bins.kept:
-            members = rows[bins.index == i]
-            start, floor = _start(members, components)
-            best, converged = _fit(members, start, floor)
+            inside = bins.index == i
+            blind = mixture.blind_directions(stars, inside)
+            members = mixture.rows_of(stars.velocity[inside], stars.covariance[inside], blind)
+            count = len(members)
+            start, floor = mixture.first_mixture(members, components)
+            best, converged = mixture.fit_mixture(members, start, floor)
             fits[i, 0] = *_moments(best), converged
-            for draw in range(1, 1 + bootstraps):
-                mixture, converged = _fit(_resample(members, streams[i]), best, floor)
-                fits[i, draw] = *_moments(mixture), converged
-                shown.update()
+            at_once = max(cores(), min(_FITS_PER_CORE * cores(), _MOST_RESAMPLED // count))
+            for first in range(1, 1 + bootstraps, at_once):
+                batch = fits[i, first : first + at_once]
+                # Drawn here and in order, so that the number of cores cannot matter.
+                jobs = [
+                    (members, streams[i].integers(count, size=count), best, floor) for _ in batch
+                ]
+                batch[:] = workers.run(_refit, jobs)
+                shown.update(len(batch))
     mean, variance, settled = np.moveaxis(fits, 2, 0)
     if slow := [i for i in bins.kept if not settled[i, 0] or settled[i].mean() < 0.9]:
         warnings.warn(
-            f"The mixture had not settled after {MAX_ROUNDS:,} rounds in the bins that start at "
-            f"z = {', '.join(f'{z:.3g}' for z in bins.edges[slow])}. Use fewer components.",
+            f"The mixture had not settled after {mixture.MAX_ROUNDS:,} rounds in the bins that "
+            f"start at z = {', '.join(f'{z:.3g}' for z in bins.edges[slow])}. "
+            "Use fewer components.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -91,48 +90,19 @@ def dispersions(
     )
 
 
-def _leverage(blind: Array) -> float:
-    """How many stars with a known W would measure σ_z² as well, were the velocities isotropic.
-
-    Proper motions in one field, or near a Galactic pole, cannot tell W from U and V. The fit would
-    then stay near its start in every bootstrap, and so claim a small error.
-    """
-    seen = (np.eye(3) - blind[:, :, None] * blind[:, None, :]).reshape(-1, 9)
-    information = (seen.T @ seen).reshape(3, 3, 3, 3).swapaxes(1, 2).reshape(9, 9)
-    return float(1 / np.linalg.inv(information + 1e-6 * np.eye(9))[8, 8])
-
-
-def _start(members: Array, components: int) -> tuple[Array, float]:
-    """Nested round Gaussians on a scale that outliers do not set, and a floor on the variance."""
-    centre = np.median(members[:, MEAN:COVARIANCE], axis=0)
-    scale = np.median(np.sum((members[:, MEAN:COVARIANCE] - centre) ** 2, axis=1)) / 2 + 1e-6
-    mixture = np.empty((components, MIXTURE_COLUMNS))
-    mixture[:, MEAN:COVARIANCE] = centre
-    mixture[:, COVARIANCE:AMPLITUDE] = np.outer(
-        scale * np.geomspace(0.7, 4, components), np.eye(3)[_UPPER]
-    )
-    mixture[:, AMPLITUDE] = 1 / components
-    return mixture, 1e-3 * scale
-
-
-def _resample(members: Array, random: np.random.Generator) -> Array:
-    """A bootstrap sample, with repeats as weights, which saves a third of the work."""
-    repeats = np.bincount(random.integers(len(members), size=len(members)), minlength=len(members))
+def _refit(
+    members: Array, picks: Any, start: Array, floor: float, tick: Tick = int
+) -> tuple[float, float, bool]:
+    """Fit a bootstrap sample, with repeats as weights, which saves a third of the work."""
+    repeats = np.bincount(picks, minlength=len(members))
     sample = members[repeats > 0]
     sample[:, WEIGHT] = repeats[repeats > 0]
-    return sample
+    found, converged = mixture.fit_mixture(sample, start, floor, tick)
+    return *_moments(found), converged
 
 
-def _fit(members: Array, start: Array, floor: float) -> tuple[Array, bool]:
-    mixtures, scratch = np.stack([start] * 4), np.empty((len(start), SCRATCH))
-    rounds = int(np.clip(_BATCH // (len(members) * len(start)), 1, MAX_ROUNDS))
-    batches = range(0, MAX_ROUNDS, rounds)
-    converged = any(improve(members, mixtures, scratch, rounds, TOLERANCE, floor) for _ in batches)
-    return mixtures[0], converged
-
-
-def _moments(mixture: Array) -> tuple[float, float]:
+def _moments(found: Array) -> tuple[float, float]:
     """The mean and variance of W."""
-    means, variances, amplitudes = mixture[:, [_MEAN_W, _VARIANCE_W, AMPLITUDE]].T
+    means, variances, amplitudes = found[:, [mixture.MEAN_W, mixture.VARIANCE_W, AMPLITUDE]].T
     mean = amplitudes @ means
     return float(mean), float(amplitudes @ (variances + (means - mean) ** 2))

@@ -10,6 +10,7 @@ from ..checks import Array
 from ..disc.constraints import Constraint, Density, MeanV, MeanV2
 from ..model.kernels import TopHat
 from ..model.observations import Observations
+from ..model.units import unit_of
 from ..results.report import Report
 
 MAX_BINS = 4000  # a density and a dispersion in each fill an Observations
@@ -19,14 +20,24 @@ Kind = TypeVar("Kind", bound=Constraint)
 class Bins:
     """Heights sorted into bins, which as in `TopHat` hold their lower edge and not their upper."""
 
-    def __init__(self, z: Array, edges: Any, min_stars: int) -> None:
-        edges = checks.vector("edges", edges, checks.LENGTH)
+    def __init__(self, z: Array, edges: Any, min_stars: int, *, physical: bool) -> None:
+        plain, edges = unit_of(edges) is None, checks.vector("edges", edges, checks.LENGTH)
         if not 2 <= edges.size <= MAX_BINS + 1:
             raise ValueError(
                 f"edges must have from 2 to {MAX_BINS + 1:,} heights, but has {edges.size:,}. "
                 "Give the bins' boundaries, such as np.linspace(-0.2, 0.2, 17)."
             )
         checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")
+        narrowest, span = np.diff(edges).min(), np.ptp(z) if z.size else 0
+        if (
+            physical == plain
+            and edges.size > 2
+            and not 1 / 1e4 < narrowest / (span or narrowest) < 10
+        ):
+            raise ValueError(
+                f"The bins are at least {narrowest:g} wide, but the heights span {span:g}. "
+                "If one has a unit, both are in kpc: give the other in the same unit."
+            )
         self.z, self.edges, self.size = z, edges, edges.size - 1
         self.min_stars = checks.count("min_stars", min_stars, least=2)
         # Stars below and above the edges go to bins -1 and `size`, which `sum` discards.

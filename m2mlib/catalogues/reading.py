@@ -1,18 +1,26 @@
 """Read a star catalogue, and account for every row that cannot be used."""
 
-from collections.abc import Iterator, Mapping
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..tables.opening import open_table
-from .columns import COLUMNS, extract
-from .stars import CORRELATIONS, KM_S, MAX_STARS, Stars, project
+from ..model.units import conversion, unit_of
+from ..tables import cells
+from ..tables.opening import Limits, Opening, open_table
+from .columns import Astrometry
+from .names import IN_PARTS, QUANTITIES, WITH_ERRORS
+from .stars import KM_S, MAX_STARS, Measured, Stars, project
 
-MAX_BYTES = 500_000_000
+LIMITS = Limits(rows=MAX_STARS, file_bytes=500_000_000, memory_bytes=1_500_000_000)
 FASTEST = 3000.0  # km/s: beyond any known star, and below stand-ins for "none" such as 9999
+_ROWS_AT_ONCE = 100_000
+_LIKE_A_RADIAL_VELOCITY = re.compile(r"^(h?rv|vr$|vrad|vhel|vlos|vel|cz$)|radialvel|rv$")
 
 
 def read(
@@ -20,69 +28,175 @@ def read(
     *,
     min_parallax_over_error: float = 10.0,
     radial_velocities: bool = True,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     units: Mapping[str, Any] | None = None,
+    errors: Mapping[str, Any] | None = None,
+    keep: Iterable[str] = (),
     format: str | None = None,
     encoding: str | None = None,
+    dataset: str | int | None = None,
 ) -> Stars:
-    """Read a Gaia archive or VizieR export: a path, a Table or a DataFrame. Print the result.
+    """Read up to ten million stars from a file, table, dictionary or array. Print the result.
 
-    It needs ICRS positions, and parallaxes and proper motions with their errors. Correlations are
-    used if it has them, and so are radial velocities unless `radial_velocities` is False.
-    `columns` maps the archive's names to yours, as in {"parallax": "plx_corrected"}, and `units`
-    maps them to units that replace the file's. With no unit, the archive's is assumed.
+    It needs positions and proper motions, ICRS or Galactic, and parallaxes or distances. Errors and
+    correlations are used if it has them, and so are radial velocities unless `radial_velocities` is
+    False. `columns` maps the archive's names to yours or to positions, as in {"parallax": "plx2"},
+    and `units` maps them to units that replace the file's. With no unit, the archive's is assumed.
+    A missing error is 0, or a constant from `errors`, as in {"parallax": 0.3}. Of a very large
+    file, only the astrometry and the columns to `keep` are read. `dataset` picks one of its tables.
     """
     least = checks.positive("min_parallax_over_error", min_parallax_over_error, or_zero=True)
-    for name, option in {"columns": columns, "units": units}.items():
+    for name, option in {"columns": columns, "units": units, "errors": errors}.items():
         checks.instance(name, option or {}, Mapping, '{"parallax": ...}')
-    table = open_table(
-        source, max_bytes=MAX_BYTES, max_rows=MAX_STARS, format=format, encoding=encoding
-    )
-    found = extract(table, columns or {}, units or {}, radial_velocities=radial_velocities)
-    found = {key: found.get(key, np.full(len(table), np.nan)) for key in COLUMNS}
-    uncorrelated = np.any([np.isnan(found[key]) for key in CORRELATIONS], axis=0)
-    found |= {key: np.where(np.isnan(found[key]), 0.0, found[key]) for key in CORRELATIONS}
+    names, kept = dict(columns or {}), [keep] if isinstance(keep, str) else list(keep)
 
-    keep, dropped = np.ones(len(table), bool), {}
-    with np.errstate(all="ignore"):  # from rows that an earlier test has dropped
-        for why, good in _tests(found, least):
-            if number := int(np.sum(keep & ~good)):
-                dropped[why] = number
-            keep &= good
-    if not keep.any():
+    def find(table: Any) -> Astrometry:
+        found = Astrometry(table, names, units or {}, radial_velocities=radial_velocities)
+        names.update(found.named)  # positions would shift once columns are left out
+        checks.known("column to keep", kept, table.colnames)
+        return found
+
+    def essential(first: Any) -> list[str]:
+        parts = [part for each in IN_PARTS.values() for part in each]
+        wanted = {*find(first).headers.values(), *names.values(), *kept, *parts}
+        return [name for name in first.colnames if name in wanted]
+
+    positional = any(not isinstance(name, str) for name in names.values())
+    opening = Opening(format, encoding, dataset)
+    table = open_table(source, opening, LIMITS, positional=positional, essential=essential)
+    astrometry = find(table)
+    notes = _notes_on_columns(astrometry) if radial_velocities else []
+    arrays, usable, dropped, counts = _convert(
+        astrometry, _constants(astrometry, errors or {}), least
+    )
+    if not usable.any():
         reasons = "; ".join(f"{why} ({number:,})" for why, number in dropped.items())
         raise ValueError(
             f"None of the catalogue's {len(table):,} rows can be used: {reasons or 'it is empty'}. "
             "Check the columns and their units, or lower min_parallax_over_error."
         )
-    found = {key: values[keep] for key, values in found.items()}
-    radial, error = found["radial_velocity"], found["radial_velocity_error"]
-    sound = (np.abs(radial) < FASTEST) & (error > 0) & (error < FASTEST)
-    found["radial_velocity"] = np.where(sound, radial, np.nan)
-    notes = {
-        "Stars whose missing correlations are taken as 0": np.sum(uncorrelated[keep]),
-        "Radial velocities ignored for a bad value or error": np.sum(~np.isnan(radial) & ~sound),
-    }
-    table.meta.pop("lines", None)
-    return Stars(
-        **project(found),
-        table=table[keep],
-        dropped=dropped,
-        notes=tuple(f"{note}: {number:,}." for note, number in notes.items() if number),
+    notes += [f"{note}: {number:,}." for note, number in counts.items() if number]
+    if unread := table.meta.get("unread"):
+        notes.append(f"{len(unread)} other columns were too large to read: name any with keep=.")
+    chosen = type(table)()
+    for name in table.colnames:  # one at a time, so that the table is never there twice
+        chosen.add_column(table.columns.pop(name)[usable], name=name, copy=False)
+    chosen.meta.update({k: v for k, v in table.meta.items() if k not in cells.OUR_NOTES})
+    return Stars(**arrays, table=chosen, dropped=dropped, notes=tuple(notes))
+
+
+def _notes_on_columns(astrometry: Astrometry) -> list[str]:
+    if "radial_velocity" in astrometry.headers:
+        return []
+    names = astrometry.table.colnames
+    alike = [name for name in names if _LIKE_A_RADIAL_VELOCITY.search(cells.spelling(name))]
+    for name in alike[:1]:
+        note = (
+            f"The column {name!r} is not read. If it is the heliocentric radial velocity, give "
+            f'columns={{"radial_velocity": {name!r}}}, and if not, radial_velocities=False.'
+        )
+        warnings.warn(note, stacklevel=3)
+        return [note]
+    return []
+
+
+def _constants(astrometry: Astrometry, errors: Mapping[str, Any]) -> dict[str, float]:
+    """The errors to take where there are none. A plain one is in the unit of its value."""
+    errors = {str(key).removesuffix("_error"): error for key, error in errors.items()}
+    checks.known(
+        "key of errors=", errors, [key for key in WITH_ERRORS if key in astrometry.headers]
     )
+    constants = {}
+    for key, error in errors.items():
+        name, unit = f"the error of {key}", unit_of(error)
+        conversion(name, unit, (QUANTITIES[key].unit,))
+        factor = astrometry.factors[key] if unit is None else 1.0
+        constants[key] = factor * checks.positive(
+            name, error, (QUANTITIES[key].unit,), or_zero=True
+        )
+    return constants
 
 
-def _tests(found: dict[str, Array], least: float) -> Iterator[tuple[str, Any]]:
+def _measured(
+    astrometry: Astrometry, rows: slice, constants: dict[str, float]
+) -> tuple[Measured, dict[str, Any]]:
+    """Some rows, and which of them each assumption was made for."""
+    assumed = {}
+
+    def with_error(key: str) -> tuple[Array, Array]:
+        value, error = astrometry.values(key, rows), astrometry.values(f"{key}_error", rows)
+        constant = constants.get(key, 0.0)
+        shown = f"{constant:g} {QUANTITIES[key].unit}" if constant else "0"
+        assumed[f"Stars whose missing {key} error is taken as {shown}"] = np.isnan(
+            error
+        ) & ~np.isnan(value)
+        return value, np.where(np.isnan(error), constant, error)
+
+    parallax, parallax_error = with_error(astrometry.depth[0])
+    if astrometry.depth == ("distance",):
+        parallax, parallax_error = 1 / parallax, parallax_error / parallax**2
+    (along, along_error), (across, across_error) = map(with_error, astrometry.motion)
+    radial, radial_error = with_error("radial_velocity")
+    correlations = np.array([astrometry.values(key, rows) for key in astrometry.correlations])
+    errors = np.array([parallax_error, along_error, across_error])
+    assumed["Stars whose missing correlations are taken as 0"] = np.isnan(correlations).any(
+        axis=0
+    ) & errors.any(axis=0)
+    sound = (np.abs(radial) < FASTEST) & (radial_error >= 0) & (radial_error < FASTEST)
+    assumed["Radial velocities ignored for a bad value or error"] = ~np.isnan(radial) & ~sound
+    longitude, latitude = (astrometry.values(key, rows) for key in astrometry.position)
+    return Measured(
+        longitude=longitude,
+        latitude=latitude,
+        parallax=parallax,
+        motion=np.array([along, across]),
+        errors=errors,
+        correlations=np.where(np.isnan(correlations), 0.0, correlations),
+        radial=np.where(sound, radial, np.nan),
+        radial_error=radial_error,
+    ), assumed
+
+
+def _convert(
+    astrometry: Astrometry, constants: dict[str, float], least: float
+) -> tuple[dict[str, Any], Any, dict[str, int], Counter[str]]:
+    """The arrays of `Stars`, the usable rows, and the counts of the dropped and the assumed."""
+    size, done = len(astrometry.table), 0
+    arrays: dict[str, Any] = {}
+    usable, dropped, counts = np.ones(size, bool), Counter[str](), Counter[str]()
+    for rows in (slice(first, first + _ROWS_AT_ONCE) for first in range(0, size, _ROWS_AT_ONCE)):
+        good = usable[rows]
+        with np.errstate(all="ignore"):  # from rows that an earlier test has dropped
+            found, assumed = _measured(astrometry, rows, constants)
+            for why, passed in _tests(found, least):
+                dropped[why] += int(np.sum(good & ~passed))
+                good &= passed
+        counts.update({note: int(np.sum(which & good)) for note, which in assumed.items()})
+        found = Measured(*(part[..., good] for part in found))
+        galactic = astrometry.position == ("l", "b"), astrometry.motion == ("pml", "pmb")
+        for name, values in project(found, *galactic).items():
+            if name not in arrays:
+                arrays[name] = np.empty((size, *values.shape[1:]), values.dtype)
+            arrays[name][done : done + len(values)] = values
+        done += int(good.sum())
+    return {name: x[:done] for name, x in arrays.items()}, usable, dict(+dropped), counts
+
+
+def _tests(found: Measured, least: float) -> Iterator[tuple[str, Any]]:
     """Each reason to drop a row, with the rows that pass. A row counts under its first failure."""
-    parallax, pmra, pmdec = found["parallax"], found["pmra"], found["pmdec"]
-    errors = np.array([found[f"{key}_error"] for key in ("parallax", "pmra", "pmdec")])
-    a, b, c = correlations = np.array([found[key] for key in CORRELATIONS])
-    yield "no valid position", (np.abs(found["ra"]) <= 360) & (np.abs(found["dec"]) <= 90)
+    parallax, (parallax_error, *_), (a, b, c) = found.parallax, found.errors, found.correlations
+    yield "no valid position", (np.abs(found.longitude) <= 360) & (np.abs(found.latitude) <= 90)
     yield "no parallax", np.isfinite(parallax)
-    yield "no proper motion", np.isfinite(pmra) & np.isfinite(pmdec)
-    yield "an error is missing or not positive", np.all(np.isfinite(errors) & (errors > 0), axis=0)
+    yield "no proper motion", np.isfinite(found.motion).all(axis=0)
+    yield (
+        "an error is negative or infinite",
+        np.all(np.isfinite(found.errors) & (found.errors >= 0), axis=0),
+    )
     yield "parallax not positive", parallax > 0
-    yield f"parallax over error not above {least:g}", parallax / errors[0] > least
+    yield f"parallax over error not above {least:g}", parallax > least * parallax_error
     determinant = 1 + 2 * a * b * c - a**2 - b**2 - c**2
-    yield "impossible correlations", np.all(np.abs(correlations) <= 1, axis=0) & (determinant >= 0)
-    yield f"faster than {FASTEST:g} km/s", KM_S * np.hypot(pmra, pmdec) / parallax < FASTEST
+    yield (
+        "impossible correlations",
+        np.all(np.abs(found.correlations) <= 1, axis=0) & (determinant >= 0),
+    )
+    yield f"faster than {FASTEST:g} km/s", KM_S * np.hypot(*found.motion) / parallax < FASTEST

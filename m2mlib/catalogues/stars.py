@@ -1,7 +1,8 @@
 """Stars: heights and Galactic velocities, with errors propagated from the astrometry."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
@@ -10,7 +11,7 @@ from astropy.coordinates import CartesianRepresentation, SkyCoord
 from ..checks import Array
 from ..results.report import Report
 
-MAX_STARS = 1_000_000
+MAX_STARS = 10_000_000
 KM_S = (units.au / units.yr).to("km/s")  # the speed of 1 mas/yr at a parallax of 1 mas
 CORRELATIONS = {
     "parallax_pmra_corr": (0, 1),
@@ -55,40 +56,65 @@ class Stars(Report):
         title = f"Stars: {len(self):,}, of which {self.has_radial_velocity.sum():,} have"
         rows = [["rows", "number"], ["kept", f"{len(self):,}"]]
         rows += [[f"dropped: {why}", f"{number:,}"] for why, number in self.dropped.items()]
-        return " ".join([f"{title} a radial velocity.", *self.notes]), rows
+        return f"{title} a radial velocity.", rows
+
+    def _notes(self) -> list[str]:
+        return list(self.notes)
 
 
-def project(columns: dict[str, Array]) -> dict[str, Any]:
-    """The arrays of `Stars`, from valid columns with Gaia's names and units."""
-    ra, dec = np.radians(columns["ra"]), np.radians(columns["dec"])
-    east = np.stack([-np.sin(ra), np.cos(ra), np.zeros_like(ra)], axis=1)
-    outward = np.stack([np.cos(ra) * np.cos(dec), np.sin(ra) * np.cos(dec), np.sin(dec)], axis=1)
-    rotation = SkyCoord(CartesianRepresentation(np.eye(3)), frame="icrs").galactic.cartesian.xyz
-    axes = rotation.value @ np.stack([east, np.cross(outward, east), outward], axis=2)
+class Measured(NamedTuple):
+    """Astrometry in the Gaia archive's units. The last axis runs over the stars."""
 
-    parallax, measured = columns["parallax"], np.isfinite(columns["radial_velocity"])
-    radial = np.where(measured, columns["radial_velocity"], 0.0)
-    scale = KM_S / parallax
-    local = np.stack([scale * columns["pmra"], scale * columns["pmdec"], radial], axis=1)
-    velocity = np.einsum("nij,nj->ni", axes, local)
+    longitude: Array
+    latitude: Array
+    parallax: Array
+    motion: Array  # (2, stars) along the longitude, times the cosine of the latitude, and across it
+    errors: Array  # (3, stars) of the parallax and the motion
+    correlations: Array  # (3, stars) in the order of CORRELATIONS
+    radial: Array  # NaN if not measured
+    radial_error: Array
+
+
+@cache
+def _to_galactic() -> Array:
+    return SkyCoord(CartesianRepresentation(np.eye(3)), frame="icrs").galactic.cartesian.xyz.value
+
+
+def _sky_axes(found: Measured, galactic_position: bool, galactic_motion: bool) -> tuple[Array, ...]:
+    """The Galactic unit vectors east, north and outward, for the frame of the proper motions."""
+    longitude, latitude = np.radians(found.longitude), np.radians(found.latitude)
+    level = np.cos(latitude)
+    outward = np.stack([np.cos(longitude) * level, np.sin(longitude) * level, np.sin(latitude)], 1)
+    frames = {True: np.eye(3), False: _to_galactic()}
+    if galactic_position != galactic_motion:
+        outward = outward @ frames[galactic_position].T @ frames[galactic_motion]
+        longitude = np.arctan2(outward[:, 1], outward[:, 0])
+    east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], axis=1)
+    return tuple(x @ frames[galactic_motion].T for x in (east, np.cross(outward, east), outward))
+
+
+def project(found: Measured, galactic_position: bool, galactic_motion: bool) -> dict[str, Any]:
+    """The arrays of `Stars`, from valid astrometry."""
+    east, north, outward = _sky_axes(found, galactic_position, galactic_motion)
+    parallax, measured = found.parallax[:, None], np.isfinite(found.radial)
+    scale, (eastward, northward) = KM_S / parallax, found.motion[..., None]
+    across = scale * (eastward * east + northward * north)
 
     # How (U, V, W) moves for one standard error in the parallax and in each proper motion.
-    slopes = [
-        (radial[:, None] * axes[:, :, 2] - velocity) / parallax[:, None],
-        axes[:, :, 0] * scale[:, None],
-        axes[:, :, 1] * scale[:, None],
-    ]
-    errors = np.stack([columns[f"{name}_error"] for name in ("parallax", "pmra", "pmdec")], axis=1)
-    moves = np.stack(slopes, axis=2) * errors[:, None, :]
-    correlation = np.tile(np.eye(3), (ra.size, 1, 1))
-    for name, (i, j) in CORRELATIONS.items():
-        correlation[:, i, j] = correlation[:, j, i] = columns[name]
-    along = axes[:, :, 2] * np.where(measured, columns["radial_velocity_error"], 0.0)[:, None]
+    moves = (
+        np.stack([-across / parallax, east * scale, north * scale], axis=2)
+        * found.errors.T[:, None]
+    )
+    correlation = np.tile(np.eye(3), (measured.size, 1, 1))
+    for values, (i, j) in zip(found.correlations, CORRELATIONS.values(), strict=True):
+        correlation[:, i, j] = correlation[:, j, i] = values
+    along = outward * np.where(measured, found.radial_error, 0.0)[:, None]
     covariance = moves @ correlation @ moves.mT + along[:, :, None] * along[:, None, :]
+    *_, up = outward.T
     return {
-        "z": axes[:, 2, 2] / parallax,
-        "direction": axes[:, :, 2].copy(),
-        "velocity": velocity,
+        "z": up / found.parallax,
+        "direction": outward,
+        "velocity": across + outward * np.where(measured, found.radial, 0.0)[:, None],
         "covariance": (covariance + covariance.mT) / 2,
         "has_radial_velocity": measured,
     }

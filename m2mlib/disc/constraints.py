@@ -9,6 +9,7 @@ from .. import checks
 from ..checks import Array
 from ..model.constraints import BaseConstraint
 from ..model.kernels import Kernel, TopHat
+from ..model.units import unit_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +32,7 @@ class Constraint(BaseConstraint):
     covariance: Any = None
     population: Any = 0
 
-    geometry, axis, axis_plural = "disc", "z", "heights"
+    geometry, axis, axis_plural, largest = "disc", "z", "heights", 50.0
     heliocentric: ClassVar[bool] = False  # whether v is measured from the moving Sun
 
     def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
@@ -100,10 +101,16 @@ class VelocityHistogram(Constraint):
         covariance: Any = None,
         population: Any = 0,
     ) -> None:
+        moving, placed = unit_of(edges), unit_of(z_range)
         z_range = checks.vector("z_range", z_range, checks.LENGTH, size=2)
         low, high = z_range
         if low >= high:
             raise ValueError(f"z_range must be (lowest, highest), but is ({low:g}, {high:g}).")
+        if moving and not placed and np.abs(z_range).max() > self.largest:
+            raise ValueError(
+                f"The edges have a unit, so the plain z_range ({low:g}, {high:g}) is in kpc, which "
+                "is too far. Give it in kpc, or as a Quantity."
+            )
         bins = checks.vector("VelocityHistogram value", value).size
         edges = checks.vector("edges", edges, checks.SPEED, size=bins + 1)
         checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")

@@ -1,4 +1,4 @@
-"""Potentials with no closed form of ours: a user's function, galpy, or a table."""
+"""Potentials with no closed form of ours: a user's function, or a table."""
 
 import inspect
 from collections.abc import Callable
@@ -34,10 +34,7 @@ class CustomPotential(Potential):
             ) from None
         bounds = {name: 0.0 if value > 0 else -np.inf for name, value in values.items()}
         checks.set_frozen(self, function=function, _values=values, _bounds=bounds)
-        z = np.array([0.01, 0.1, 1.0])
-        above = self._energy(z)
-        if above.shape != z.shape or not np.allclose(above, self._energy(-z), rtol=1e-8, atol=0):
-            raise ValueError("The potential must give one value for each z, the same at z and -z.")
+        self._check_even()
 
     def __repr__(self) -> str:
         values = "".join(f", {name}={value!r}" for name, value in self._values.items())
@@ -108,44 +105,3 @@ class Tabulated(Potential):
 
     def _force(self, z: Array) -> Array:
         return np.sign(z) * vars(self)["_curve"](np.abs(z))
-
-
-class GalpyPotential(CustomPotential):
-    """The vertical potential of a galpy potential, or a list of them, at `radius` in kpc.
-
-    Its one parameter, `amplitude`, scales the whole. It uses the galpy potential's own ro and vo,
-    and takes the azimuth to be 0.
-    """
-
-    def __init__(self, potential: Any, *, radius: float, amplitude: float = 1.0) -> None:
-        try:
-            from galpy.potential import evaluatezforces
-            from galpy.util.conversion import get_physical
-        except ImportError:
-            raise ImportError("GalpyPotential needs galpy: pip install galpy") from None
-        scales = get_physical(potential)
-        radius = checks.positive("radius", radius, checks.LENGTH) / scales["ro"]
-        heights = 1e-2 * np.sinh(np.linspace(0, np.arcsinh(1e4), 1200))
-        forces = [
-            evaluatezforces(potential, radius, z, phi=0.0, use_physical=False)
-            for z in heights / scales["ro"]
-        ]
-        table = Tabulated(heights, np.array(forces) * scales["vo"] ** 2 / scales["ro"], {})
-        checks.set_frozen(self, _table=table)
-        super().__init__(_Scaled(table), amplitude=checks.positive("amplitude", amplitude))
-
-    def __repr__(self) -> str:
-        return f"GalpyPotential(amplitude={self._values['amplitude']!r})"
-
-    def _force(self, z: Array) -> Array:
-        return self._values["amplitude"] * vars(self)["_table"]._force(z)
-
-
-@dataclass(frozen=True)
-class _Scaled:
-    """A function that, unlike a closure, can be sent to another process."""
-
-    table: Tabulated
-
-    def __call__(self, z: Array, amplitude: float) -> Array:
-        return amplitude * self.table._energy(z)

@@ -24,6 +24,19 @@ class Potential(BasePotential):
 
     geometry = "disc"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not type(self).__module__.startswith("m2mlib."):
+            self._check_even()
+
+    def _check_even(self) -> None:
+        z = np.array([0.01, 0.1, 1.0])
+        above = self._energy(z)
+        if np.shape(above) != z.shape or not np.allclose(
+            above, self._energy(-z), rtol=1e-8, atol=0
+        ):
+            raise ValueError("The potential must give one value for each z, the same at z and -z.")
+
     def __add__(self, other: "Potential") -> "Potential":
         return Sum(self.terms + other.terms) if isinstance(other, Potential) else NotImplemented
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, Units
+from . import units
 from .kernels import Kernel
 
 
@@ -29,10 +30,12 @@ class BaseConstraint:
     kernel: Kernel
     covariance: Any
     population: Any
+    conversion: units.Conversion | None  # from the unit that the values came in
 
     geometry: ClassVar[str]
     axis: ClassVar[str]  # the field that holds the coordinate
     axis_plural: ClassVar[str]  # what messages call its values
+    largest: ClassVar[float]  # in kpc; a plain coordinate beyond it is in some other unit
     power: ClassVar[int]
     per_star: ClassVar[bool] = False  # whether the sum is divided by Σ w K
     units: ClassVar[Units] = checks.PURE
@@ -42,30 +45,49 @@ class BaseConstraint:
         name = type(self).__name__
         checks.count(f"{name}.power", getattr(self, "power", None), least=0)
         coordinate = checks.vector(f"{name} {self.axis}", self.coordinate, checks.LENGTH)
-        value, size = checks.vector(f"{name} value", self.value, self.units), coordinate.size
+        size, stated = coordinate.size, units.unit_of(self.value)
+        conversion = units.conversion(f"{name} value", stated, self.units)
+        value = units.converted(f"{name} value", self.value, conversion, self.units)
+        value = checks.vector(f"{name} value", value)
         if value.size != size:
             raise ValueError(
                 f"{name} has {size} {self.axis_plural} but {value.size} values. Give one each."
             )
-        checks.instance("kernel", self.kernel, Kernel, "Epanechnikov(0.075) or TopHat(0.025)")
-        checks.vector("the kernel's width", self.kernel.width, size=size)
+        self._check_lengths(coordinate, physical=conversion is not None)
         if (self.error is None) == (self.covariance is None):
             raise ValueError(f"{name} needs either error or covariance, and not both.")
         if self.covariance is None:
-            error = checks.vector(f"{name} error", self.error, self.units, size=size)
-            checks.require(f"{name} error", error, error > 0, "positive")
+            what = f"{name} error"
+            by = units.error_conversion(what, units.unit_of(self.error), stated, self.units)
+            error = checks.vector(
+                what, units.converted(what, self.error, by, self.units), size=size
+            )
+            checks.require(what, error, error > 0, "positive")
         else:
-            covariance = self._checked_covariance(size)
+            covariance = self._checked_covariance(size, stated)
             error = checks.array("error", np.sqrt(np.diag(covariance)))
             checks.set_frozen(self, covariance=covariance)
         population = _checked_population(self.population)
         checks.set_frozen(self, value=value, error=error, population=population)
-        checks.set_frozen(self, **{self.axis: coordinate})
+        checks.set_frozen(self, conversion=conversion, **{self.axis: coordinate})
 
-    def _checked_covariance(self, size: int) -> Array:
+    def _check_lengths(self, coordinate: Array, *, physical: bool) -> None:
+        checks.instance("kernel", self.kernel, Kernel, "Epanechnikov(0.075) or TopHat(0.025)")
+        checks.vector("the kernel's width", self.kernel.width, size=coordinate.size)
+        stated, farthest = units.unit_of(self.coordinate), np.abs(coordinate).max()
+        units.check_width(self.kernel.width, self.kernel.unit, coordinate, stated)
+        if stated is None and (physical or self.kernel.unit) and farthest > self.largest:
+            raise ValueError(
+                f"{type(self).__name__} has real units, so its plain {self.axis_plural} are in "
+                f"kpc, but they reach {farthest:g}. Give them in kpc, or as a Quantity."
+            )
+
+    def _checked_covariance(self, size: int, value_unit: Any) -> Array:
         name = f"{type(self).__name__} covariance"
         squared = tuple(f"{unit} {unit}".strip() for unit in self.units)
-        covariance = checks.array(name, self.covariance, squared)
+        value_unit = None if value_unit is None else value_unit**2
+        by = units.error_conversion(name, units.unit_of(self.covariance), value_unit, squared)
+        covariance = units.converted(name, self.covariance, by, squared)
         if covariance.shape != (size, size):
             raise ValueError(f"{name} has shape {covariance.shape}. Give ({size}, {size}).")
         scale = np.sqrt(np.abs(np.diag(covariance)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from .units import unit_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +18,17 @@ class Kernel:
     """
 
     width: Any
+    unit: ClassVar[Any] = None  # the one that the width came in; an instance sets its own
     reach_per_width: ClassVar[float]
     droop: ClassVar[float]  # the fraction of the peak that is lost at the edge
 
     def __post_init__(self) -> None:
         width = checks.vector("the kernel's width", self.width, checks.LENGTH)
         checks.require("the kernel's width", width, width > 0, "positive")
-        checks.set_frozen(self, width=width if np.ndim(self.width) else float(width[0]))
+        several = isinstance(self.width, list | tuple) or np.ndim(self.width)
+        checks.set_frozen(
+            self, unit=unit_of(self.width), width=width if several else float(width[0])
+        )
 
     @property
     def reach(self) -> Any:

@@ -1,6 +1,7 @@
 """Observations: all the constraints that one model has to fit."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from ..checks import Array
 from .constraints import BaseConstraint
 from .geometry import GEOMETRIES, Geometry
 from .kernels import Kernel
+from .units import Conversion, check_same_tracer
 
 MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
 C = TypeVar("C", bound=BaseConstraint)
@@ -38,28 +40,36 @@ class Observations(Generic[C]):
             checks.instance("each constraint", constraint, BaseConstraint, "Density(z, value, ...)")
         checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
         checks.set_frozen(self, constraints=constraints, physical=bool(physical))
+        tracers: dict[str, dict[str, Conversion | None]] = {}
+        for name, c in zip(self.names, self, strict=True):
+            if not c.per_star:
+                tracers.setdefault(str(c.population), {})[name] = c.conversion
+        for conversions in tracers.values():
+            check_same_tracer(conversions)
 
     @staticmethod
     def read(
         source: Any,
         *,
-        columns: Mapping[str, str | None] | None = None,
+        columns: Mapping[str, str | int | None] | None = None,
         units: Mapping[str, Any] | None = None,
         kernel: Kernel | None = None,
         format: str | None = None,
         encoding: str | None = None,
+        dataset: str | int | None = None,
+        by_row: bool | None = None,
     ) -> "Observations":
-        """Read binned profiles from a file, a Table or a DataFrame of up to 8,000 rows and 10 MB.
+        """Read binned profiles of up to 8,000 rows from a file, table, dictionary or array.
 
-        The columns are z (or z_min and z_max) and any of density, v2 or sigma_z, density_v2 and
-        mean_v, each with its _error. An empty cell is not measured. `columns` and `units` are
-        keyed by those names, as in {"z": "height"} and {"z": "pc"}. `kernel` replaces the bin.
+        The columns are z (or z_min and z_max) and any of density, v2 or sigma_z, density_v2, mean_v
+        and fraction (with v_min and v_max), each with its _error. An empty cell is not measured.
+        `columns` and `units` are keyed by those names, as in {"z": "height"}, {"z": 0} for a
+        position, and {"z": "pc"}. `kernel` replaces the bin. `dataset` picks one of several tables
+        in a file. `by_row` says whether a table with no header has a quantity in each row.
         """
-        from ..tables.reading import read
+        from ..tables.reading import Opening, read
 
-        return read(
-            source, columns=columns, units=units, kernel=kernel, format=format, encoding=encoding
-        )
+        return read(source, Opening(format, encoding, dataset), columns, units, kernel, by_row)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save a table that `read` restores exactly: .csv, .tsv, .txt, .ecsv, .fits or .vot."""
@@ -93,12 +103,10 @@ class Observations(Generic[C]):
 
     @property
     def names(self) -> list[str]:
-        """Each constraint's class, numbered where several share one."""
+        """Each constraint's class, with its place where several share one."""
         kinds = [type(constraint).__name__ for constraint in self]
-        return [
-            f"{kind} {kinds[: k + 1].count(kind)}" if kinds.count(kind) > 1 else kind
-            for k, kind in enumerate(kinds)
-        ]
+        counts = Counter(kinds)
+        return [f"{kind} data[{k}]" if counts[kind] > 1 else kind for k, kind in enumerate(kinds)]
 
     @property
     def size(self) -> int:

@@ -85,7 +85,7 @@ def encode(value: Any, arrays: dict[str, Array], path: str = "result") -> Any:
     if isinstance(value, Observations):  # a subclass is saved as the constraints that it holds
         value = Observations(value, physical=value.physical)
     if isinstance(value, np.ndarray):
-        arrays[path] = np.ascontiguousarray(value, dtype="<f8")
+        arrays[path] = np.atleast_1d(np.asarray(value, dtype="<f8"))
         return {"array": path}
     if isinstance(value, str | int | float | np.generic | None):
         return value.item() if isinstance(value, np.generic) else value
@@ -109,6 +109,15 @@ def encode(value: Any, arrays: dict[str, Array], path: str = "result") -> Any:
     raise ValueError(f"A {type(value).__name__} cannot be saved. Use one of m2mlib's own classes.")
 
 
+def _observable(name: str, traits: dict[str, Any], fields: dict[str, Any]) -> Any:
+    """A constraint of a user's class, which is made anew here and in any process it is sent to."""
+
+    def reduce(self: Any) -> Any:
+        return _observable, (name, traits, fields), vars(self)
+
+    return type(name, (constraints.Constraint,), traits | {"__reduce__": reduce})(**fields)
+
+
 def decode(node: Any, arrays: dict[str, Array]) -> Any:
     """The inverse of `encode`. Sequences come back as tuples."""
     if isinstance(node, list):
@@ -124,8 +133,7 @@ def decode(node: Any, arrays: dict[str, Array]) -> Any:
         return family(*decode(node["args"], arrays), **decode(node["kwds"], arrays))
     fields = decode({"dict": node["fields"]}, arrays)
     if "traits" in node:
-        traits = {key: node["traits"][key] for key in _TRAITS}
-        return type(node["class"], (constraints.Constraint,), traits)(**fields)
+        return _observable(node["class"], {key: node["traits"][key] for key in _TRAITS}, fields)
     return _CLASSES[node["class"]](**fields)
 
 
@@ -134,7 +142,10 @@ def checksum(description: str, arrays: dict[str, Array]) -> str:
     total = hashlib.sha256(description.encode())
     for name in sorted(arrays):
         total.update(f"{name}{arrays[name].shape}".encode())
-        total.update(arrays[name].astype("<f8", copy=False).tobytes())
+        # In pieces, since a chain's particles may fill much of the memory.
+        flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+        for piece in np.nditer(arrays[name], flags, op_dtypes="<f8", order="C", buffersize=2**16):
+            total.update(np.asarray(piece).tobytes())
     return total.hexdigest()
 
 

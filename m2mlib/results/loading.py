@@ -11,6 +11,7 @@ from ..model.model import Model
 from ..model.potentials import BasePotential
 from . import storage
 from .chain import Chain
+from .fit import Fit
 
 
 def load(path: str | os.PathLike[str], *, potential: BasePotential | None = None) -> Any:
@@ -22,9 +23,14 @@ def load(path: str | os.PathLike[str], *, potential: BasePotential | None = None
     result = storage.read(path)
     if potential is None:
         return result
-    fit = result.fit if isinstance(result, Chain) else result
-    fit = replace(fit, model=_revived(fit.model, potential), start=_revived(fit.start, potential))
-    return replace(result, fit=fit) if isinstance(result, Chain) else fit
+    if isinstance(result, Chain):
+        return replace(result, fit=revived(result.fit, potential))
+    return revived(result, potential)
+
+
+def revived(fit: Fit, potential: BasePotential) -> Fit:
+    """A loaded `fit`, with the `potential` that it was saved with in place of any tables."""
+    return replace(fit, model=_revived(fit.model, potential), start=_revived(fit.start, potential))
 
 
 def _revived(model: Model, potential: Any) -> Model:

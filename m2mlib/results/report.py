@@ -1,9 +1,11 @@
 """How a result shows itself, and how it warns."""
 
 import html
+import sys
 import textwrap
 
 _WIDTH = 100
+_SPELT_OUT = {"χ²": "chi2", "×": "x", "±": "+/-", "σ": "sigma", "β": "beta", "²": "^2"}
 
 
 class ReliabilityWarning(UserWarning):
@@ -26,7 +28,7 @@ class Report:
     def __repr__(self) -> str:
         title, rows = self._report()
         notes = (textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self._notes())
-        return "\n".join([title, text_table(rows), *notes])
+        return printable("\n".join([title, text_table(rows), *notes]))
 
     def _repr_html_(self) -> str:
         title, rows = self._report()
@@ -37,6 +39,15 @@ class Report:
         body = "".join(f"<tr>{line}</tr>" for line in lines)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         return f"<p>{html.escape(title)}</p><table>{body}</table>{notes}"
+
+
+def printable(text: str) -> str:
+    """`text`, with symbols spelt out if standard output lacks them, as a Windows log file does."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for symbol, spelt in _SPELT_OUT.items():
+        if symbol.encode(encoding, "replace").decode(encoding) != symbol:
+            text = text.replace(symbol, spelt)
+    return text.encode(encoding, "replace").decode(encoding)
 
 
 def text_table(rows: list[list[str]]) -> str:

@@ -64,7 +64,7 @@ def read(path: str | os.PathLike[str]) -> Any:
     path = Path(path).expanduser()
     path.open("rb").close()  # a missing or unreadable file is reported as such, not as damage
     try:
-        with xr.open_datatree(path, engine="h5netcdf", decode_cf=False) as tree:
+        with xr.open_datatree(path, engine="h5netcdf", decode_cf=False, cache=False) as tree:
             attributes, version = tree.attrs, int(tree.attrs["m2mlib_format"])
             if version <= FORMAT_VERSION:
                 arrays = {str(k): x.to_numpy() for k, x in tree["arrays"].data_vars.items()}
@@ -74,6 +74,12 @@ def read(path: str | os.PathLike[str]) -> Any:
                 if encoding.checksum(description, arrays) != attributes["checksum"]:
                     raise ValueError("its contents do not match their checksum")
                 return encoding.decode(json.loads(description), arrays)
+    except BlockingIOError as error:
+        raise BlockingIOError(
+            f"{str(path)!r} is locked by a program that has it open. Close it there, and try again."
+        ) from error
+    except (MemoryError, PermissionError, ImportError):
+        raise  # no fault of the file's
     except Exception as error:  # HDF5 reports damage in many ways
         raise ValueError(
             f"{str(path)!r} is damaged, or was not saved by m2mlib ({error}). It is untouched. "

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..results import encoding, storage
 from ..results.chain import Chain
 from ..results.fit import Fit
-from ..results.loading import load
+from ..results.loading import revived
 
 _LEAST_SECONDS = 2.0
 
@@ -43,7 +43,7 @@ class Checkpoint:
         )
         untuned = {"steps", "dt", "eps"} <= set(saved.fit.settings["chosen"])
         if untuned and encoding.digest(old) == encoding.digest(new):
-            return load(self.path, potential=fit.start.potential).fit
+            return revived(saved.fit, fit.start.potential)
         return None
 
     def resume(self, wanted: Chain, *, any_seed: bool) -> Chain | None:

@@ -167,6 +167,7 @@ def _run(
 ) -> None:
     sweep = gibbs.sweep if isinstance(plan, gibbs.Plan) else resampling.sweep
     total = sweeps.options.warmup + draws
+    sweeps.reserve(draws)
     with (
         bar(total, "sample", "draw", progress) as shown,
         Workers(executor, sweeps.options.chains) as workers,

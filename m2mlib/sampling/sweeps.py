@@ -29,7 +29,10 @@ def sweep_generator(seed: int, chain: int, index: int) -> np.random.Generator:
 
 
 class Sweeps:
-    """All chains' states after each sweep. It grows by one append, so Ctrl-C cannot tear it."""
+    """All chains' states after each sweep. It grows by one append, so Ctrl-C cannot tear it.
+
+    The particles that are kept go straight into the arrays that the Chain will have.
+    """
 
     def __init__(
         self,
@@ -40,12 +43,17 @@ class Sweeps:
         caveats: tuple[str, ...],
     ) -> None:
         self.fit, self.options, self.thin = fit, options, thin
-        self.names, self.fields = options.names, fit.model.particles.fields
+        self.narrowing, self.caveats = narrowing, caveats
+        self.names, particles = options.names, fit.model.particles
         values = np.array([fit.model.parameters[name] for name in self.names])
         widths = np.array(options.widths)
-        first = State(fit.model.particles.arrays, fit.chi2, values, widths, 0 * widths)
-        self.sweeps = [[first] * options.chains]
-        self.narrowing, self.caveats = narrowing, caveats
+        self.sweeps = [
+            [State(particles.arrays, fit.chi2, values, widths, 0 * widths)] * options.chains
+        ]
+        self.snapshots = {
+            key: np.empty((options.chains, 0, *array.shape))
+            for key, array in zip(particles.fields, particles.arrays, strict=True)
+        }
 
     @property
     def done(self) -> int:
@@ -55,36 +63,46 @@ class Sweeps:
     def states(self) -> list[State]:
         return self.sweeps[-1]
 
+    def _kept(self, draws: int) -> int:
+        return -(-draws // self.thin)
+
+    def reserve(self, draws: int) -> None:
+        """Make room for the particles of this many draws."""
+        for key in self.snapshots:
+            chains, kept, *shape = self.snapshots[key].shape
+            if kept < self._kept(draws):
+                larger = np.empty((chains, self._kept(draws), *shape))
+                larger[:, :kept] = self.snapshots[key]
+                self.snapshots[key] = larger
+
     def add(self, states: list[State]) -> None:
-        """Append a sweep, and drop the particles of the one before unless they are to be kept."""
-        draw = self.done - 1 - self.options.warmup
+        """Append a sweep, and let go of the particles of the one before."""
+        draw = self.done - self.options.warmup
+        for k, state in enumerate(states if draw >= 0 and draw % self.thin == 0 else ()):
+            for kept, array in zip(self.snapshots.values(), state.particles, strict=True):
+                kept[k, draw // self.thin] = array
         self.sweeps.append(states)
-        if draw < 0 or draw % self.thin:
-            self.sweeps[-2] = [state._replace(particles=()) for state in self.sweeps[-2]]
+        self.sweeps[-2] = [state._replace(particles=()) for state in self.sweeps[-2]]
 
     def _stack(self, key: str, sweeps: list[list[State]]) -> Any:
-        """A field of the states or of their particles, in the shape (chains, sweeps, ...)."""
-
-        def pick(state: State) -> Any:
-            return (
-                getattr(state, key) if key in _NUMBERS else state.particles[self.fields.index(key)]
-            )
-
-        shape = len(self.states), len(sweeps), *np.shape(pick(self.states[0]))
-        rows = [[pick(sweep[k]) for sweep in sweeps] for k in range(len(self.states))]
+        """A field of the states, in the shape (chains, sweeps, ...)."""
+        shape = len(self.states), len(sweeps), *np.shape(getattr(self.states[0], key))
+        rows = [[getattr(sweep[k], key) for sweep in sweeps] for k in range(len(self.states))]
         return np.array(rows).reshape(shape)
 
     def chain(self, draws: int | None = None) -> Chain:
         """The first `draws` draws as a Chain, with the latest state to resume from."""
         sweeps = self.sweeps[1 + self.options.warmup :][:draws]
         values, accepted = self._stack("values", sweeps), self._stack("accepted", sweeps)
-        state = {key: self._stack(key, [self.states])[:, 0] for key in (*self.fields, *_NUMBERS)}
+        latest = zip(*(state.particles for state in self.states), strict=True)
+        state = dict(zip(self.snapshots, map(np.array, latest), strict=True))
+        state |= {key: self._stack(key, [self.states])[:, 0] for key in _NUMBERS}
         state |= {"done": np.array([float(self.done)]), "all_accepted": accepted}
         return Chain(
             fit=self.fit,
             draws={n: values[..., k] for k, n in enumerate(self.names)}
             | {"chi2": self._stack("chi2", sweeps)},
-            snapshots={key: self._stack(key, sweeps[:: self.thin]) for key in self.fields},
+            snapshots={key: x[:, : self._kept(len(sweeps))] for key, x in self.snapshots.items()},
             acceptance={
                 n: float(accepted[..., k].mean()) for k, n in enumerate(self.names) if sweeps
             },
@@ -96,17 +114,19 @@ class Sweeps:
         )
 
     def restore(self, saved: Chain) -> None:
-        """Go on from a chain that was saved with its state."""
+        """Go on from a chain that was saved with its state, and take over its particles."""
         self.options, state = type(self.options)(**saved.settings), saved.state
+        self.snapshots = {key: saved.snapshots.pop(key) for key in self.snapshots}
         chains, draws = saved["chi2"].shape
         last = [
-            State(tuple(state[key][k] for key in self.fields), *(state[key][k] for key in _NUMBERS))
+            State(
+                tuple(state[key][k] for key in self.snapshots), *(state[key][k] for key in _NUMBERS)
+            )
             for k in range(chains)
         ]
 
         def drawn(k: int, draw: int) -> State:
             return last[k]._replace(
-                particles=tuple(saved[key][k, draw // self.thin] for key in self.fields),
                 chi2=saved["chi2"][k, draw],
                 values=np.array([saved[name][k, draw] for name in self.names]),
                 accepted=state["all_accepted"][k, draw],

@@ -5,13 +5,26 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    CancelledError,
+    Executor,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
 from typing import Any, Self
+
+import cloudpickle
 
 from .. import checks
 
 _IDLE_SECONDS = 60  # a process takes seconds to start, so it waits this long for more work
+
+
+def cores() -> int:
+    """How many this process may use, which on a cluster is fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
@@ -20,10 +33,9 @@ def processes(jobs: int, cargo: Any) -> Iterator[Executor | None]:
 
     loky's need no guard in the user's script, and take a `cargo` with functions defined anywhere.
     """
-    import cloudpickle
     import loky
 
-    count = min(jobs, loky.cpu_count())
+    count = min(jobs, cores())
     try:
         cloudpickle.dumps(cargo)
     except (TypeError, pickle.PicklingError):
@@ -41,6 +53,16 @@ def processes(jobs: int, cargo: Any) -> Iterator[Executor | None]:
         raise
 
 
+class _Parcel:
+    """Arrives in another process as its `content`, even if that is defined in a notebook."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return cloudpickle.loads, (cloudpickle.dumps(self.content),)
+
+
 class Workers:
     """Runs up to `jobs` jobs at a time. Threads suffice, since the compiled loop frees the GIL."""
 
@@ -48,7 +70,7 @@ class Workers:
         if executor is not None:
             checks.instance("executor", executor, Executor, "a Dask client's get_executor()")
         self.executor, self.stop = executor, threading.Event()
-        self.threads = ThreadPoolExecutor(min(jobs, os.cpu_count() or 1))
+        self.threads = ThreadPoolExecutor(min(jobs, cores()))
 
     def __enter__(self) -> Self:
         return self
@@ -64,6 +86,8 @@ class Workers:
     def run(self, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
         """`function(*job)` for each job. Locally it also gets `tick=`, to call now and then."""
         if self.executor is not None:
+            if isinstance(self.executor, ProcessPoolExecutor):
+                jobs = [tuple(map(_Parcel, job)) for job in jobs]
             futures = [self.executor.submit(function, *job) for job in jobs]
         elif len(jobs) > 1:
             futures = [self.threads.submit(function, *job, tick=self._tick) for job in jobs]

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from typing import NamedTuple
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,25 @@ class Draws(NamedTuple):
     diverged: Array
 
 
+def _nutpie() -> Any:
+    # On import, ArviZ 0.23 announces its next version and notes the date in the user's cache.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        try:
+            import nutpie.compiled_pyfunc
+        except OSError:
+            from unittest.mock import patch
+
+            with (
+                TemporaryDirectory() as cache,
+                patch("platformdirs.user_cache_dir", return_value=cache),
+            ):
+                import nutpie.compiled_pyfunc
+    return nutpie
+
+
 def nuts(density: Reparametrisation, warmup: int, draws: int, seed: int, tick: Tick = int) -> Draws:
     """Warm up afresh, and draw. A longer stretch with the same seed starts with the same draws."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
+    nutpie = _nutpie()
     density = copy.deepcopy(density)  # so that no two chains share its scratch arrays
     size = density.centre.size
 
@@ -36,7 +50,7 @@ def nuts(density: Reparametrisation, warmup: int, draws: int, seed: int, tick: T
         density(y)
         return {"x": np.append(density.point(y)[0], density.posterior.misfit.chi2)}
 
-    model = from_pyfunc(
+    model = nutpie.compiled_pyfunc.from_pyfunc(
         size,
         lambda: density,
         lambda *seeds: expand,

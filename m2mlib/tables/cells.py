@@ -1,6 +1,7 @@
 """Numbers and units as people spell them."""
 
 import re
+import unicodedata
 import warnings
 from functools import lru_cache
 from typing import Any
@@ -9,12 +10,21 @@ import numpy as np
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
 
+from .. import checks
+
 TEXT = np.dtypes.StringDType()
 _BLANKS = ["nan", "NaN", "na", "n/a", "#n/a", "null", "none", "None", "-", "--", "---", "...", "—"]
 MISSING = {"", *_BLANKS, *map(str.upper, _BLANKS)}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be about one or a thousand
 _MINUS = str.maketrans("−–", "--")
+_ERROR_FORMS = "{}error", "e{}", "{}err", "err{}", "error{}", "{}unc", "{}e", "sig{}", "sigma{}"
+SIGNS = "DE-"
+OUR_NOTES = "lines", "numbered", "typed", "unread"  # what opening adds to a table's meta
+NO_NAMES = (
+    "no line of column names with numbers below it. Start it with a header, or give the columns' "
+    'positions from 0, as in columns={"z": 0, "density": 1, "density_error": 2}.'
+)
 
 
 def is_number(cell: str) -> bool:
@@ -43,8 +53,8 @@ def _numbers(cells: Any, mark: str) -> Any:
     other = "," if mark == "." else "."
     if not all(is_number(cell) and other not in cell for cell in cells):
         return None
-    spelling = _MINUS | str.maketrans(",dD", ".ee")
-    return np.array([float(cell.translate(spelling)) for cell in cells])
+    plain = _MINUS | str.maketrans(",dD", ".ee")
+    return np.array([float(cell.translate(plain)) for cell in cells])
 
 
 def typed(columns: dict[str, Any]) -> Table:
@@ -52,10 +62,10 @@ def typed(columns: dict[str, Any]) -> Table:
     columns = {name: np.strings.strip(cells) for name, cells in columns.items()}
     commas = _shows_decimal(list(columns.values()), ",")
     only_commas = commas and not _shows_decimal(list(columns.values()), ".")
-    table = Table()
+    table = Table(meta={"typed": True})
     for name, cells in columns.items():
         lengths = np.strings.str_len(cells)
-        empty = lengths <= 4
+        empty = (lengths <= 4) & (name != SIGNS)
         empty[empty] = np.isin(cells[empty].astype("U4"), list(MISSING))
         comma = only_commas or (commas and _shows_decimal([cells], ","))
         found = _numbers(cells[~empty], "," if comma else ".")
@@ -91,3 +101,64 @@ def unit(text: str) -> Any:
         if not isinstance(found, u.UnrecognizedUnit):
             return found
     return u.UnrecognizedUnit(text)
+
+
+def as_unit(given: Any) -> Any:
+    """A unit from one or from its text, which astropy may not have recognised."""
+    if not isinstance(given, str | u.UnrecognizedUnit):
+        return u.Unit(given)
+    # Gaia DR1 spelt its units as "Angular Velocity[mas/year]" and "Dimensionless[see ...]".
+    return unit(re.sub(r"^Dimensionless.*|^[A-Z][A-Za-z ]+\[(.*)\]$", r"\1", str(given)))
+
+
+def numbered(columns: Any) -> Table:
+    """A table of `columns` that have no names."""
+    return Table({f"column {k}": x for k, x in enumerate(columns)}, meta={"numbered": True})
+
+
+def from_array(array: Any) -> Table:
+    """A table from a structured array, or from one of rows and columns."""
+    if array.dtype.names:
+        return Table(np.atleast_1d(array))
+    if array.ndim != 2:
+        raise ValueError(f"The array has the shape {array.shape}. Give one of rows and columns.")
+    return numbered(array.T)
+
+
+def split_header(header: str) -> tuple[str, str]:
+    """A header such as "Parallax [mas]" as its name and the text of its unit."""
+    name, *rest = re.split(r"(?=[(\[])", unicodedata.normalize("NFKC", header).strip(), maxsplit=1)
+    return name.strip(), unbracketed("".join(rest))
+
+
+def spelling(header: str) -> str:
+    """A header's name, without its unit, case or punctuation."""
+    return re.sub(r"[\W_]", "", split_header(header)[0].lower())
+
+
+def error_spellings(name: str) -> list[str]:
+    """What the error of the column with the spelling `name` may be called."""
+    return [form.format(name) for form in _ERROR_FORMS]
+
+
+def header_of(table: Table, given: str | int) -> str:
+    """The column that a user names, or counts from 0."""
+    if isinstance(given, int | np.integer) and not isinstance(given, bool):
+        if not -len(table.columns) <= given < len(table.columns):
+            raise ValueError(
+                f"There is no column {given} among {len(table.columns)}. Count from 0."
+            )
+        return table.colnames[given]
+    alike = [name for name in table.colnames if spelling(name) == spelling(str(given))]
+    header = alike[0] if len(alike) == 1 and given not in table.colnames else str(given)
+    checks.known("column", [header], table.colnames)
+    return header
+
+
+def complain(faults: list[str]) -> None:
+    """Raise one error that lists all `faults`, if there are any."""
+    if faults:
+        listed = "".join(f"\n- {fault}" for fault in dict.fromkeys(faults))
+        raise ValueError(
+            faults[0] if len(faults) == 1 else f"The table has several faults:{listed}"
+        )

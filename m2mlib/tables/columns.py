@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,143 +11,140 @@ from astropy import units as u
 from astropy.table import Table
 
 from .. import checks
-from ..checks import Array
-from ..disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2
-from ..model.kernels import Epanechnikov, TopHat
+from ..checks import Array, Units
+from ..model import units as rules
 from . import cells
 
-KINDS: dict[str, type[Constraint]] = {
-    "density": Density,
-    "v2": MeanV2,
-    "density_v2": DensityV2,
-    "mean_v": MeanV,
-}
-KERNELS = {"tophat": TopHat, "epanechnikov": Epanechnikov}
-LENGTHS = ("z", "z_min", "z_max", "kernel_width")
-# In the order of the constraints that are read, where sigma_z takes the place of v2.
-MEASURED = {"density": Density.units, "sigma_z": checks.SPEED} | {
-    name: kind.units for name, kind in KINDS.items()
-}
-UNITS = (
-    dict.fromkeys(LENGTHS, checks.LENGTH)
-    | {name + suffix: units for name, units in MEASURED.items() for suffix in ("", "_error")}
-    | dict.fromkeys(("kernel", "constraint"), checks.PURE)
-)
-
-
-def _parts(header: str) -> tuple[str, str]:
-    """The standard spelling of a header's name, and the text of its unit."""
-    header = unicodedata.normalize("NFKC", header).strip()
-    name, *unit = re.split(r"(?=[(\[])", header, maxsplit=1)
-    name = re.sub(r"[\s_-]+", "_", name.strip().lower()).strip("_")
-    name = re.sub(r"^e_(.*)|^(.*)_err$", r"\1\2_error", name)
-    name = {"zmin": "z_min", "zmax": "z_max"}.get(name, name)
-    return name, cells.unbracketed("".join(unit))
+# Numbered columns: a point's covariance with each of its constraint's, and a mix of populations.
+_SERIES = re.compile(r"(covariance|population)_?(\d+)")
 
 
 class Columns:
-    """The standard columns of `table`. Indexing gives float64 in standard units, NaN if empty."""
+    """The columns of `table` that have a standard name, which `standards` gives with its units.
+
+    Indexing gives float64 in standard units, and NaN where a cell is empty.
+    """
 
     def __init__(
-        self, table: Table, names: Mapping[str, str | None], units: Mapping[str, Any]
+        self,
+        table: Table,
+        standards: Mapping[str, Units],
+        names: Mapping[str, str | int | None],
+        units: Mapping[str, Any],
     ) -> None:
-        checks.known("key of columns= (the standard name comes first)", names, UNITS)
-        self.table = table
+        checks.known("key of columns= (the standard name comes first)", names, standards)
+        self.table, self.standards = table, dict(standards)
+        self.measured = [name for name in standards if f"{name}_error" in standards]
         self.headers = self._match(names)
         checks.known("key of units=", units, self.headers)
-        self.units = {name: self._unit(name, units.get(name)) for name in self.headers}
-        for name in MEASURED:
-            self._pair(name, f"{name}_error")
+        self.units: dict[str, Any] = {}
+        self.conversions: dict[str, rules.Conversion | None] = {}
+        faults = []
+        for name in sorted(self.headers, key=lambda name: name.endswith("_error")):
+            try:
+                self._convert(name, units)
+            except ValueError as error:
+                faults.append(str(error))
+        for value, error_name in ((name, f"{name}_error") for name in self.measured):
+            if (value in self) != (error_name in self):
+                has, lacks = (value, error_name) if value in self else (error_name, value)
+                faults.append(
+                    f"The table has {has} but no {lacks}. Add it, name it with "
+                    f"columns={{{lacks!r}: ...}}, or drop {has} with columns={{{has!r}: None}}."
+                )
+        cells.complain(faults)
 
-    def _match(self, names: Mapping[str, str | None]) -> dict[str, str]:
-        spelt = {header: _parts(header)[0] for header in self.table.colnames}
-        # Leaving a quantity out leaves its error out too.
-        names = {f"{name}_error": None for name in names if names[name] is None} | dict(names)
-        claims: dict[str, list[str]] = {}
-        for name, given in names.items():
-            if given is not None:
-                alike = [header for header in spelt if spelt[header] == _parts(given)[0]]
-                claims[name] = [given] if given in spelt or not alike else alike
-                checks.known("column", claims[name], spelt)
-        taken = [header for headers in claims.values() for header in headers]
-        if len(set(taken)) < len(taken):
+    def _match(self, names: Mapping[str, str | int | None]) -> dict[str, str]:
+        table = self.table
+        found = {
+            k: cells.header_of(table, given) for k, given in names.items() if given is not None
+        }
+        if len(set(found.values())) < len(found):
             raise ValueError("columns= uses one column twice. Give each name its own column.")
-        spare = {h: name for h, name in spelt.items() if h not in taken and name not in names}
-        for header, name in spare.items():
-            if name in UNITS:
-                claims.setdefault(name, []).append(header)
-        for name, headers in claims.items():
+        # Leaving a quantity out leaves its error out too.
+        settled = {*names, *(f"{name}_error" for name in names if names[name] is None)}
+        spare = {h: cells.spelling(h) for h in table.colnames if h not in found.values()}
+        for name in (name for name in self.standards if name not in settled):
+            value = name.removesuffix("_error")
+            spellings = [[cells.spelling(name)]]
+            if value != name:  # first by the name of its value's column
+                spellings = [
+                    cells.error_spellings(cells.spelling(x))
+                    for x in (found.get(value, value), value)
+                ]
+            headers = next(
+                filter(None, ([h for h in spare if spare[h] in each] for each in spellings)), []
+            )
             if len(headers) > 1:
                 raise ValueError(
                     f"The columns {headers[0]!r} and {headers[1]!r} both mean {name}. "
                     f"Choose one with columns={{{name!r}: {headers[0]!r}}}."
                 )
-        absent = [name for name in MEASURED if name not in claims and name not in names]
-        for header, name in spare.items():
-            near = difflib.get_close_matches(name, absent, n=1, cutoff=0.8)
-            if near and name not in UNITS and "err" not in name:
+            if headers and not (value == "fraction" and "v_min" not in found):
+                found[name] = headers[0]
+                del spare[headers[0]]
+        absent = {cells.spelling(k): k for k in self.measured if k not in found and k not in names}
+        for header, spelt in spare.items():
+            near = difflib.get_close_matches(spelt, absent, n=1, cutoff=0.8)
+            if series := _SERIES.fullmatch(spelt):
+                name = f"{series[1]}_{int(series[2])}"
+                found[name], self.standards[name] = header, checks.PURE
+            elif (
+                near
+                and spelt not in map(cells.spelling, self.standards)
+                and not re.search("^e|err", spelt)
+            ):
+                name = absent[near[0]]
                 warnings.warn(
-                    f"The column {header!r} is not read. If it is {near[0]}, give "
-                    f"columns={{{near[0]!r}: {header!r}}}, and if not, {{{near[0]!r}: None}}.",
+                    f"The column {header!r} is not read. If it is {name}, give "
+                    f"columns={{{name!r}: {header!r}}}, and if not, {{{name!r}: None}}.",
                     stacklevel=5,
                 )
-        return {name: headers[0] for name, headers in claims.items()}
+        return found
 
-    def _unit(self, name: str, given: Any) -> Any:
-        header = self.headers[name]
-        own = [getattr(self.table[header], "unit", None), _parts(header)[1] or None]
-        stated = [
-            cells.unit(str(unit)) if isinstance(unit, str | u.UnrecognizedUnit) else u.Unit(unit)
-            for unit in (given, *own)
-            if unit is not None
-        ]
-        if given is not None:  # it stands in for a unit that cannot be read
-            stated[1:] = [unit for unit in stated[1:] if not isinstance(unit, u.UnrecognizedUnit)]
-        for unit in stated:
-            # A percentage or a logarithm would convert without complaint, and wrongly.
-            linear = isinstance(unit, u.UnitBase) and unit != u.percent
-            if not (linear and (unit == u.one or unit.is_equivalent(UNITS[name]))):
-                raise ValueError(
-                    f"The column {header!r} is in '{unit}', which is not a multiple of "
-                    f"{UNITS[name][0] or 1}. Convert the column, or if only the spelling is odd, "
-                    f"give units={{{name!r}: ...}}."
-                )
-        stated = [unit for unit in stated if unit != u.one]
+    def _convert(self, name: str, given: Mapping[str, Any]) -> None:
+        header, value = self.headers[name], name.removesuffix("_error")
+        what, standards = f"The column {header!r}", self.standards[name]
+        own = [getattr(self.table[header], "unit", None), cells.split_header(header)[1] or None]
+        stated = [cells.as_unit(unit) for unit in own if unit is not None]
+        if given.get(name) is not None or value in given:  # it stands in for an unreadable unit
+            stated = [unit for unit in stated if not isinstance(unit, u.UnrecognizedUnit)]
+        if given.get(name) is not None:
+            stated.insert(0, cells.as_unit(given[name]))
+        try:
+            stated = [unit for unit in stated if rules.conversion(what, unit, standards)]
+        except ValueError as error:
+            raise ValueError(
+                f"{error} If only the spelling is odd, give units={{{name!r}: ...}}."
+            ) from None
         for unit in stated[1:]:
             if unit != stated[0]:
                 raise ValueError(
-                    f"The column {header!r} is said to be in both {stated[0]} and {unit}. "
+                    f"{what} is said to be in both {stated[0]} and {unit}. "
                     "Remove the wrong one from the table or from units=."
                 )
-        return stated[0] if stated else None
-
-    def _pair(self, name: str, error: str) -> None:
-        if (name in self) != (error in self):
-            has, lacks = (name, error) if name in self else (error, name)
-            raise ValueError(
-                f"The table has {has} but no {lacks}. Add it, name it with "
-                f"columns={{{lacks!r}: ...}}, or leave {has} out with columns={{{has!r}: None}}."
+        self.units[name] = unit = stated[0] if stated else None
+        if value == name:
+            self.conversions[name] = rules.conversion(what, unit, standards)
+        elif value in self.units:
+            self.conversions[name] = rules.error_conversion(
+                what, unit, self.units[value], standards
             )
-        if name in self:
-            if self.units[error] is None:
-                self.units[error] = self.units[name]
-            if self.standard(error) != self.standard(name):
-                raise ValueError(
-                    f"{error} is in {self.units[error]}, but {name} is in "
-                    f"{self.units[name] or 'no unit'}. Give both a unit of one kind with units=."
-                )
 
-    def standard(self, name: str) -> int | None:
-        """Which of the column's standard units it converts to, or None if it has no unit."""
-        unit = self.units[name]
-        return None if unit is None else [unit.is_equivalent(to) for to in UNITS[name]].index(True)
+    def series(self, stem: str) -> Array:
+        """The columns numbered from 0 after `stem`, in the shape (rows, columns)."""
+        count = sum(bool(re.fullmatch(rf"{stem}_\d+", name)) for name in self.headers)
+        names = [f"{stem}_{k}" for k in range(count)]
+        if not all(name in self for name in names):
+            raise ValueError(f"The {stem} columns must be numbered from {stem}_0, with no gaps.")
+        return np.reshape([self[name] for name in names], (count, len(self.table))).T
 
     def __contains__(self, name: str) -> bool:
         return name in self.headers
 
     def __getitem__(self, name: str) -> Array:
-        values, index = self.raw(name), self.standard(name)
-        return values if index is None else self.units[name].to(UNITS[name][index], values)
+        conversion = self.conversions[name]
+        return self.raw(name) * (conversion.factor if conversion else 1.0)
 
     def empty(self, name: str) -> Any:
         """Which cells of the column are empty."""

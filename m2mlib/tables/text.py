@@ -59,8 +59,11 @@ def _are_units(row: list[str], share: float) -> bool:
     return sum(not isinstance(unit, UnrecognizedUnit) for unit in found) >= share * len(found)
 
 
-def _layout(sample: dict[int, str], delimiter: str) -> _Layout | None:
-    """The header that `delimiter` gives, scored by how many numbers line up below it."""
+def _layout(sample: dict[int, str], delimiter: str, numbered: bool = False) -> _Layout | None:
+    """The header that `delimiter` gives, scored by how many numbers line up below it.
+
+    `numbered` passes over any header, and leaves the names empty.
+    """
     rows = {i: _split(line, delimiter) for i, line in sample.items() if not _RULE.match(line)}
     numbers = {i: sum(map(cells.is_number, row)) for i, row in rows.items()}
     filled = {i: sum(cell not in cells.MISSING for cell in row) for i, row in rows.items()}
@@ -72,6 +75,9 @@ def _layout(sample: dict[int, str], delimiter: str) -> _Layout | None:
         return None
     width = Counter(len(rows[i]) for i in reversed(data)).most_common(1)[0][0]
     first = next(i for i in data if len(rows[i]) == width or numbers[i] == filled[i])
+    if numbered:
+        score = sum(numbers[i] for i in data if len(rows[i]) == width)
+        return _Layout(score, delimiter, [""] * (width - (rows[first][-1] == "")), [], first)
     words = [i for i in rows if i < first and not numbers[i]]
 
     def merit(i: int) -> tuple[bool, ...]:
@@ -100,27 +106,30 @@ def row_indices(lines: list[str], start: int = 0) -> Iterator[int]:
             yield i
 
 
-def _find_layout(lines: list[str], delimiters: str) -> _Layout:
+def _find_layout(lines: list[str], delimiters: str, positional: bool) -> _Layout:
     first = list(islice(row_indices(lines), _SAMPLE)) or [0]
     near = range(max(first[0] - _SAMPLE, 0), first[-1] + 1)
     wanted = sorted({*near[: 4 * _SAMPLE], *first})
     sample = {i: lines[i][:100_000] for i in wanted if not _BLANK.match(lines[i])}
     layouts = [found for delimiter in delimiters if (found := _layout(sample, delimiter))]
+    bare = [found for delimiter in delimiters if (found := _layout(sample, delimiter, True))]
+    if positional and not any(layout.score for layout in layouts):
+        layouts = bare
     if not layouts:
-        raise ValueError(
-            f"found no line of column names with numbers below it in the first {_SAMPLE} lines. "
-            "Start the file with a header that names each column."
-        )
+        raise ValueError(f"its first {_SAMPLE} lines have {cells.NO_NAMES}")
     return max(layouts, key=lambda layout: layout.score)
 
 
-def read_text(lines: list[str], *, delimiters: str, most: int) -> Table:
+def read_text(lines: list[str], *, delimiters: str, most: int, positional: bool) -> Table:
     """The first `most` rows of the table in `lines`, with their line numbers in meta["lines"]."""
-    _, delimiter, header, units, start = _find_layout(lines, delimiters)
+    _, delimiter, header, units, start = _find_layout(lines, delimiters, positional)
     if len(header) > MAX_COLUMNS:
         raise ValueError(f"it has over {MAX_COLUMNS:,} columns. Save only those you need.")
-    named = max(i for i, name in enumerate(header) if name) + 1
-    names = [name or f"col{i + 1}" for i, name in enumerate(header[:named])]
+    named = max((i + 1 for i, name in enumerate(header) if name), default=len(header))
+    names = [
+        name or (f"col{i + 1}" if any(header) else f"column {i}")
+        for i, name in enumerate(header[:named])
+    ]
     name, times = Counter(names).most_common(1)[0]
     if times > 1:
         raise ValueError(f"the header has {times} columns named {name!r}. Rename or remove one.")
@@ -162,5 +171,5 @@ def read_text(lines: list[str], *, delimiters: str, most: int) -> Table:
         units = [cells.unbracketed(text) for text in units]
     for name, text in zip(names, units, strict=False):
         table[name].unit = None if text in cells.MISSING else cells.unit(text)
-    table.meta["lines"] = np.array(numbers)
+    table.meta.update(lines=np.array(numbers), numbered=not any(header))
     return table

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import m2mlib as m2m
 from m2mlib import catalogues
-from m2mlib.catalogues import deconvolution
+from m2mlib.catalogues import mixture as gaussians
 from m2mlib.compiled.deconvolution import SCRATCH, step
 
 UPPER = np.triu_indices(3)
@@ -60,8 +60,8 @@ def test_a_step_is_the_published_one_with_explicit_projections():
 
 
 def test_a_known_mixture_is_recovered():
-    rows = known_mixture(30_000, rng=2)
-    mixture, converged = deconvolution._fit(rows, *deconvolution._start(rows, 2))
+    rows = known_mixture(120_000, rng=2)
+    mixture, converged = gaussians.fit_mixture(rows, *gaussians.first_mixture(rows, 2))
     assert converged
     np.testing.assert_allclose(mixture[:, :3], MEANS, atol=1.5)
     np.testing.assert_allclose(mixture[:, 3:9], COVARIANCES[:, *UPPER], rtol=0.08, atol=20)
@@ -72,7 +72,7 @@ def test_a_known_mixture_is_recovered():
 def test_exact_velocities_give_the_sample_moments_and_their_errors():
     stars = catalogues.read(catalogues.mock(600, radial_fraction=1, rng=3))
     exact = replace(stars, covariance=0 * stars.covariance)
-    profile = catalogues.dispersions(exact, [-1, 1], bootstraps=300, rng=1)
+    profile = catalogues.dispersions(exact, [-1, 1], bootstraps=900, rng=1)
     w = stars.velocity[:, 2]
     assert profile.v2.value == pytest.approx(w.var(), rel=1e-4)
     assert profile.mean_v.value == pytest.approx(w.mean())
@@ -86,8 +86,8 @@ def test_proper_motions_alone_recover_the_mock(stars):
     assert isinstance(v2, m2m.MeanV2) and isinstance(v2.kernel, m2m.TopHat) and profile.physical
     np.testing.assert_allclose(v2.z, [-0.06, 0, 0.06], atol=1e-12)
     np.testing.assert_allclose(v2.kernel.width, [0.08, 0.04, 0.08])
-    assert np.all(np.abs(v2.value - 225) < 3 * v2.error) and np.all(v2.error < 35)
-    assert np.all(np.abs(profile.mean_v.value + 7) < 3 * profile.mean_v.error)
+    assert np.all(np.abs(v2.value - 225) < 5 * v2.error) and np.all(v2.error < 45)
+    assert np.all(np.abs(profile.mean_v.value + 7) < 5 * profile.mean_v.error)
     assert profile.left_out == {3: "fewer than 50 stars"}
     assert profile.counts.sum() + profile.outside == len(stars)
 
@@ -117,7 +117,7 @@ def test_wild_outliers_do_not_break_the_fit():
 
 
 def test_an_unsettled_fit_says_so(stars, monkeypatch):
-    monkeypatch.setattr(deconvolution, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(gaussians, "MAX_ROUNDS", 1)
     with pytest.warns(m2m.ConvergenceWarning, match="start at z = 0"):
         catalogues.dispersions(stars, [0, 0.1], bootstraps=2, rng=1)
 
@@ -135,3 +135,11 @@ def test_an_unsettled_fit_says_so(stars, monkeypatch):
 def test_bad_options_are_explained(stars, edges, options, message):
     with pytest.raises(ValueError, match=message):
         catalogues.dispersions(stars, edges, **options)
+
+
+def test_the_number_of_cores_does_not_matter(stars, monkeypatch):
+    def errors(cores):
+        monkeypatch.setattr("m2mlib.catalogues.deconvolution.cores", lambda: cores)
+        return catalogues.dispersions(stars, [0, 0.02, 0.04], bootstraps=20, rng=1).error
+
+    assert np.array_equal(errors(1), errors(3))

@@ -104,7 +104,7 @@ def test_every_dropped_row_is_counted_once_and_the_table_is_untouched(table):
     table["parallax"] = MaskedColumn(table["parallax"], mask=np.arange(20) < 2)
     table["pmra"][[1, 2]] = np.nan
     table["dec"][3] = 95
-    table["pmdec_error"][4] = 0
+    table["pmdec_error"][4] = -1
     table["parallax"][[5, 6]] = -1, 0.5
     table["parallax_pmra_corr"][7] = table["parallax_pmdec_corr"][7] = 0.99
     table["pmra"][8] = -99999
@@ -116,7 +116,7 @@ def test_every_dropped_row_is_counted_once_and_the_table_is_untouched(table):
         "no valid position": 1,
         "no parallax": 2,
         "no proper motion": 1,
-        "an error is missing or not positive": 1,
+        "an error is negative or infinite": 1,
         "parallax not positive": 1,
         "parallax over error not above 10": 1,
         "impossible correlations": 1,
@@ -136,13 +136,6 @@ def test_selecting_stars_skips_empty_cells(table):
     assert chosen.has_radial_velocity.all()
     assert len(chosen) == len(chosen.table) == stars.has_radial_velocity.sum()
     assert chosen.dropped == {"not selected": 20 - len(chosen)}
-
-
-def test_radial_velocities_need_errors_unless_ignored(table):
-    del table["radial_velocity_error"]
-    with pytest.raises(ValueError, match="no column for radial_velocity_error"):
-        catalogues.read(table)
-    assert not catalogues.read(table, radial_velocities=False).has_radial_velocity.any()
 
 
 @pytest.mark.parametrize(
@@ -165,7 +158,7 @@ def test_bad_catalogues_are_explained(table, changes, options, message):
 
 
 def test_too_many_rows_are_refused(table, monkeypatch):
-    monkeypatch.setattr(reading, "MAX_STARS", 10)
+    monkeypatch.setattr(reading, "LIMITS", reading.LIMITS._replace(rows=10))
     with pytest.raises(ValueError, match="over 10 rows"):
         catalogues.read(table)
 

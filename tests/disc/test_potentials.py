@@ -147,3 +147,36 @@ def test_unusable_functions_are_refused():
         m2m.CustomPotential(sheet, pull=1.0)
     with pytest.raises(ValueError, match="do not turn round"):
         m2m.Particles([0.0], [5.0], 1).zmax(m2m.CustomPotential(lambda z: -np.exp(-(z**2))))
+
+
+def test_galpys_scales_come_from_whichever_term_sets_them():
+    disc = {"a": 0.4, "b": 0.035, "normalize": 0.6}
+    thick, halo = gp.MiyamotoNagaiPotential(**disc, ro=8.3, vo=240), gp.NFWPotential(normalize=0.4)
+    force = gp.evaluatezforces([thick, halo], 8 / 8.3, 1 / 8.3, use_physical=False) * 240**2 / 8.3
+    for both in halo + thick, thick + halo, [halo, [thick]]:
+        assert m2m.GalpyPotential(both, radius=8).force(1.0) == pytest.approx(force, rel=1e-5)
+    with pytest.raises(ValueError, match=r"ro to both 8 and 8\.3"):
+        m2m.GalpyPotential([thick, gp.NFWPotential(ro=8)], radius=8)
+
+
+def test_galpys_one_dimensional_potentials_are_taken():
+    for ours, theirs in PAIRS:
+        assert m2m.GalpyPotential(theirs).force(Z) == pytest.approx(ours.force(Z), rel=1e-4)
+
+
+@dataclass(frozen=True)
+class Lopsided(m2m.Potential):
+    skew: float
+
+    def _energy(self, z):
+        return z**2 + self.skew * z**3
+
+
+def test_potentials_that_are_not_symmetric_about_the_plane_are_refused():
+    with pytest.raises(ValueError, match="not symmetric about the plane"):
+        m2m.GalpyPotential(
+            gp.RotateAndTiltWrapperPotential(pot=gp.MiyamotoNagaiPotential(), zvec=[0.3, 0, 1]),
+            radius=8,
+        )
+    with pytest.raises(ValueError, match="same at z and -z"):
+        Lopsided(0.1)

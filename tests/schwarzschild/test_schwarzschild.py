@@ -69,6 +69,7 @@ def test_the_samplers_shear_keeps_volumes_and_gradients():
     posterior = AveragedPosterior(model, EVERY_KIND, priors, m2m.GaussianProcess())
     density = Reparametrisation(posterior, posterior.initial, np.eye(posterior.initial.size))
     y = 0.3 * np.random.default_rng(1).normal(size=posterior.initial.size)
+    y[2:5] = 0.4, -0.4, 0.5  # far enough along the ridge for it to bend
     assert density.point(y)[0] != pytest.approx(posterior.initial + y, abs=1e-3)
     assert np.linalg.det(
         optimize.approx_fprime(y, lambda y: density.point(y)[0], 1e-7)

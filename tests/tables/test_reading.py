@@ -12,7 +12,7 @@ from astropy.table import QTable, Table
 from numpy.testing import assert_allclose
 
 import m2mlib as m2m
-from m2mlib.tables.opening import open_table
+from m2mlib.tables.opening import Limits, Opening, open_table
 
 from ..conftest import ROOT
 
@@ -191,7 +191,7 @@ def test_width_from_spacing(z, width):
         ("z,density,density_error (%)\n0,1,1", "not a multiple"),
         ("z,density (dex),density_error\n0,1,1", "not a multiple"),
         ("z,density ([pc-3]),density_error\n0,1,1", "not a multiple"),
-        ("z,density,density_error (pc-3)\n0,1,1", "density is in no unit"),
+        ("z,density,density_error (pc-3)\n0,1,1", "its value is in no unit"),
         ("z (pc),density (kpc-3),e_density,density_v2 (km2/s2),e_density_v2\n0,1,1,1,1", "agree"),
         (b"PK\3\4\0\0 a spreadsheet", "export it as CSV"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "damaged"),
@@ -229,22 +229,22 @@ def test_leaving_a_quantity_out(save):
 
 def test_open_table_types(save):
     content = "id,name,x\n3422190015438259073,a b,1.5\n,c,null\n"
-    table = open_table(save(content), max_bytes=99, max_rows=2)
+    table = open_table(save(content), Opening(), Limits(2, 99, 99))
     assert table["id"].tolist() == [3422190015438259073, None]
     assert table["name"].tolist() == ["a b", "c"]
     assert table["x"].tolist() == [1.5, None]
     content = VOTABLE.format("<TABLEDATA><TR><TD>2</TD></TR></TABLEDATA>")
-    assert open_table(save(content), max_bytes=999, max_rows=1)["z"].quantity == 2 * u.pc
+    assert open_table(save(content), Opening(), Limits(1, 999, 999))["z"].quantity == 2 * u.pc
 
 
 def test_limits(save):
     rows = (D + "0,1,1\n" * 1000).encode()
     for content in (rows, gzip.compress(rows)):
         with pytest.raises(ValueError, match="limit of 999 bytes"):
-            open_table(save(content), max_bytes=999, max_rows=1000)
+            open_table(save(content), Opening(), Limits(1000, 999, 999))
         with pytest.raises(ValueError, match="over 999 rows"):
-            open_table(save(content), max_bytes=9999, max_rows=999)
-        assert len(open_table(save(content), max_bytes=9999, max_rows=1000)) == 1000
+            open_table(save(content), Opening(), Limits(999, 9999, 9999))
+        assert len(open_table(save(content), Opening(), Limits(1000, 9999, 9999))) == 1000
     with pytest.raises(ValueError, match="is a URL"):
         m2m.Observations.read(save(CLEAN).as_uri())
 

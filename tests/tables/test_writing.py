@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import m2mlib as m2m
 
-from ..conftest import FILES
+from ..conftest import EVERY_KIND, FILES
 
 KEPT = FILES / "written_profile.csv"
 BIN = m2m.TopHat(0.5)
@@ -61,13 +61,15 @@ def test_the_written_format_is_kept(tmp_path):
     assert (tmp_path / "new.csv").read_text() == KEPT.read_text()
 
 
+class MeanV4(m2m.Constraint):
+    power, per_star = 4, True
+
+
 @pytest.mark.parametrize(
     ("constraint", "what"),
     [
-        (m2m.Density([0], [1], covariance=[[1]], kernel=BIN), "covariance"),
-        (m2m.Density([0], [1], 1, kernel=BIN, population=1), "population"),
-        (m2m.Density([0], [1], 1, kernel=BIN, population=[1, 1]), "population"),
-        (m2m.VelocityHistogram([0, 1], [1], 1, z_range=(0, 1)), "VelocityHistogram"),
+        (m2m.Density(np.ones(501), np.ones(501), covariance=np.eye(501), kernel=BIN), "covariance"),
+        (MeanV4([0], [1], 1, kernel=BIN), "MeanV4"),
     ],
 )
 def test_what_a_table_cannot_hold(tmp_path, constraint, what):
@@ -92,3 +94,23 @@ def test_an_existing_file_is_safe(tmp_path, monkeypatch):
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
     EXAMPLE.write(path, overwrite=True)
     assert len(m2m.Observations.read(path)) == 4
+
+
+@pytest.mark.parametrize("ending", ["csv", "txt", "ecsv", "fits", "vot"])
+def test_histograms_populations_and_covariances_come_back(tmp_path, ending):
+    covariance = [[4e-4, -1e-4], [-1e-4, 9e-4]]
+    correlated = m2m.VelocityHistogram(
+        [-9, 0, 7], [0.3, 0.2], covariance=covariance, z_range=(0, 0.3)
+    )
+    parts = [
+        *EVERY_KIND,
+        correlated.with_population(2),
+        EVERY_KIND[0].with_population([0.3, 0, 0.7]),
+    ]
+    m2m.Observations(parts, physical=True).write(tmp_path / f"new.{ending}")
+    for path in tmp_path / f"new.{ending}", FILES / "written_profile_2.csv":
+        back = m2m.Observations.read(path)
+        np.testing.assert_equal(contents(back), contents(m2m.Observations(parts, physical=True)))
+        for read, part in zip(back, parts, strict=True):
+            for name in "population", "covariance", "velocity_bins":
+                np.testing.assert_equal(getattr(read, name), getattr(part, name))

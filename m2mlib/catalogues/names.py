@@ -1,0 +1,49 @@
+"""What catalogues call each quantity."""
+
+from typing import NamedTuple
+
+
+class Quantity(NamedTuple):
+    """`aliases` are in order of preference, and without case or punctuation."""
+
+    unit: str  # the Gaia archive's
+    aliases: str
+    ucd: str = "(?!)"  # a pattern for its Unified Content Descriptor
+
+
+POSITIONS = ("ra", "dec"), ("l", "b")
+MOTIONS = ("pmra", "pmdec"), ("pml", "pmb")
+DEPTHS = ("parallax",), ("distance",)
+IN_PARSECS = "rest rmedgeo rgeo rmedphotogeo rpgeo distancegspphot"  # as their catalogues define
+_EQUATORIAL = "icrs deg j2000 j2016 j20155"
+QUANTITIES = {
+    "ra": Quantity(
+        "deg",
+        " ".join(f"ra{x}" for x in _EQUATORIAL.split()) + " raj2000deg radegj2000",
+        r"pos\.eq\.ra",
+    ),
+    "dec": Quantity(
+        "deg", " ".join(f"de{x} dec{x}" for x in _EQUATORIAL.split()) + " de decl", r"pos\.eq\.dec"
+    ),
+    "l": Quantity("deg", "glon gall lii", r"pos\.galactic\.lon"),
+    "b": Quantity("deg", "glat galb bii", r"pos\.galactic\.lat"),
+    "parallax": Quantity("mas", "plx varpi plxvalue", r"pos\.parallax"),
+    "distance": Quantity("kpc", f"dist {IN_PARSECS}", r"pos\.distance(?!.*galacto)"),
+    "pmra": Quantity("mas/yr", "pmracosdec pmracosde pmrac mura mualpha", r"pos\.pm;pos\.eq\.ra"),
+    "pmdec": Quantity("mas/yr", "pmde mudec mude mudelta", r"pos\.pm;pos\.eq\.dec"),
+    "pml": Quantity("mas/yr", "pmlcosb pmglon mulcosb mul", r"pos\.pm;pos\.galactic\.lon"),
+    "pmb": Quantity("mas/yr", "pmglat mub", r"pos\.pm;pos\.galactic\.lat"),
+    "radial_velocity": Quantity(
+        "km/s",
+        "rv rvel hrv radvel vrad vlos vhelio vhel vhelioavg rvhelio rvgalah rvzradvel rvvalue "
+        "rvdr3 dr2radialvelocity rvdr2",
+        r"spect\.dopplerveloc(?!.*(lsr|galacto))|phys\.veloc;pos\.(helio|bary)",
+    ),
+    "parallax_pmra_corr": Quantity("", "plxpmracor"),
+    "parallax_pmdec_corr": Quantity("", "plxpmdecor"),
+    "pmra_pmdec_corr": Quantity("", "pmrapmdecor"),
+    "pml_pmb_corr": Quantity("", "pmlcosbpmbcorr"),
+}
+WITH_ERRORS = "parallax", "distance", "pmra", "pmdec", "pml", "pmb", "radial_velocity"
+# The journals' machine-readable tables give an angle in three columns, and its sign in a fourth.
+IN_PARTS = {"ra": ("RAh", "RAm", "RAs"), "dec": ("DEd", "DEm", "DEs", "DE-")}

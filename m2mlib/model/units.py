@@ -1,0 +1,95 @@
+"""The rules for the units of measurements, whether they come from code, a table or a catalogue."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array, Units
+
+_WIDEST_KERNEL = 10  # in spans of the points
+_NARROWEST_KERNEL = 1 / 100  # in spacings of the points
+_USUAL_BIN = 0.1  # kpc; it stands in for the spacing of a single point
+
+
+class Conversion(NamedTuple):
+    """From a stated unit to one of the standard ones."""
+
+    kind: int  # which of them
+    factor: float
+
+
+def unit_of(value: Any) -> Any:
+    """The unit of a Quantity, a column or a list of Quantities. None if it has none."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if isinstance(first, list | tuple) and first:
+        return unit_of(first)
+    unit = getattr(first, "unit", None)
+    return None if unit is None or unit == "" else unit
+
+
+def conversion(name: str, unit: Any, standards: Units) -> Conversion | None:
+    """How to convert `unit`, or None for none. Raises if it is no multiple of a standard one."""
+    if unit is None or unit == "":
+        return None
+    # A percentage or a logarithm would convert without complaint, and wrongly.
+    linear = hasattr(unit, "bases") and not {"%", "dex", "mag", "dB"} & set(map(str, unit.bases))
+    for kind, standard in enumerate(standards):
+        if linear and unit.is_equivalent(standard):
+            return Conversion(kind, float(unit.to(standard)))
+    raise ValueError(
+        f"{name} is in '{unit}', which is not a multiple of {standards[0] or 1}. "
+        "Convert it, and give errors as absolute ones."
+    )
+
+
+def error_conversion(name: str, unit: Any, value_unit: Any, standards: Units) -> Conversion | None:
+    """An error with no unit has its value's. Otherwise both need units of one kind."""
+    own, values = conversion(name, unit, standards), conversion(name, value_unit, standards)
+    if own and (values is None or own.kind != values.kind):
+        raise ValueError(
+            f"{name} is in {unit}, but its value is in {value_unit or 'no unit'}. "
+            "Give both a unit of one kind."
+        )
+    return own or values
+
+
+def converted(name: str, value: Any, by: Conversion | None, standards: Units) -> Array:
+    """`value` in standard units. Plain numbers are in the unit that `by` converts."""
+    if by is None or unit_of(value) is None:
+        return checks.array(name, checks.array(name, value) * (by.factor if by else 1.0))
+    return checks.array(name, value, (standards[by.kind],))
+
+
+def check_width(width: Any, width_unit: Any, points: Array, points_unit: Any) -> None:
+    """Refuse a kernel if only one of it and its points had a unit, and the other seems to share it.
+
+    Both are now in kpc, on the rule that a plain number already was.
+    """
+    if (width_unit is None) == (points_unit is None):
+        return
+    width, gaps = float(np.median(width)), np.diff(np.unique(points))
+    spacing = float(np.median(gaps)) if gaps.size else _USUAL_BIN
+    shared = width * points_unit.to("kpc") if width_unit is None else width / width_unit.to("kpc")
+    likelier = abs(np.log(shared / spacing)) < abs(np.log(width / spacing))
+    if width_unit is None:
+        absurd = likelier or 0 < _WIDEST_KERNEL * np.ptp(points) < width
+    else:
+        absurd = likelier and width < _NARROWEST_KERNEL * spacing and gaps.size > 0
+    if absurd:
+        plain = "width" if width_unit is None else "points"
+        raise ValueError(
+            f"The kernel is {width:g} kpc wide, but the points span {np.ptp(points):g} kpc. A "
+            f"plain number is taken to be in kpc: give the {plain} in kpc, or as a Quantity."
+        )
+
+
+def check_same_tracer(conversions: dict[str, Conversion | None]) -> None:
+    """Refuse densities of one population whose units might not be the same once converted."""
+    stated = {name: by for name, by in conversions.items() if by}
+    rescaled = any(not np.isclose(by.factor, 1, atol=0) for by in stated.values())
+    if len({by.kind for by in stated.values()}) > 1 or (rescaled and stated != conversions):
+        raise ValueError(
+            f"The units of {' and '.join(conversions)} do not count the same stars in one way. "
+            "Make them agree: give each a unit of one kind, or none of them any."
+        )

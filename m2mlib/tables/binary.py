@@ -1,0 +1,139 @@
+"""Binary tables, which say how long they are and so can be read by astropy a piece at a time."""
+
+import io
+import zipfile
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from . import cells
+
+_PIECE_BYTES = 50_000_000
+Opener = Callable[[], IO[bytes]]
+# Told of a table's rows, and of any bytes that must be loaded at once, before any are. May raise.
+Check = Callable[[int, int], None]
+
+
+def _cuts(rows: int, row_bytes: int) -> Iterator[slice]:
+    step = max(1, _PIECE_BYTES // max(row_bytes, 1))
+    return (slice(first, first + step) for first in range(0, max(rows, 1), step))
+
+
+def _only(names: list[str], wanted: str | int | None) -> str:
+    """The one of a file's tables that is meant."""
+    names = [name.strip("/") or "/" for name in names]
+    if wanted is None and len(names) == 1:
+        return names[0]
+    if (name := str(wanted).strip("/") or "/") in names:
+        return name
+    choices = f"Choose one of {', '.join(names):.300} with dataset=" if names else "Save one in it"
+    raise ValueError(f"it has {len(names)} tables. {choices}.")
+
+
+def _fits(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Table]:
+    with opener() as file, fits.open(file) as units:
+        tables = [
+            k for k, hdu in enumerate(units) if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+        ]
+        if not tables:
+            raise ValueError("it has images but no table")
+        index = tables[0] if dataset is None else units.index_of(dataset)
+        header = units[index].header
+    check(header["NAXIS2"], 0)
+    cuts = list(_cuts(header["NAXIS2"], header["NAXIS1"]))
+    for cut in cuts:
+        with opener() as file, fits.open(file) as units:  # anew, which frees the pages that it maps
+            hdu = (
+                units[index]
+                if len(cuts) == 1
+                else type(units[index])(units[index].data[cut], header)
+            )
+            table = Table(Table.read(hdu), copy=True)
+        for number, column in enumerate(table.itercols(), 1):
+            if ucd := header.get(f"TUCD{number}") or header.get(f"TBUCD{number}"):
+                column.info.meta = {"ucd": ucd}
+        yield table
+
+
+def _hdf5(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Table]:
+    import h5py
+
+    with opener() as raw, h5py.File(raw) as file:
+        arrays: dict[str, Any] = {}
+        file.visititems(
+            lambda name, x: arrays.update({name: x}) if isinstance(x, h5py.Dataset) else None
+        )
+        if any(x.external or x.is_virtual for x in arrays.values()):
+            raise ValueError("its data are in another file. Save it with the data inline")
+        tables = [name for name, x in arrays.items() if x.dtype.names]
+        # Failing a table of rows, a group of equally long columns is one.
+        groups = sorted({x.parent.name for x in arrays.values() if x.ndim == 1})
+        name = _only(tables + groups if dataset is not None else tables or groups, dataset)
+        if name not in tables:
+            columns = {k: x for k, x in file[name].items() if getattr(x, "ndim", 0) == 1}
+            check(rows := max(map(len, columns.values())), 0)
+            for cut in _cuts(rows, sum(x.dtype.itemsize for x in columns.values())):
+                table = Table({key: x[cut] for key, x in columns.items()})
+                for key, x in columns.items():
+                    unit = x.attrs.get("unit", x.attrs.get("units", ""))
+                    table[key].unit = cells.unit(np.asarray(unit).astype(str).item())
+                yield table
+            return
+        check(len(whole := file[name]), 0)
+        for cut in _cuts(len(whole), whole.dtype.itemsize):
+            with h5py.File(io.BytesIO(), "w") as piece:
+                piece.create_dataset("rows", data=whole[cut]).attrs.update(whole.attrs)
+                if (description := f"{name}.__table_column_meta__") in file:
+                    piece["rows.__table_column_meta__"] = file[description][()]
+                yield Table.read(piece, format="hdf5", path="rows")
+
+
+def _parquet(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Table]:
+    import pyarrow
+    from pyarrow import parquet
+
+    with opener() as raw:
+        file = parquet.ParquetFile(raw, buffer_size=2**20, pre_buffer=False)
+        check(file.metadata.num_rows, 0)
+        for batch in file.iter_batches(1 + _PIECE_BYTES // (8 * file.metadata.num_columns)):
+            piece, rows = io.BytesIO(), pyarrow.Table.from_batches([batch], file.schema_arrow)
+            parquet.write_table(rows, piece, compression="none", use_dictionary=False)
+            yield Table.read(io.BytesIO(piece.getvalue()), format="parquet")
+
+
+def _array(file: IO[bytes], check: Check) -> Any:
+    version, _ = np.lib.format.read_magic(file)
+    read = (
+        np.lib.format.read_array_header_1_0 if version == 1 else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which could run code. Save plain numbers")
+    check(max(shape, default=1), int(np.prod(shape, dtype=float)) * dtype.itemsize)
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _npy(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Table]:
+    with opener() as file:
+        yield cells.from_array(_array(file, check))
+
+
+def _npz(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Table]:
+    with opener() as file, zipfile.ZipFile(file) as archive:
+        check(0, sum(member.file_size for member in archive.infolist()))
+        arrays = {
+            n.removesuffix(".npy"): _array(archive.open(n), check) for n in archive.namelist()
+        }
+    tables = [name for name, x in arrays.items() if x.ndim == 2 or x.dtype.names]
+    columns = {name: x for name, x in arrays.items() if x.ndim == 1 and name not in tables}
+    if dataset is None and len(columns) > 1:
+        yield Table(columns, copy=False)
+    else:
+        yield cells.from_array(arrays[_only(tables, dataset)])
+
+
+READERS = {"fits": _fits, "hdf5": _hdf5, "parquet": _parquet, "npy": _npy, "npz": _npz}
