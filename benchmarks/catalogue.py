@@ -46,9 +46,8 @@ def large_files(stars: int) -> None:
             kept, kilobytes = map(
                 int, subprocess.check_output([sys.executable, "-c", code, path]).split()
             )
-            print(
-                f"{ending}: {kept:,} stars, {time.perf_counter() - start:.0f} s, {kilobytes * 1024e-9:.1f} GB"
-            )
+            seconds, gigabytes = time.perf_counter() - start, kilobytes * 1024e-9
+            print(f"{ending}: {kept:,} stars, {seconds:.0f} s, {gigabytes:.1f} GB")
 
 
 def calibration(mocks: int) -> None:
