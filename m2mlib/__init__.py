@@ -1,4 +1,4 @@
-"""Made-to-measure modelling of stellar dynamics in one dimension.
+"""Made-to-measure modelling of stellar dynamics, for discs and spheres.
 
 The names in `__all__` are the public interface. Everything else may change.
 """
@@ -8,6 +8,7 @@ __version__ = "1.0.0"
 import importlib
 from types import ModuleType
 
+from . import sphere
 from .disc import geometry as _disc  # noqa: F401 (importing a geometry registers it)
 from .disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
 from .disc.custom_potentials import CustomPotential
@@ -71,6 +72,7 @@ __all__ = [
     "fit",
     "load",
     "sample",
+    "sphere",
 ]
 __all__ += _MODULES
 

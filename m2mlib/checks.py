@@ -15,6 +15,8 @@ Units: TypeAlias = tuple[str, ...]
 # A Quantity is converted to the first of these units that it can be.
 PURE: Units = ("",)
 LENGTH: Units = ("kpc",)
+ANGLE: Units = ("arcmin",)
+MASS: Units = ("Msun",)
 SPEED: Units = ("km s-1",)
 TIME: Units = ("kpc s/km",)
 FREQUENCY: Units = ("km/(s kpc)",)

@@ -1,5 +1,6 @@
-"""Progress bars that appear only where somebody is watching."""
+"""Long jobs: progress bars that appear only where somebody is watching, and the cores to use."""
 
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -29,3 +30,8 @@ def bar(total: int | None, label: str, unit: str, progress: bool) -> Any:
     else:
         from tqdm import tqdm
     return tqdm(total=total, desc=label, unit=unit, disable=not shown, delay=0.5, leave=False)
+
+
+def cores() -> int:
+    """How many this process may use, which on a cluster is fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

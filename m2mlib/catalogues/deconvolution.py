@@ -9,9 +9,9 @@ from .. import checks
 from ..checks import Array
 from ..compiled.deconvolution import AMPLITUDE, WEIGHT
 from ..disc.constraints import MeanV, MeanV2
-from ..progress import Tick, bar
+from ..progress import Tick, bar, cores
 from ..results.report import ConvergenceWarning
-from ..sampling.workers import Workers, cores
+from ..sampling.workers import Workers
 from . import mixture
 from .profile import Bins, Profile
 from .stars import Stars

@@ -31,22 +31,20 @@ class Cells(NamedTuple):
     per_bucket: float  # buckets in a unit of height
     channels: Array  # (channels, 4) the power of v, its range, and 1 if it is heliocentric
     index: Any  # (particles,) the cell of each
-    v2: Array  # (particles,)
     moments: Array  # (populations, channels, cells, 4)
     forces: Array  # (populations, channels, cells, 4) coefficients of 1, x and x²
 
 
 @jit_hot
-def locate(cells: Cells, z: Array, v: Array, zsun: float) -> None:
-    """Find each particle's cell, and square its velocity."""
-    edges, lookup, index, v2 = cells.edges, cells.lookup, cells.index, cells.v2
+def locate(cells: Cells, coordinate: Array, shift: float, index: Any) -> None:
+    """Find the cell of each `coordinate` less `shift`."""
+    edges, lookup = cells.edges, cells.lookup
     bottom, per_bucket, top = edges[0], cells.per_bucket, lookup.size - 1.0
-    for i in range(z.size):
-        bucket = (z[i] - zsun - bottom) * per_bucket
+    for i in range(coordinate.size):
+        bucket = (coordinate[i] - shift - bottom) * per_bucket
         bucket = bucket if bucket > 0.0 else 0.0  # in this form NaN goes to 0 too
         index[i] = np.int32(bucket if bucket < top else top)
-        v2[i] = v[i] * v[i]
-    for i in range(0, z.size, LANES):
+    for i in range(0, coordinate.size, LANES):
         flags = 0
         for k in range(LANES):
             cell = peek(lookup, peek(index, i + k))
@@ -55,42 +53,43 @@ def locate(cells: Cells, z: Array, v: Array, zsun: float) -> None:
         if flags & STRADDLES:
             for k in range(i, i + LANES):
                 cell = peek(index, k) & ~STRADDLES
-                while peek(z, k) - zsun >= peek(edges, cell + 1):
+                while peek(coordinate, k) - shift >= peek(edges, cell + 1):
                     cell += 1
                 index[np.uint64(k)] = cell
 
 
 @jit_hot
-def deposit(cells: Cells, z: Array, w: Array, zsun: float, moments: Array) -> None:
+def deposit(
+    cells: Cells, index: Any, z: Array, v: Array, w: Array, zsun: float, moments: Array
+) -> None:
     """Sum the moments of one population in the two fast channels."""
-    edges, index, v2 = cells.edges, cells.index, cells.v2
-    plain, squared = moments[PLAIN], moments[SQUARED]
+    edges, plain, squared = cells.edges, moments[PLAIN], moments[SQUARED]
     for i in range(0, z.size, LANES):
         c = peek(index, i), peek(index, i + 1), peek(index, i + 2), peek(index, i + 3)
         edge = quad(peek(edges, c[0]), peek(edges, c[1]), peek(edges, c[2]), peek(edges, c[3]))
         x, weight = load(z, i) - splat(zsun) - edge, load(w, i)
         rows = transpose(weight, weight * x, weight * x * x, x)  # the last lane is never used
         for k in range(LANES):
-            at = LANES * c[k]
+            at, speed = LANES * c[k], splat(peek(v, i + k))
             store(plain, at, load(plain, at) + rows[k])
-            store(squared, at, load(squared, at) + rows[k] * splat(peek(v2, i + k)))
+            store(squared, at, load(squared, at) + rows[k] * (speed * speed))
 
 
 @jit
-def _parabola(cells: Cells, forces: Array, i: int) -> Any:
-    at = LANES * peek(cells.index, i)
-    return load(forces[PLAIN], at) + load(forces[SQUARED], at) * splat(peek(cells.v2, i))
+def _parabola(index: Any, v: Array, forces: Array, i: int) -> Any:
+    at, speed = LANES * peek(index, i), splat(peek(v, i))
+    return load(forces[PLAIN], at) + load(forces[SQUARED], at) * (speed * speed)
 
 
 @jit_hot
-def gather(cells: Cells, z: Array, zsun: float, forces: Array, out: Array) -> None:
+def gather(index: Any, z: Array, v: Array, zsun: float, forces: Array, out: Array) -> None:
     """Read ∂F/∂w of one population from the two fast channels."""
     for i in range(0, z.size, LANES):
         constant, slope, curvature, edge = transpose(
-            _parabola(cells, forces, i),
-            _parabola(cells, forces, i + 1),
-            _parabola(cells, forces, i + 2),
-            _parabola(cells, forces, i + 3),
+            _parabola(index, v, forces, i),
+            _parabola(index, v, forces, i + 1),
+            _parabola(index, v, forces, i + 2),
+            _parabola(index, v, forces, i + 3),
         )
         x = load(z, i) - splat(zsun) - edge
         store(out, i, constant + x * (slope + x * curvature))
@@ -106,7 +105,9 @@ def integer_power(v: float, power: float) -> float:
 
 
 @jit
-def deposit_others(cells: Cells, z: Array, v: Array, w: Array, sun: Array, moments: Array) -> None:
+def deposit_others(
+    cells: Cells, index: Any, z: Array, v: Array, w: Array, sun: Array, moments: Array
+) -> None:
     """Like `deposit`, for the remaining channels. `sun` holds ZSUN and VSUN."""
     for channel in range(FAST_CHANNELS, len(cells.channels)):
         row = cells.channels[channel]
@@ -115,7 +116,7 @@ def deposit_others(cells: Cells, z: Array, v: Array, w: Array, sun: Array, momen
         for i in range(z.size):
             u = v[i] - shift
             if (low <= u) & (u < high):
-                cell = cells.index[i]
+                cell = index[i]
                 x = z[i] - sun[ZSUN] - cells.edges[cell]
                 term = quad(1.0, x, x * x, 0.0) * splat(w[i] * integer_power(u, power))
                 store(out, LANES * cell, load(out, LANES * cell) + term)
@@ -123,7 +124,7 @@ def deposit_others(cells: Cells, z: Array, v: Array, w: Array, sun: Array, momen
 
 @jit
 def gather_others(
-    cells: Cells, z: Array, v: Array, w: Array, sun: Array, forces: Array, out: Array
+    cells: Cells, index: Any, z: Array, v: Array, w: Array, sun: Array, forces: Array, out: Array
 ) -> float:
     """Add the remaining channels to ∂F/∂w, and return ∂F/∂vsun.
 
@@ -141,7 +142,7 @@ def gather_others(
         for i in range(z.size):
             u = v[i] - sun[VSUN] * moving
             if abs(u - centre) < reach:
-                cell = cells.index[i]
+                cell = index[i]
                 x = z[i] - sun[ZSUN] - cells.edges[cell]
                 force = table[cell, CONSTANT] + x * (
                     table[cell, LINEAR] + x * table[cell, QUADRATIC]

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .cells import Cells
 from .jit import jit
-from .motion import Field, advance
-from .objective import Points, differentiate, predict, weigh
+from .motion import advance
+from .objective import Meter, Points, differentiate, predict, weigh
+from .team import span_of
 from .weights import Weighting, update
-from .windows import Windows
 
 RAISED, LOWERED = range(2)  # the sides of a finite difference
 CHI2_SUM, LATEST_CHI2, LEAPS = range(3)  # the entries of `Log.tally`
@@ -71,27 +70,31 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @jit
+def _copy_span(source: Array, target: Array, span: Any) -> None:
+    if source.ndim == 1:
+        _copy(source[span[0] : span[1]], target[span[0] : span[1]])
+    else:
+        for axis in range(len(source)):
+            _copy(source[axis, span[0] : span[1]], target[axis, span[0] : span[1]])
+
+
+@jit
 def _try_other_potentials(
-    cells: Cells,
-    windows: Windows,
-    points: Points,
-    field: Field,
-    state: State,
-    steering: Steering,
-    dt: float,
+    meter: Meter, field: Any, state: State, steering: Steering, dt: float
 ) -> None:
     """Redo the orbits since the last update with each free parameter changed, and predict."""
     theta, position, velocity = state.theta, steering.trial_position, steering.trial_velocity
+    span = span_of(meter.team)
     for k in range(state.observers, theta.size):
         for side in range(len(steering.trials) if steering.rates[k] else 0):
-            _copy(steering.earlier_position, position)
-            _copy(steering.earlier_velocity, velocity)
+            _copy_span(steering.earlier_position, position, span)
+            _copy_span(steering.earlier_velocity, velocity, span)
             value = theta[k]
             theta[k] += steering.deltas[k] if side == RAISED else -steering.deltas[k]
-            advance(field, theta, position, velocity, state.w, dt, steering.every)
+            advance(field, theta, position, velocity, state.w, span, dt, steering.every)
             theta[k] = value
-            predict(cells, windows, points, position, velocity, state.w, theta)
-            _copy(points.predicted, steering.trials[side, k])
+            predict(meter, position, velocity, state.w, theta)
+            _copy(meter.points.predicted, steering.trials[side, k])
 
 
 @jit
@@ -124,17 +127,19 @@ def _move(steering: Steering, theta: Array, k: int, time: float) -> None:
 
 
 @jit
-def _was_large(gradient: Array, rate: float) -> bool:
+def _was_large(gradient: Array, count: int, rate: float) -> bool:
     """Whether the last step changed some weight by a half: few particles alone can make χ² leap."""
     largest = 0.0
     for p in range(len(gradient)):
-        for i in range(gradient.shape[1]):
+        for i in range(count):
             largest = max(largest, abs(gradient[p, i]))
     return rate * largest > 0.5
 
 
 @jit
-def _write_down(log: Log, points: Points, state: State, chi2: float, step: int, thin: int) -> None:
+def _write_down(
+    log: Log, points: Points, state: State, span: Any, chi2: float, step: int, thin: int
+) -> None:
     log.tally[CHI2_SUM] += chi2
     log.tally[LATEST_CHI2] = chi2
     for j in range(points.value.size):
@@ -146,15 +151,14 @@ def _write_down(log: Log, points: Points, state: State, chi2: float, step: int, 
         log.chi2_history[row] = chi2
         _copy(state.theta, log.theta_history[row])
         for k in range(log.tracked.size):
-            log.weight_history[row, k] = state.w[0, log.tracked[k]]
+            if span[0] <= log.tracked[k] < span[1]:
+                log.weight_history[row, k] = state.w[0, log.tracked[k]]
 
 
 @jit
 def run(
-    cells: Cells,
-    windows: Windows,
-    points: Points,
-    field: Field,
+    meter: Meter,
+    field: Any,
     state: State,
     weighting: Weighting,
     steering: Steering,
@@ -170,27 +174,26 @@ def run(
     With `eps` zero this only watches the orbits.
     """
     position, velocity, w, theta = state.position, state.velocity, state.w, state.theta
+    points, span = meter.points, span_of(meter.team)
     for step in range(start, stop):
         due = steering.every > 0 and step % steering.every == 0
         if due and step:
-            _try_other_potentials(cells, windows, points, field, state, steering, dt)
-        predict(cells, windows, points, position, velocity, w, theta)
+            _try_other_potentials(meter, field, state, steering, dt)
+        predict(meter, position, velocity, w, theta)
         chi2 = weigh(points, points.residual)
         if not np.isfinite(chi2):
             return step
         if step and chi2 > _LEAP * (log.tally[LATEST_CHI2] + points.value.size):
-            log.tally[LEAPS] += _was_large(state.gradient, eps * dt)
-        _write_down(log, points, state, chi2, step, thin)
+            log.tally[LEAPS] += _was_large(state.gradient, meter.team.cuts[1], eps * dt)
+        _write_down(log, points, state, span, chi2, step, thin)
         if eps:
             if steering.memory:
                 memory, smoothed = steering.memory if step else 1.0, steering.smoothed
                 for j in range(smoothed.size):
                     smoothed[j] += memory * (points.residual[j] - smoothed[j])
                 weigh(points, smoothed)
-            on_observer = differentiate(
-                cells, windows, points, position, velocity, w, theta, state.gradient
-            )
-            update(weighting, w, state.gradient, eps * dt, step == 0)
+            on_observer = differentiate(meter, position, velocity, w, theta, state.gradient)
+            update(weighting, w, state.gradient, span, eps * dt, step == 0)
             for k in range(state.observers):
                 if steering.rates[k]:
                     steering.forces[k] = on_observer[k]
@@ -201,7 +204,7 @@ def run(
                     steering.forces[k] += steering.blend * (force - steering.forces[k])
                     _move(steering, theta, k, dt * steering.every)
         if due:
-            _copy(position, steering.earlier_position)
-            _copy(velocity, steering.earlier_velocity)
-        advance(field, theta, position, velocity, w, dt, np.int64(1))
+            _copy_span(position, steering.earlier_position, span)
+            _copy_span(velocity, steering.earlier_velocity, span)
+        advance(field, theta, position, velocity, w, span, dt, np.int64(1))
     return stop

@@ -1,10 +1,11 @@
-"""Orbits: an exact rotation where the force is linear, and a leapfrog elsewhere."""
+"""Orbits. Vertical ones are an exact rotation where the force is linear, and else a leapfrog."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checks import Array
+from .central import advance_centrally
 from .gravity import kick_by_particles
 from .jit import jit
 
@@ -61,8 +62,10 @@ def _tanh(x: float) -> float:
 
 
 @jit
-def _kick(field: Field, theta: Array, term: int, z: Array, v: Array, w: Array, dt: float) -> None:
-    kind, pace, constant = field.kinds[term], field.pace, field.constants[term]
+def _kick(
+    field: Field, theta: Array, term: int, z: Array, v: Array, w: Array, pace: Array, dt: float
+) -> None:
+    kind, constant = field.kinds[term], field.constants[term]
     value = theta[field.first[term]]
     if kind <= UNIFORM:
         impulse = dt * _stiffness(field, theta, term)
@@ -91,10 +94,9 @@ def _kick(field: Field, theta: Array, term: int, z: Array, v: Array, w: Array, d
 
 
 @jit
-def advance(
-    field: Field, theta: Array, z: Array, v: Array, w: Array, dt: float, steps: int
+def _advance_vertically(
+    field: Field, theta: Array, z: Array, v: Array, w: Array, pace: Array, dt: float, steps: int
 ) -> None:
-    """Move the particles by `steps` steps. A negative `dt` retraces them."""
     omega = _frequency(field, theta)
     if omega:
         cos, sin = np.cos(omega * dt * steps), np.sin(omega * dt * steps)
@@ -103,25 +105,55 @@ def advance(
     for step in range(steps + 1):
         drift = dt if 0 < step < steps else dt / 2 * (steps > 0)
         for i in range(z.size):
-            z[i] += drift * field.pace[i] * v[i]
+            z[i] += drift * pace[i] * v[i]
         for term in range(field.kinds.size if step < steps else 0):
-            _kick(field, theta, term, z, v, w, dt)
+            _kick(field, theta, term, z, v, w, pace, dt)
+
+
+@jit
+def advance(
+    field: Any,
+    theta: Array,
+    position: Array,
+    velocity: Array,
+    w: Array,
+    span: Any,
+    dt: float,
+    steps: int,
+) -> None:
+    """Move the particles in `span` by `steps` steps. A negative `dt` retraces them."""
+    if position.ndim == 1:
+        part = slice(span[0], span[1])
+        _advance_vertically(
+            field, theta, position[part], velocity[part], w, field.pace[part], dt, steps
+        )
+    else:
+        advance_centrally(field, theta, position, velocity, span, dt, steps)
 
 
 @jit
 def ramp(
-    field: Field, theta: Array, change: Array, z: Array, v: Array, w: Array, dt: float, steps: int
+    field: Any,
+    theta: Array,
+    position: Array,
+    velocity: Array,
+    w: Array,
+    span: Any,
+    dt: float,
+    steps: int,
+    change: Array,
 ) -> None:
     """Move the particles, adding `change` to theta before each step."""
     zz, zv, vz, vv = 1.0, 0.0, 0.0, 1.0  # rotations are multiplied up, and applied once
     for _ in range(steps):
         for k in range(theta.size):
             theta[k] += change[k]
-        omega = _frequency(field, theta)
+        omega = _frequency(field, theta) if position.ndim == 1 else 0.0
         if omega:
             cos, sin = np.cos(omega * dt), np.sin(omega * dt)
             zz, vz = cos * zz + sin / omega * vz, cos * vz - sin * omega * zz
             zv, vv = cos * zv + sin / omega * vv, cos * vv - sin * omega * zv
         else:
-            advance(field, theta, z, v, w, dt, np.int64(1))
-    _transform(z, v, zz, zv, vz, vv)
+            advance(field, theta, position, velocity, w, span, dt, np.int64(1))
+    if position.ndim == 1:
+        _transform(position[span[0] : span[1]], velocity[span[0] : span[1]], zz, zv, vz, vv)

@@ -39,12 +39,12 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
-def _item(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def item_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
 def _address(context: Any, builder: Any, *where: Any) -> Any:
-    return builder.bitcast(_item(context, builder, *where), _VECTOR.as_pointer())
+    return builder.bitcast(item_address(context, builder, *where), _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -53,10 +53,24 @@ def peek(typing: Any, array: Any, index: Any) -> Any:
     result = types.intp if isinstance(array.dtype, types.Integer) else array.dtype
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = builder.load(_item(context, builder, array, *arguments))
+        value = builder.load(item_address(context, builder, array, *arguments))
         return context.cast(builder, value, array.dtype, result)
 
     return result(array, types.intp), emit
+
+
+@intrinsic
+def bits_of(typing: Any, x: Any) -> Any:
+    """A float's bits, as an integer."""
+    return types.int64(types.float64), lambda _, builder, __, x: builder.bitcast(*x, ir.IntType(64))
+
+
+@intrinsic
+def float_of(typing: Any, bits: Any) -> Any:
+    """The inverse of `bits_of`."""
+    return types.float64(types.int64), lambda _, builder, __, x: builder.bitcast(
+        *x, ir.DoubleType()
+    )
 
 
 @intrinsic

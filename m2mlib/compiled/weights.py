@@ -1,6 +1,6 @@
 """One update of the weights from ∂F/∂w: plain, on the simplex, or within a smooth basis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,18 +93,18 @@ def _step_in_basis(weighting: Weighting, w: Array, gradient: Array, rate: float)
 
 @jit
 def update(
-    weighting: Weighting, weights: Array, gradients: Array, rate: float, first: bool
+    weighting: Weighting, weights: Array, gradients: Array, span: Any, rate: float, first: bool
 ) -> None:
     """Take one Euler step of size `rate` = ε dt. `gradients` has the data's part of ∂F/∂w."""
+    part = slice(span[0], min(span[1], weighting.real))
     for p in range(len(weights)):
-        w, gradient = weights[p][: weighting.real], gradients[p]
+        w, gradient = weights[p][part], gradients[p][part]
         if weighting.mu:
+            reference = weighting.reference[p][part]
             for i in range(w.size):
-                gradient[i] -= weighting.mu * np.log(
-                    max(w[i], weighting.floor[p]) / weighting.reference[p, i]
-                )
+                gradient[i] -= weighting.mu * np.log(max(w[i], weighting.floor[p]) / reference[i])
         if weighting.memory:
-            smoothed, memory = weighting.smoothed[p], 1.0 if first else weighting.memory
+            smoothed, memory = weighting.smoothed[p][part], 1.0 if first else weighting.memory
             for i in range(w.size):
                 smoothed[i] += memory * (gradient[i] - smoothed[i])
                 gradient[i] = smoothed[i]

@@ -23,12 +23,12 @@ class Windows(NamedTuple):
     groups: Any  # (groups, 4) lowest edge, anchor, highest edge, and the slot of the lowest edge
     ends: Any  # (windows, 2) the slots of each window's edges
     shapes: Array  # (windows, 4) the kernel's coefficients of 1, x and x² about its anchor
-    slopes: Array  # (windows, 4) the same for the kernel's derivative by zsun
+    slopes: Array  # (windows, 4) the same for its derivative as it slides
     stand_in: Any  # (windows,) the window whose slope stands for this one's
     offsets: Array  # (slots,) the lower edge of the cell that a slot adds, less the anchor
     slots: Array  # (slots, 4)
     sums: Array  # (populations, channels, windows) Σ w K
-    sum_slopes: Array  # (populations, channels, windows) Σ w ∂K/∂zsun
+    sum_slopes: Array  # (populations, channels, windows) Σ w times that derivative
     pulls: Array  # (populations, channels, windows) ∂F/∂sums
 
 
@@ -63,7 +63,9 @@ def collect(windows: Windows, moments: Array, sums: Array, sum_slopes: Array) ->
         m1 = slots[left, LINEAR] + slots[right, LINEAR]
         m2 = slots[left, QUADRATIC] + slots[right, QUADRATIC]
         sums[k] = shapes[k, CONSTANT] * m0 + shapes[k, LINEAR] * m1 + shapes[k, QUADRATIC] * m2
-        sum_slopes[k] = slopes[k, CONSTANT] * m0 + slopes[k, LINEAR] * m1
+        sum_slopes[k] = (
+            slopes[k, CONSTANT] * m0 + slopes[k, LINEAR] * m1 + slopes[k, QUADRATIC] * m2
+        )
 
 
 @jit

@@ -65,7 +65,7 @@ class VerticalDistribution(SmoothDistribution):
         """What `misfit` integrates with, and its sites for a Sun in the plane."""
         count, height = len(self.mean), self.observer_scales["zsun"]
         tables, nodes, heights = quadrature.pack(self.data, count, self.energies, height)
-        *_, points = pack_data(self.data, count, 0, slopes=False)
+        points = pack_data(self.data, count, 0, slopes=False).points
         return tables, nodes, points, np.append(heights, 0.0)
 
     def f(self, coefficients: Array) -> Array:
@@ -106,7 +106,7 @@ class VerticalDistribution(SmoothDistribution):
         f = [np.interp(energy, self.energies, row, right=0.0) for row in self.f(coefficients)]
         return f / np.sqrt(scale)
 
-    def trails(self, start: Model, model: Model) -> VerticalTrails:
+    def trails(self, start: Model, model: Model, coefficients: Array) -> VerticalTrails:
         return VerticalTrails(
             start,
             model,

@@ -14,12 +14,14 @@ from . import averaging, field, guess, isothermal, orbits, shells
 from .constraints import Constraint
 from .distribution import VerticalDistribution
 from .library import VerticalLibrary
-from .potentials import Potential
+from .particles import Particles
 
 _LAYER_THICKNESS = 5  # in mean heights; hardly any particle is farther from the plane
 
 
-def _period(potential: Potential, energy: float) -> float:
+def _period(model: Model, multiple: float) -> float:
+    potential, w = model.snapshot_potential, model.particles.rows.sum(axis=0)
+    energy = multiple * np.average(model.particles.energy(potential), weights=w)
     return float(orbits.period(potential, orbits.turning_height(potential, energy)))
 
 
@@ -31,7 +33,9 @@ def _slide_limit(model: Model, data: Observations) -> float:
     return np.abs(data.z + model.zsun).max() + _LAYER_THICKNESS * np.abs(model.particles.z).mean()
 
 
-def _observer_scales(z: Array, vz: Array, weights: Array | None = None) -> dict[str, float]:
+def _observer_scales(model: Model, weighted: bool) -> dict[str, float]:
+    z, vz, _ = model.particles.arrays
+    weights = model.particles.rows.sum(axis=0) if weighted else None
     height, speed = (float(np.average(np.abs(x), weights=weights)) for x in (z, vz))
     return {"zsun": height, "vsun": speed}
 
@@ -82,6 +86,7 @@ def _isothermal(model: Model, data: Observations, sigma: float) -> Array:
 
 DISC = Geometry(
     name="disc",
+    taken_names=frozenset(["zsun", "vsun", *Particles.fields]),
     field=field.pack_field,
     is_tabulated=field.is_tabulated,
     step_cost=field.step_cost,
@@ -90,6 +95,7 @@ DISC = Geometry(
     observer={"zsun": checks.LENGTH, "vsun": checks.SPEED},
     sliding="zsun",
     slide_limit=_slide_limit,
+    kernel_slide=lambda model, data: min(np.min(c.kernel.reach) for c in data),
     observer_scales=_observer_scales,
     check_free=_check_free,
     blind_spots=_blind_spots,

@@ -161,19 +161,18 @@ def _orbit_masses(
 
 
 def guess(
-    data: Observations, potential: Potential | None, n: int | None, rng: checks.Seed
+    data: Observations, potential: Potential | None, n: int | None, rng: checks.Seed, distance: None
 ) -> Model:
     """See `Model.guess`."""
-    if potential is not None:
-        checks.instance("potential", potential, Potential, "Harmonic(omega=1.3)")
-        if potential.has_self_gravity:
-            raise ValueError(
-                "Model.guess needs a potential that is known without the particles. Guess with a "
-                "Slab in place of SelfGravity, then build a Model from those particles."
-            )
+    if distance is not None:
+        raise ValueError("distance is for a sphere, and these data are of a disc. Leave it out.")
+    if potential is not None and potential.has_self_gravity:
+        raise ValueError(
+            "Model.guess needs a potential that is known without the particles. Guess with a "
+            "Slab in place of SelfGravity, then build a Model from those particles."
+        )
     sizes = SIZES if n is None else [checks.count("n", n, most=MAX_PARTICLES)]
-    count = max(np.size(c.population) if np.ndim(c.population) else c.population + 1 for c in data)
-    shape, zsun, vsun, components = smooth_fit(data, potential, count)
+    shape, zsun, vsun, components = smooth_fit(data, potential, data.populations)
     top, phase = highest_orbit(data, shape, zsun, components), np.random.default_rng(rng).uniform()
     sheared = not orbits.share_a_period(shape, top)
 

@@ -38,7 +38,8 @@ class Potential(BasePotential):
             raise ValueError("The potential must give one value for each z, the same at z and -z.")
 
     def __add__(self, other: "Potential") -> "Potential":
-        return Sum(self.terms + other.terms) if isinstance(other, Potential) else NotImplemented
+        self._check_addend(other)
+        return Sum(self.terms + other.terms)
 
     def __call__(self, z: Any) -> Array:
         return self._energy(checks.array("z", z, checks.LENGTH))

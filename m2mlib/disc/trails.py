@@ -140,7 +140,7 @@ def _paths(model: Model, edges: Array, grid: Array) -> Iterator[trails.Paths]:
         heights, speeds = np.zeros((2, z.size, STEPS + 2))
         for step in range(STEPS + 2):
             heights[:, step], speeds[:, step] = z, -v
-            motion.advance(field, theta, z, v, w, dt[0], 1)
+            motion.advance(field, theta, z, v, w, (0, z.size), dt[0], 1)
         pool = np.searchsorted(grid, energy) - 1
         yield trails.Paths(heights, speeds, energy, np.diff(part) * dt, pool)
 

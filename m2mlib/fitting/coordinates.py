@@ -11,6 +11,7 @@ from ..model.model import Model
 
 BREADTH = 3  # of an automatic prior: a factor for a positive parameter, and else in its scales
 LIMIT = 8.0  # the standard deviations of a prior that are tabulated
+_EDGE = 2.0
 _GRID = np.linspace(-LIMIT, LIMIT, 3201)
 
 
@@ -19,6 +20,9 @@ def default_prior(model: Model, name: str, observer_scales: Mapping[str, float])
     value = model.parameters[name]
     if name in observer_scales:
         return stats.norm(value, BREADTH * observer_scales[name])
+    index, own = model.potential.owners[name]
+    if bounds := model.potential.terms[index].ranges.get(own):
+        return stats.uniform(bounds[0], max(bounds[1], value) - bounds[0])
     if model.lower_bounds[name] == 0:
         return stats.lognorm(np.log(BREADTH), scale=value)
     return stats.norm(value, BREADTH * (abs(value) or 1))
@@ -37,7 +41,10 @@ class Coordinates:
             tables.append(np.maximum(table, bound + 1e-12 * abs(prior.median())))
         self.tables = [table.tolist() for table in tables]  # plain floats are quicker one by one
         starts = zip(map(model.parameters.__getitem__, self.names), self.tables, strict=True)
-        self.start = np.array([np.interp(value, table, _GRID) for value, table in starts])
+        # At the very edge of its prior a parameter would not feel the data.
+        self.start = np.clip(
+            [np.interp(value, table, _GRID) for value, table in starts], -_EDGE, _EDGE
+        )
 
     def __call__(self, x: Array) -> tuple[dict[str, float], list[float]]:
         """The parameters at `x`, and their derivatives."""

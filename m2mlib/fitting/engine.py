@@ -1,5 +1,6 @@
 """The engine: one model and one data set in the compiled loop, with a watch for divergence."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from ..checks import Array
 from ..compiled import loop, motion, weights
 from ..compiled.arrays import aligned
+from ..compiled.objective import Meter
 from ..model.model import Model
 from ..model.observations import Observations
-from ..model.packing import pack_data
+from ..model.packing import pack_data, team_of_one
+from ..model.priors import GaussianProcess
 from ..progress import Tick
+from . import threads
 from .settings import Settings
 from .swarm import Swarm
 from .weighting import pack_weighting, renew_metric
@@ -27,6 +31,18 @@ _LIMITED_SHARE = 1 / 4
 # χ² may leap while the weights first settle, and by chance now and then.
 _LEAPS_AT_FIRST, _LEAP_SHARE = 10, 1 / 100
 _MOST_PERIOD_CHANGE = 20  # a factor, which no plausible start is off by
+# The arrays of which each thread writes only its own particles' part, or that none writes.
+_DIVIDED = {
+    "position",
+    "velocity",
+    "w",
+    "gradient",
+    "index",
+    "weight_history",
+    "lookup",
+    "precision",
+}
+_DIVIDED |= {f"{when}_{what}" for when in ("earlier", "trial") for what in ("position", "velocity")}
 
 
 class DivergenceError(RuntimeError):
@@ -49,13 +65,22 @@ class Engine(Swarm):
     """Runs M2M on a copy of `model`. `settings` may be replaced between calls, by `configure`."""
 
     def __init__(
-        self, model: Model, data: Observations, settings: Settings, *, tick: Tick = int
+        self,
+        model: Model,
+        data: Observations,
+        settings: Settings,
+        *,
+        all_cores: bool = False,
+        tick: Tick = int,
     ) -> None:
-        super().__init__(model, individual=settings.individual_steps, tick=tick)
         self.data, self.settings, self.step, self.thin = data, settings, 0, 1
-        self.cells, self.windows, self.points = pack_data(
+        super().__init__(
+            model, individual=settings.individual_steps, all_cores=all_cores, tick=tick
+        )
+        meter = pack_data(
             data, len(self.w), self.pace.size, slopes=self.geometry.sliding in settings.free
         )
+        self.meter = meter._replace(team=team_of_one(self.cuts, meter.cells.moments))
         self.state = loop.State(
             self.position,
             self.velocity,
@@ -66,17 +91,25 @@ class Engine(Swarm):
         )
         self.weighting = pack_weighting(model, settings)
         self.steering, self.log = self._new_steering(), self._new_log(HISTORY_ROWS)
-        self.observer_scales = self.geometry.observer_scales(self.position, self.velocity)
+        self.observer_scales = self.geometry.observer_scales(model, False)
         self.slide_limit = self.geometry.slide_limit(model, data)
         self.first_period = self.period()
         self.cost += self._measuring_cost()
         self.configure(settings)
 
+    def _is_divisible(self) -> bool:
+        """Whether the particles meet only in their cells, and in no other sum over them all."""
+        settings = self.settings
+        others = set(settings.free) & set(self.geometry.observer) - {self.geometry.sliding}
+        return not (
+            others or settings.fixed_total or isinstance(settings.weight_prior, GaussianProcess)
+        )
+
     def _measuring_cost(self) -> int:
         """Rough nanoseconds for one step, besides moving the particles."""
         plain = self.weighting.mode == weights.PLAIN and not self.weighting.mu
-        per_weight, per_window = 2 * len(self.cells.channels) + (0 if plain else 15), 20
-        by_data = per_window * self.windows.sums.size + self.points.precision.size
+        per_weight, per_window = 2 * len(self.meter.cells.channels) + (0 if plain else 15), 20
+        by_data = per_window * self.meter.windows.sums.size + self.meter.points.precision.size
         return self.w.size * per_weight + by_data
 
     def _new_steering(self) -> loop.Steering:
@@ -128,7 +161,16 @@ class Engine(Swarm):
             position, velocity = steering.earlier_position, steering.earlier_velocity
             position[:], velocity[:] = self.position, self.velocity
             since = (self.step - 1) % steering.every + 1
-            motion.advance(self.field, self.theta, position, velocity, self.w, -settings.dt, since)
+            motion.advance(
+                self.field,
+                self.theta,
+                position,
+                velocity,
+                self.w,
+                (0, self.pace.size),
+                -settings.dt,
+                since,
+            )
         self.settings = settings
         steering.rates[:] = [settings.free.get(name, 0.0) for name in self.names]
         steering.deltas[:] = [settings.deltas.get(name, 0.0) for name in self.names]
@@ -143,7 +185,7 @@ class Engine(Swarm):
 
     def resample(self, data_noise: Array, prior_noise: Array) -> None:
         """Add noise to the data, and to the mean of the Gaussian process if there is one."""
-        self.points.value[:] += data_noise
+        self.meter.points.value[:] += data_noise
         if prior_noise.size:
             self.weighting.coefficients[-prior_noise.size :] = prior_noise
 
@@ -151,9 +193,25 @@ class Engine(Swarm):
         self, log: loop.Log, eps: float, dt: float, start: int, steps: int, thin: int
     ) -> bool:
         steering = self.steering if eps else self.steering._replace(every=0)
-        arrays = self.cells, self.windows, self.points, self.field, self.state, self.weighting
-        reached = loop.run(*arrays, steering, log, eps, dt, start, start + steps, thin)
-        return reached == start + steps
+        jobs = []
+        for rank, team in enumerate(threads.teams(self.meter.team, self.blocks)):
+            meter, *others = self.meter, self.state, steering, log
+            if rank:
+                meter = Meter._make(
+                    [*(threads.own_copy(part, _DIVIDED) for part in meter[:-1]), team]
+                )
+                others = [threads.own_copy(part, _DIVIDED) for part in others]
+            state, own_steering, own_log = others
+            arrays = (
+                meter._replace(team=team),
+                self.field_for(rank),
+                state,
+                self.weighting,
+                own_steering,
+                own_log,
+            )
+            jobs.append(partial(loop.run, *arrays, eps, dt, start, start + steps, thin))
+        return threads.together(jobs) == start + steps
 
     @staticmethod
     def _means(log: loop.Log, steps: int) -> Means:

@@ -50,7 +50,7 @@ class ParticlePosterior(Posterior):
         here, nudges = self.predict(x), _NUDGE * np.eye(len(self.priors), x.size)
         by_parameters = [(self.predict(x + nudge) - here) / _NUDGE for nudge in nudges]
         slopes = np.column_stack([*by_parameters, self.trails.gradient(*self._arguments(x))])
-        return np.vstack([self.data.whiten(slopes), np.eye(x.size)])
+        return np.vstack([self.data.misfit_slopes(here, slopes), np.eye(x.size)])
 
     def mode(self, tick: Tick = int) -> Optimum:
         """Run the orbits and step to the optimum, until that is the model that they were run in."""
@@ -59,7 +59,7 @@ class ParticlePosterior(Posterior):
         chi2: list[float] = []
         for _ in range(MOST_RUNS):
             model = self.start.with_parameters(**self.parameters(x))
-            self.trails = self.distribution.trails(self.start, model)
+            self.trails = self.distribution.trails(self.start, model, x[len(self.priors) :])
             best = self.optimum(x, tick)
             path, chi2 = path + best.path, chi2 + best.chi2
             if settled := np.linalg.norm(best.jacobian @ (best.x - x)) < _NEAR:
@@ -67,17 +67,11 @@ class ParticlePosterior(Posterior):
             x = best.x
         return best._replace(converged=best.converged and bool(settled), path=path, chi2=chi2)
 
-    def weighted(self, orbits: Model, volumes: Array, x: Array) -> Model:
-        """The model at `x`, on the particles of `orbits`, which stand for these `volumes`."""
-        model = orbits.with_parameters(**self.parameters(x))
-        w = volumes * self.distribution.at_particles(model, x[len(self.priors) :]) + 1e-300
-        return model.with_weights(w.reshape(orbits.particles.w.shape))
-
     def uncovered(self, model: Model, x: Array) -> list[str]:
         """A caveat if the particles of the fitted `model` cannot stand for its f."""
         missing = self.predict(x) - self.trails.covered().predict(*self._arguments(x))
         rows = model.particles.rows
-        if self.data.chi2(self.data.value + missing) > self.data.size + _MISSING_CHI2:
+        if np.sum(self.data.whiten(missing) ** 2) > self.data.size + _MISSING_CHI2:
             fault = "they do not reach far enough"
         elif np.max(rows / rows.sum(axis=1, keepdims=True)) > _HEAVIEST_PARTICLE:
             fault = "too few are where the stars are"
@@ -95,15 +89,20 @@ def _carried_in_stages(model: Model, values: dict[str, float]) -> Model:
     scaled = [k for k in values if k not in model.observer and old[k] * values[k] > 0]
     stages = int(np.ceil(max((abs(np.log2(values[k] / old[k])) for k in scaled), default=1)))
     for part in np.arange(1, stages) / max(stages, 1):
-        model = carried(model, {k: old[k] * (values[k] / old[k]) ** part for k in scaled})
-    return carried(model, values)
+        model = carried(
+            model, {k: old[k] * (values[k] / old[k]) ** part for k in scaled}, all_cores=True
+        )
+    return carried(model, values, all_cores=True)
 
 
-def _weight_history(posterior: ParticlePosterior, model: Model, best: Optimum) -> Array:
+def _weight_history(
+    posterior: ParticlePosterior, model: Model, volumes: Array, best: Optimum
+) -> Array:
     tracked = tracked_particles(len(model.particles))
     few = model.with_particles(*(array[..., tracked] for array in model.particles.arrays))
-    volumes = model.geometry.volumes(posterior.start)[tracked]
-    return np.array([posterior.weighted(few, volumes, x).particles.rows[0] for x in best.path])
+    return np.array(
+        [posterior.weighted(few, volumes[tracked], x).particles.rows[0] for x in best.path]
+    )
 
 
 def _stepping_settings(model: Model, data: Observations, asked: Settings) -> Settings:
@@ -124,8 +123,11 @@ def find_the_mode(
     )
     with bar(None, "fit", "iteration", progress) as shown:
         best = posterior.mode(shown.update)
-    orbits = _carried_in_stages(model, posterior.parameters(best.x))
-    fitted = posterior.weighted(orbits, model.geometry.volumes(model), best.x)
+    if volumes_of := model.geometry.volumes:
+        orbits, volumes = _carried_in_stages(model, posterior.parameters(best.x)), volumes_of(model)
+    else:
+        orbits, volumes = posterior.scaffold(best.x)
+    fitted = posterior.weighted(orbits, volumes, best.x)
     caveats = *posterior.caveats(best), *posterior.uncovered(fitted, best.x)
     diagnosis.warn(caveats, stacklevel=3)
     if not best.converged:
@@ -138,7 +140,8 @@ def find_the_mode(
         data=data,
         chi2=data.chi2(predicted),
         predicted=predicted,
-        history=posterior.history(best) | {"weights": _weight_history(posterior, fitted, best)},
+        history=posterior.history(best)
+        | {"weights": _weight_history(posterior, fitted, volumes, best)},
         settings=vars(_stepping_settings(fitted, data, asked)) | posterior.settings | unused,
         converged=best.converged,
         errors=posterior.errors(best),

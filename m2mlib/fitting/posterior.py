@@ -67,7 +67,7 @@ class Problem:
 
     def residuals(self, x: Array) -> Array:
         """Numbers whose squares sum to -2 ln of the posterior."""
-        return np.append(self.data.whiten(self.predict(x) - self.data.value), x)
+        return np.append(self.data.misfits(self.predict(x)), x)
 
     def optimum(self, x: Array, tick: Tick = int) -> Optimum:
         """Take Gauss-Newton steps from `x`, within a region where they can be trusted."""
@@ -156,3 +156,29 @@ class Posterior(Problem):
         for name, (index, own) in self.moving.items():
             terms[index] = terms[index]._unchecked({own: values[name]})
         return terms
+
+    def model(self, x: Array) -> Model:
+        """The model at `x`, with new particles."""
+        model = self.start.with_parameters(**self.parameters(x))
+        return self.distribution.realise(model, x[len(self.priors) :])
+
+    def scaffold(self, x: Array) -> tuple[Model, Array]:
+        """The `model` at `x`, and the volumes of phase space that its particles stand for."""
+        model = self.model(x)
+        f = self.distribution.at_particles(model, x[len(self.priors) :]).sum(axis=0)
+        return model, model.particles.rows.sum(axis=0) / np.where(f > 0, f, np.inf)
+
+    def weighted(self, orbits: Model, volumes: Array, x: Array) -> Model:
+        """The model at `x`, on the particles of `orbits`, which stand for these `volumes`."""
+        model = self.distribution.seen_from(orbits, orbits.with_parameters(**self.parameters(x)))
+        w = volumes * self.distribution.at_particles(model, x[len(self.priors) :]) + 1e-300
+        return model.with_weights(w.reshape(orbits.particles.w.shape))
+
+    def moments(self, x: Array) -> dict[str, Array]:
+        """What a chain keeps of each draw, if the geometry has profiles."""
+        if self.start.geometry.profiles is None:
+            return {}
+        model = self.start.with_parameters(**self.parameters(x))
+        return self.distribution.moments(model, x[len(self.priors) :]) | {
+            "predicted": self.predict(x)
+        }

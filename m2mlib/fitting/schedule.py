@@ -27,7 +27,9 @@ def follow_the_force(model: Model, data: Observations, asked: Settings, progress
     """Run the fit that was `asked` for, choosing whatever it leaves open."""
     scaled = model.with_weights(tuning.starting_weights(model, data, asked))
     with bar(asked.steps or None, "fit", "step", progress) as shown:
-        engine = Engine(scaled, data, tuning.first_choices(model, asked), tick=shown.update)
+        engine = Engine(
+            scaled, data, tuning.first_choices(model, asked), all_cores=True, tick=shown.update
+        )
         schedule = _Schedule(engine, asked)
         converged = schedule.tune_and_converge() if asked.chosen else None
         chi2, predicted = schedule.finish()

@@ -62,6 +62,7 @@ def checked_names(free: Iterable[str] | None, model: Model, data: Observations) 
     """The names of parameters to free, which the model must have and the data must depend on."""
     checks.instance("model", model, Model, "Model(particles, potential)")
     checks.instance("data", data, Observations, "Observations([Density(...), ...])")
+    model.check_data(data[0])
     if isinstance(free, Mapping):
         raise TypeError("Here free is a list of names. Put values in priors= or proposals=.")
     names = (
@@ -103,7 +104,7 @@ def checked_settings(
             given["update_every"] != UPDATE_EVERY,
             given["individual_steps"],
             given["fixed_total"],
-            model.potential.has_self_gravity,
+            model.potential.has_self_gravity and not model.geometry.steps_between_gravity,
         ]
     )
     prior, automatic = given["weight_prior"], False
@@ -176,7 +177,13 @@ def check_steps_can_serve(model: Model, data: Observations, settings: Settings) 
         )
     if settings.fixed_total and not w.all():
         raise ValueError("With fixed_total, every starting weight must be above zero.")
-    if settings.individual_steps and model.potential.has_self_gravity:
+    if data.counted.any():
+        raise ValueError(
+            "Counts of stars need their own likelihood, which a fit by steps lacks. Leave out eps, "
+            "the rates and the other options of the steps."
+        )
+    one_clock = model.potential.has_self_gravity and not model.geometry.always_individual
+    if settings.individual_steps and one_clock:
         raise ValueError(
             "individual_steps does not work with SelfGravity, because particles that pull on each "
             "other must share one clock. Drop individual_steps."

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..compiled import motion
 from ..compiled.arrays import padded
 from ..model.model import Model
 from ..progress import Tick, bar
+from . import threads
 from .settings import FAST_ENERGY, check_step
 
 STEPS_PER_PERIOD = 64.618  # no simple fraction, so that orbits are not seen at a few phases only
@@ -22,9 +24,9 @@ _NANOSECONDS_PER_STEP = 50  # whatever the number of particles
 _RAMP_PERIODS, _RAMP_PERIODS_PER_CHANGE = 10, 100
 
 
-def time_step(model: Model, *, individual: bool = False) -> float:
+def time_step(model: Model, *, individual: bool = False, n_body: bool = False) -> float:
     """A step that resolves the fastest orbits, or with `individual` steps the typical one."""
-    if individual:
+    if individual or (model.geometry.always_individual and not n_body):
         return model.period / (2 * STEPS_PER_PERIOD)
     return min(model.period, model.period_at(FAST_ENERGY)) / STEPS_PER_PERIOD
 
@@ -39,24 +41,43 @@ class Snapshot(NamedTuple):
 
 
 class Swarm:
-    """A model's particles and parameters, changed in place. `tick` hears of every few steps."""
+    """A model's particles and parameters, changed in place. `tick` hears of every few steps.
+
+    In an `n_body` run all particles share one clock. With `all_cores`, many particles use them all.
+    """
 
     def __init__(
-        self, model: Model, *, individual: bool = False, symmetrised: bool = True, tick: Tick = int
+        self,
+        model: Model,
+        *,
+        individual: bool = False,
+        n_body: bool = False,
+        all_cores: bool = False,
+        tick: Tick = int,
     ) -> None:
         particles, self.geometry = model.particles, model.geometry
-        self.start, self.tick, self.symmetrised = model, tick, symmetrised
+        self.start, self.tick, self.n_body = model, tick, n_body
         self.names = list(model.parameters)
         self.theta = np.array(list(model.parameters.values()))
         position, velocity, _ = particles.arrays
         self.position, self.velocity, self.w = map(padded, (position, velocity, particles.rows))
-        pace = particles.period(model.potential) / model.period if individual else 1.0
+        individual |= self.geometry.always_individual and not n_body
+        pace = particles.period(model.snapshot_potential) / model.period if individual else 1.0
         self.pace = padded(np.broadcast_to(pace, len(particles)))
         self.tabulated = self.geometry.is_tabulated(model.potential)
-        self.field = self.geometry.field(model, self.pace, toward={}, symmetrised=symmetrised)
+        self.toward: Mapping[str, float] = {}
+        self.field = self.geometry.field(model, self.pace, toward={}, symmetrised=not n_body)
+        self.gravity_steps = self.geometry.steps_between_gravity * model.potential.has_self_gravity
+        # Particles that pull on each other within the loop cannot be divided.
+        apart = self.gravity_steps or not model.potential.has_self_gravity
+        self.cuts = threads.block_cuts(self.pace.size, shared=bool(apart) and self._is_divisible())
+        self.blocks = threads.shares(self.cuts) if all_cores else [(0, self.cuts.size - 1)]
         # A rough cost of one step in nanoseconds, which only sizes the chunks.
         each = self.geometry.step_cost(model, self.field)
         self.cost = _NANOSECONDS_PER_STEP + self.pace.size * each
+
+    def _is_divisible(self) -> bool:
+        return True
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -101,39 +122,65 @@ class Swarm:
 
     def tabulate(self, toward: Mapping[str, float]) -> None:
         """Remake any tables of the force, to be exact here and at the values in `toward`."""
+        self.toward = toward
         if self.tabulated:
-            here = self.start.with_parameters(**self.parameters)
+            here = (
+                self.model()
+                if self.gravity_steps
+                else self.start.with_parameters(**self.parameters)
+            )
             self.field = self.geometry.field(
-                here, self.pace, toward=toward, symmetrised=self.symmetrised
+                here, self.pace, toward=toward, symmetrised=not self.n_body
             )
 
     def chunks(self, steps: int, longest: float = np.inf) -> Iterator[int]:
-        """Cut `steps` into short runs. The cuts never depend on the clock."""
+        """Cut `steps` into short runs. The cuts never depend on the clock or on the cores."""
+        if self.gravity_steps:
+            longest = 1 if self.n_body else self.gravity_steps
         size = max(1, int(min(_NANOSECONDS_PER_CHUNK / self.cost, longest)))
         for done in range(0, steps, size):
+            if self.gravity_steps:
+                self.tabulate(self.toward)
             yield min(size, steps - done)
             self.tick(min(size, steps - done))
 
+    def field_for(self, rank: int) -> Any:
+        """The field, with its own scratch for each thread but the first."""
+        return threads.own_copy(self.field, ("pace", "close", "tables")) if rank else self.field
+
+    def _move(self, function: Any, *arguments: Any) -> None:
+        jobs = []
+        for rank, (first, last) in enumerate(self.blocks):
+            span, theta = (
+                (int(self.cuts[first]), int(self.cuts[last])),
+                self.theta.copy() if rank else self.theta,
+            )
+            particles = self.position, self.velocity, self.w
+            jobs.append(
+                partial(function, self.field_for(rank), theta, *particles, span, *arguments)
+            )
+        threads.together(jobs)
+
     def advance(self, steps: int, dt: float) -> None:
         """Move the particles in the present potential. Negative `steps` rewind them."""
-        particles = self.position, self.velocity, self.w
         for chunk in self.chunks(abs(steps)):
-            motion.advance(self.field, self.theta, *particles, np.sign(steps) * dt, chunk)
+            self._move(motion.advance, np.sign(steps) * dt, chunk)
 
     def ramp(self, name: str, value: float, steps: int, dt: float) -> None:
         """Move the particles while one parameter changes steadily to `value`."""
         index, change = self.names.index(name), np.zeros_like(self.theta)
         change[index] = (value - self.theta[index]) / steps
         self.tabulate({name: value})
-        particles = self.position, self.velocity, self.w
         for chunk in self.chunks(steps):
-            motion.ramp(self.field, self.theta, change, *particles, dt, chunk)
+            self._move(motion.ramp, dt, chunk, change)
         self.theta[index] = value
 
 
-def carried(model: Model, values: Mapping[str, float], *, tick: Tick = int) -> Model:
+def carried(
+    model: Model, values: Mapping[str, float], *, all_cores: bool = False, tick: Tick = int
+) -> Model:
     """The model after parameters have changed so slowly that every orbit keeps its action."""
-    swarm, dt = Swarm(model, tick=tick), time_step(model)
+    swarm, dt = Swarm(model, all_cores=all_cores, tick=tick), time_step(model)
     for name, value in values.items():
         old = model.parameters[name]
         if name not in model.observer and value != old:
@@ -146,14 +193,15 @@ def carried(model: Model, values: Mapping[str, float], *, tick: Tick = int) -> M
 def evolve(model: Model, time: float, *, dt: float | None = None, progress: bool = True) -> Model:
     """The model after `time`, with its weights and parameters frozen.
 
-    With `SelfGravity` this is a true N-body run: unlike in a fit, the force is not made even.
+    With `SelfGravity` this is an N-body run. Unlike in a fit, a disc's force is not made even. A
+    sphere's stays spherical.
     """
     checks.instance("model", model, Model, "Model(particles, potential)")
     time = checks.number("time", time, checks.TIME)
-    dt = time_step(model) if dt is None else checks.positive("dt", dt, checks.TIME)
+    dt = time_step(model, n_body=True) if dt is None else checks.positive("dt", dt, checks.TIME)
     check_step(model, min(dt, abs(time)), watched=False)
     steps = max(1, int(np.ceil(abs(time) / dt - 1e-9)))
     with bar(steps, "evolve", "step", progress) as shown:
-        swarm = Swarm(model, symmetrised=False, tick=shown.update)
+        swarm = Swarm(model, n_body=True, all_cores=True, tick=shown.update)
         swarm.advance(steps, time / steps)
     return swarm.model()

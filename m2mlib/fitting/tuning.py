@@ -91,9 +91,8 @@ def conditional_errors(model: Model, data: Observations, names: list[str]) -> di
     if not names:
         return {}
     period, steps = model.period, round(STEPS_PER_PERIOD)
-    position, velocity, _ = model.particles.arrays
-    scales = model.geometry.observer_scales(position, velocity, model.particles.rows.sum(axis=0))
-    engine, errors = Engine(model, data, Settings()), {}
+    scales = model.geometry.observer_scales(model, True)
+    engine, errors = Engine(model, data, Settings(), all_cores=True), {}
     for name in names:
         value, seen = model.parameters[name], []
         scale = scales.get(name, abs(value) or 1)
@@ -123,7 +122,7 @@ def is_noisy(engine: Engine) -> bool:
 def _roughness(engine: Engine) -> float:
     """The curvature of one snapshot's χ²/2 as the kernels slide, which particle noise inflates."""
     name, seen = engine.geometry.sliding, []
-    shift = min(np.min(c.kernel.reach) for c in engine.data) / 2
+    shift = engine.geometry.kernel_slide(engine.start, engine.data) / 2
     for side in -shift, shift:
         with engine.excursion():
             engine.set_observer(name, engine.parameters[name] + side)

@@ -35,16 +35,18 @@ class BaseConstraint:
     geometry: ClassVar[str]
     axis: ClassVar[str]  # the field that holds the coordinate
     axis_plural: ClassVar[str]  # what messages call its values
+    axis_units: ClassVar[Units] = checks.LENGTH
     largest: ClassVar[float]  # in kpc; a plain coordinate beyond it is in some other unit
     power: ClassVar[int]
     per_star: ClassVar[bool] = False  # whether the sum is divided by Σ w K
+    counted: ClassVar[bool] = False  # whether the values are counts, with a Poisson likelihood
     units: ClassVar[Units] = checks.PURE
     label: ClassVar[str] = "value"
 
     def __post_init__(self) -> None:
         name = type(self).__name__
         checks.count(f"{name}.power", getattr(self, "power", None), least=0)
-        coordinate = checks.vector(f"{name} {self.axis}", self.coordinate, checks.LENGTH)
+        coordinate = checks.vector(f"{name} {self.axis}", self.coordinate, self.axis_units)
         size, stated = coordinate.size, units.unit_of(self.value)
         conversion = units.conversion(f"{name} value", stated, self.units)
         value = units.converted(f"{name} value", self.value, conversion, self.units)
@@ -75,7 +77,7 @@ class BaseConstraint:
         checks.instance("kernel", self.kernel, Kernel, "Epanechnikov(0.075) or TopHat(0.025)")
         checks.vector("the kernel's width", self.kernel.width, size=coordinate.size)
         stated, farthest = units.unit_of(self.coordinate), np.abs(coordinate).max()
-        units.check_width(self.kernel.width, self.kernel.unit, coordinate, stated)
+        units.check_width(self.kernel.width, self.kernel.unit, coordinate, stated, *self.axis_units)
         if stated is None and (physical or self.kernel.unit) and farthest > self.largest:
             raise ValueError(
                 f"{type(self).__name__} has real units, so its plain {self.axis_plural} are in "
@@ -112,6 +114,16 @@ class BaseConstraint:
     def coordinate(self) -> Array:
         """Where the points are."""
         return getattr(self, self.axis)
+
+    @property
+    def name(self) -> str:
+        """What reports call it."""
+        return type(self).__name__
+
+    @property
+    def factor(self) -> Array:
+        """What each point's sum is multiplied by."""
+        return np.ones(len(self))
 
     @property
     def velocity_bins(self) -> tuple[Array, Array]:

@@ -72,8 +72,16 @@ class SmoothDistribution(ABC):
     def at_particles(self, model: Model, coefficients: Array) -> Array:
         """f where the model's particles are, of shape (populations, particles)."""
 
+    def seen_from(self, orbits: Model, model: Model) -> Model:
+        """`model`, with the particles of `orbits` where its own observer would see the same."""
+        return model
+
+    def moments(self, model: Model, coefficients: Array) -> dict[str, Array]:
+        """What the geometry's profiles follow from, if it has any."""
+        return {}
+
     @abstractmethod
-    def trails(self, start: Model, model: Model) -> Trails:
+    def trails(self, start: Model, model: Model, coefficients: Array) -> Trails:
         """Let the particles of `start` orbit in `model`, where a slow change would take them."""
 
     @abstractmethod

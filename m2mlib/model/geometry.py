@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..checks import Array, Units
 
 Channel = tuple[float, ...]  # the numbers that name one function of velocity to the compiled loop
@@ -18,6 +20,7 @@ class Geometry:
     """What a geometry supplies. Above each function are its arguments and its result."""
 
     name: str  # the `geometry` of its particles, potentials and constraints
+    taken_names: frozenset[str]  # by its observer and its particles, and so not by a potential
 
     # HOW PARTICLES MOVE
     # (model, each particle's step over dt, *, toward, symmetrised): the potential for the compiled
@@ -27,17 +30,22 @@ class Geometry:
     is_tabulated: Callable[..., bool]
     # (model, field): rough nanoseconds to move one particle by one step.
     step_cost: Callable[..., float]
-    # (potential, energy): the period of such an orbit.
+    # (model, multiple): the period of a typical orbit, or of one with a multiple of its energy.
     period: Callable[..., float]
     # (model): whether all its orbits take the same time.
     shares_one_period: Callable[..., bool]
+    always_individual: bool = False  # whether every fit gives each particle its own time step
+    steps_between_gravity: int = 0  # at which a table of the particles' gravity is renewed, if any
 
     # WHAT IS SEEN OF THEM
     observer: dict[str, Units]  # the observer's parameters, which are fields of Model
+    observer_floor: float = -np.inf  # what they have to stay above
     sliding: str  # the one of them that slides the kernels over the particles
     # (model, data): how far it can go before it has left all the particles behind.
     slide_limit: Callable[..., float]
-    # (position, velocity, weights=None): the change in each that would transform what is seen.
+    # (model, data): the change in it that moves the narrowest kernel by its reach.
+    kernel_slide: Callable[..., float]
+    # (model, weighted): the change in each that would transform what is seen.
     observer_scales: Callable[..., dict[str, float]]
     # (names, data): raises if nothing in the data depends on one of these parameters.
     check_free: Callable[..., None]
@@ -46,14 +54,17 @@ class Geometry:
     fast_channels: tuple[Channel, ...]  # those that the loop always measures
     # (constraint): the function of velocity that each point sums.
     channels: Callable[..., list[Channel]]
+    # (data, particles, cells, curved): what else the loop needs, if the kernels stretch as they slide.
+    view: Callable[..., Any] | None = None
     # (model, constraint): which points some orbit of the constraint's population passes through.
     reached: Callable[..., Any]
     # (model, constraint): ⟨K v^power⟩ along each particle's orbit, as (particles, points).
     averaged_kernels: Callable[..., Array]
 
     # HOW ORBITS ARE LABELLED
-    # (model): the volume of phase space that each particle stands for.
-    volumes: Callable[..., Array]
+    # (model): the volume of phase space that each particle stands for. Without it, a fit that
+    # finds a mode makes new particles.
+    volumes: Callable[..., Array] | None
     # (model, process): the isothermal terms of ln w and those of the process, (terms, particles).
     log_weight_basis: Callable[..., tuple[Array, Array]]
     # (start, data, process): a SmoothDistribution, with its scales taken from the data.
@@ -61,8 +72,16 @@ class Geometry:
     # (start): an OrbitLibrary that spans its orbits.
     orbit_library: Callable[..., Any]
 
+    # PROFILES, if it has them
+    # (model): arrays from which they follow, as `SmoothDistribution.moments` gives them.
+    moments: Callable[..., dict[str, Array]] | None = None
+    # (moments, coordinates, population): each by name.
+    profiles: Callable[..., dict[str, Array]] | None = None
+    # (potential, moments): with any self-gravity as those give it.
+    drawn_potential: Callable[..., Any] | None = None
+
     # SIMPLE MODELS
-    # (data, potential, n, rng): see `Model.guess`.
+    # (data, potential, n, rng, distance): see `Model.guess`.
     guess: Callable[..., Any]
     # (model, data, σ): what f ∝ exp(-E/σ²) of unit central density gives in place of the particles.
     isothermal: Callable[..., Array]

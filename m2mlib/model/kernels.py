@@ -23,7 +23,7 @@ class Kernel:
     droop: ClassVar[float]  # the fraction of the peak that is lost at the edge
 
     def __post_init__(self) -> None:
-        width = checks.vector("the kernel's width", self.width, checks.LENGTH)
+        width = checks.vector("the kernel's width", self.width, checks.LENGTH + checks.ANGLE)
         checks.require("the kernel's width", width, width > 0, "positive")
         several = isinstance(self.width, list | tuple) or np.ndim(self.width)
         checks.set_frozen(

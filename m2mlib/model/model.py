@@ -19,21 +19,42 @@ P = TypeVar("P", bound=BaseParticles)
 V = TypeVar("V", bound=BasePotential)
 
 
+def _check_alike(geometry: Geometry, subject: str, other: str, what: str) -> None:
+    if geometry.name != other:
+        raise ValueError(
+            f"Here {subject} of a {geometry.name}, but {what} is of a {other}. A sphere's classes "
+            "are in m2mlib.sphere, and a disc's in m2mlib itself."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Model(Generic[P, V]):
-    """`particles` in a `potential`, seen from a height `zsun` while moving up at `vsun`."""
+    """`particles` in a `potential`.
+
+    A disc is seen from a height `zsun`, while moving up at `vsun`. A sphere is seen from
+    `distance`, which only data in angles need.
+    """
 
     particles: P
     potential: V
     _: KW_ONLY
     zsun: float = 0.0
     vsun: float = 0.0
+    distance: float = 0.0
 
     def __post_init__(self) -> None:
         checks.instance("particles", self.particles, BaseParticles, "Particles(z, vz, w)")
         checks.instance("potential", self.potential, BasePotential, "Harmonic(omega=1.3)")
-        for name, units in self.geometry.observer.items():
-            checks.set_frozen(self, **{name: checks.number(name, getattr(self, name), units)})
+        geometry = self.geometry
+        _check_alike(geometry, "the particles are", self.potential.geometry, "the potential")
+        for other in GEOMETRIES.values():
+            for name, units in other.observer.items():
+                value = checks.number(name, getattr(self, name), units)
+                if value:
+                    _check_alike(geometry, "the particles are", other.name, name)
+                if value < other.observer_floor:
+                    raise ValueError(f"{name} must be positive, but is {value:g}.")
+                checks.set_frozen(self, **{name: value})
 
     @staticmethod
     def guess(
@@ -42,13 +63,22 @@ class Model(Generic[P, V]):
         potential: BasePotential | None = None,
         n: int | None = None,
         rng: checks.Seed = None,
+        distance: float | None = None,
     ) -> "Model":
         """A start whose `n` particles cover `data`, weighted to fit them roughly.
 
-        The potential is harmonic, with a fitted frequency, unless one is given.
+        Unless a potential is given, it is a fitted harmonic one, or for a sphere a Plummer sphere.
+        A sphere's `distance` is by default the one that its proper motions suggest.
         """
         checks.instance("data", data, Observations, "Observations([Density(...), ...])")
-        return data.geometry.guess(data, potential, n, rng)
+        if potential is not None:
+            checks.instance("potential", potential, BasePotential, "Harmonic(omega=1.3)")
+            _check_alike(data.geometry, "the data are", potential.geometry, "the potential")
+        return data.geometry.guess(data, potential, n, rng, distance)
+
+    def check_data(self, constraint: BaseConstraint) -> None:
+        """Raise if `constraint` is of another geometry."""
+        _check_alike(self.geometry, "the model is", constraint.geometry, repr(constraint))
 
     @property
     def geometry(self) -> Geometry:
@@ -68,7 +98,9 @@ class Model(Generic[P, V]):
     @property
     def lower_bounds(self) -> dict[str, float]:
         """What each parameter has to stay above."""
-        return dict.fromkeys(self.observer, -np.inf) | self.potential.lower_bounds
+        return (
+            dict.fromkeys(self.observer, self.geometry.observer_floor) | self.potential.lower_bounds
+        )
 
     def units(self, name: str) -> checks.Units:
         """What a Quantity for the parameter `name` is converted to."""
@@ -90,9 +122,35 @@ class Model(Generic[P, V]):
 
     def period_at(self, multiple: float) -> float:
         """The period of an orbit with a `multiple` of the particles' mean energy."""
-        potential, w = self.snapshot_potential, self.particles.rows.sum(axis=0)
-        energy = multiple * np.average(self.particles.energy(potential), weights=w)
-        return self.geometry.period(potential, energy)
+        return self.geometry.period(self, multiple)
+
+    @cached_property
+    def moments(self) -> dict[str, Array]:
+        """What the profiles follow from."""
+        if self.geometry.moments is None:
+            raise ValueError(f"A {self.geometry.name} has no radial profiles. Use predict.")
+        return self.geometry.moments(self)
+
+    def profiles(self, r: Any, *, population: int = 0) -> dict[str, Array]:
+        """A sphere's profiles at radii `r` in kpc, averaged over its orbits.
+
+        They are the "tracer_density" in weight per kpc³, the "radial_dispersion", the
+        "tangential_dispersion" along one axis, the "anisotropy", and of the potential the "density"
+        and the "mass" within `r`.
+        """
+        return self.profiles_from(self.moments, self.snapshot_potential, r, population)
+
+    def profiles_from(
+        self, moments: dict[str, Array], potential: Any, r: Any, population: int
+    ) -> dict[str, Array]:
+        """`profiles`, for other `moments` and another `potential`."""
+        assert self.geometry.profiles
+        of_mass = {"density": potential.density(r), "mass": potential.mass_within(r)}
+        return self.geometry.profiles(moments, r, population) | of_mass
+
+    def anisotropy(self, r: Any, *, population: int = 0) -> Array:
+        """Binney's β at radii `r`: 0 if isotropic, 1 if radial, and negative if tangential."""
+        return self.profiles(r, population=population)["anisotropy"]
 
     def with_parameters(self, **values: float) -> Self:
         """A copy with some parameters changed, and the same particles."""
@@ -112,6 +170,7 @@ class Model(Generic[P, V]):
 
     def kernels(self, constraint: BaseConstraint, part: slice = slice(None)) -> tuple[Array, Array]:
         """`constraint.kernels` for a `part` of the particles, as this observer sees them."""
+        self.check_data(constraint)
         position, velocity, _ = self.particles.arrays
         return constraint.kernels(position[..., part], velocity[..., part], *self.observer.values())
 

@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+from scipy.special import kl_div
 
 from .. import checks
 from ..checks import Array
@@ -38,6 +40,8 @@ class Observations(Generic[C]):
             raise ValueError("Observations needs at least one constraint, such as a Density.")
         for constraint in constraints:
             checks.instance("each constraint", constraint, BaseConstraint, "Density(z, value, ...)")
+        if len({constraint.geometry for constraint in constraints}) > 1:
+            raise ValueError("These constraints are of both a disc and a sphere. Fit them apart.")
         checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
         checks.set_frozen(self, constraints=constraints, physical=bool(physical))
         tracers: dict[str, dict[str, Conversion | None]] = {}
@@ -99,12 +103,12 @@ class Observations(Generic[C]):
         """Where all points are."""
         return np.concatenate([constraint.coordinate for constraint in self])
 
-    z = coordinate
+    z = R = coordinate
 
     @property
     def names(self) -> list[str]:
         """Each constraint's class, with its place where several share one."""
-        kinds = [type(constraint).__name__ for constraint in self]
+        kinds = [constraint.name for constraint in self]
         counts = Counter(kinds)
         return [f"{kind} data[{k}]" if counts[kind] > 1 else kind for k, kind in enumerate(kinds)]
 
@@ -128,6 +132,18 @@ class Observations(Generic[C]):
         """Which of all points are means per star, and so not linear in the weights."""
         return np.concatenate([np.full(len(c), c.per_star) for c in self])
 
+    @cached_property
+    def counted(self) -> NDArray[np.bool_]:
+        """Which of all points are counts of stars."""
+        return np.concatenate([np.full(len(c), c.counted) for c in self])
+
+    @property
+    def populations(self) -> int:
+        """How many rows of weights the constraints refer to."""
+        return max(
+            np.size(c.population) if np.ndim(c.population) else c.population + 1 for c in self
+        )
+
     def split(self, values: Array) -> list[Array]:
         """Cut an array whose first axis runs over all points into one piece a constraint."""
         return np.split(values, np.cumsum([len(constraint) for constraint in self])[:-1])
@@ -136,19 +152,56 @@ class Observations(Generic[C]):
     def _roots(self) -> list[Array | None]:
         return [None if c.covariance is None else np.linalg.cholesky(c.covariance) for c in self]
 
+    @cached_property
+    def _plain(self) -> tuple[Array, Array, bool]:
+        """The values, the errors, and whether none are correlated."""
+        return self.value, self.error, all(root is None for root in self._roots)
+
     def whiten(self, residuals: Array) -> Array:
         """Scale residuals (first axis: all points) so that their squares sum to χ²."""
-        from scipy.linalg import solve_triangular
-
+        _, error, independent = self._plain
+        if independent:
+            return (residuals.T / error).T
         pieces = zip(self, self._roots, self.split(residuals), strict=True)
         return np.concatenate([
             (piece.T / c.error).T if root is None else solve_triangular(root, piece, lower=True)
             for c, root, piece in pieces
         ])  # fmt: skip
 
+    def misfits(self, predicted: Array) -> Array:
+        """Numbers whose squares sum to χ². For counts that is the Poisson deviance."""
+        value, *_ = self._plain
+        misfits = self.whiten(predicted - value)
+        if self.counted.any():
+            expected, found = np.maximum(predicted[self.counted], 1e-100), value[self.counted]
+            misfits[self.counted] = np.sign(misfits[self.counted]) * np.sqrt(
+                2 * np.abs(kl_div(found, expected))
+            )
+        return misfits
+
+    def misfit_slopes(self, predicted: Array, slopes: Array) -> Array:
+        """The derivatives of `misfits`, from `slopes` of the prediction, (points, directions)."""
+        whitened, counted = self.whiten(slopes), self.counted
+        if counted.any():
+            expected, misfits = (
+                np.maximum(predicted[counted], 1e-100),
+                self.misfits(predicted)[counted],
+            )
+            close = np.abs(misfits) < 1e-4  # where the ratio below is all rounding
+            gain = (1 - self._plain[0][counted] / expected) / np.where(close, 1, misfits)
+            whitened[counted] = np.where(close, expected**-0.5, gain)[:, None] * slopes[counted]
+        return whitened
+
+    def pull(self, predicted: Array) -> tuple[float, Array]:
+        """χ², and the slope of -χ²/2 by each prediction."""
+        (value, error, independent), misfits = self._plain, self.misfits(predicted)
+        pull = -misfits / error if independent else -misfits @ self.whiten(np.eye(value.size))
+        pull[self.counted] = (value / np.maximum(predicted, 1e-100) - 1)[self.counted]
+        return float(misfits @ misfits), pull
+
     def chi2(self, predicted: Array) -> float:
         """The χ² of a prediction for all points."""
-        return float(np.sum(self.whiten(predicted - self.value) ** 2))
+        return float(np.sum(self.misfits(predicted) ** 2))
 
     def noise(self, rng: checks.Seed) -> Array:
         """One draw of the measurement noise at all points, correlations included."""

@@ -7,8 +7,9 @@ import numpy as np
 from ..checks import Array
 from ..compiled.arrays import aligned, padded
 from ..compiled.cells import STRADDLES, Cells
-from ..compiled.objective import Points
+from ..compiled.objective import Meter, Points
 from ..compiled.simd import LANES
+from ..compiled.team import Team
 from ..compiled.windows import Windows
 from .observations import Observations
 
@@ -16,9 +17,7 @@ _BUCKETS_PER_CELL = 256  # so that few particles share a bucket with an edge
 _MOST_BUCKETS = 2**16
 
 
-def pack_data(
-    data: Observations, populations: int, particles: int, *, slopes: bool
-) -> tuple[Cells, Windows, Points]:
+def pack_data(data: Observations, populations: int, particles: int, *, slopes: bool) -> Meter:
     """Pack `data`. `slopes` adds the kernels that stand in for bins in the observer's force."""
     own = np.vstack([c.kernel.rows(c.coordinate) for c in data])
     smooth = np.vstack([(c.kernel.smooth if slopes else c.kernel).rows(c.coordinate) for c in data])
@@ -34,7 +33,23 @@ def pack_data(
 
     cells = _cells(kernels, np.array(list(channels), dtype=float), shape, particles)
     points = _points(data, populations, window, [channels[row] for row in rows])
-    return cells, _windows(kernels, cells.edges, stand_in, shape), points
+    view, (*_, bend) = data.geometry.view, kernels.T
+    windows = _windows(kernels, cells.edges, stand_in, shape, stretching=view is not None)
+    seen = view(data, particles, cells.edges.size - 1, bend.any()) if view else ()
+    return Meter(cells, windows, points, seen, team_of_one(np.array([0, particles]), cells.moments))
+
+
+def team_of_one(cuts: Any, moments: Array) -> Team:
+    """One thread, for the blocks of particles between `cuts`."""
+    blocks = len(cuts) - 1
+    return Team(
+        0,
+        0,
+        blocks,
+        cuts,
+        aligned(2 * (blocks > 1), blocks, *moments.shape),
+        np.zeros((1, 16), np.int64),
+    )
 
 
 def _cells(kernels: Array, channels: Array, shape: tuple[int, int], particles: int) -> Cells:
@@ -54,13 +69,14 @@ def _cells(kernels: Array, channels: Array, shape: tuple[int, int], particles: i
         per_bucket=float(1 / width),
         channels=channels,
         index=np.zeros(particles, dtype=np.uint32),
-        v2=aligned(particles),
         moments=aligned(*shape, inner.size + 1, LANES),
         forces=aligned(*shape, inner.size + 1, LANES),
     )
 
 
-def _windows(kernels: Array, edges: Array, stand_in: Any, shape: tuple[int, int]) -> Windows:
+def _windows(
+    kernels: Array, edges: Array, stand_in: Any, shape: tuple[int, int], *, stretching: bool
+) -> Windows:
     centre, reach, a, b = kernels.T
     first, last = np.searchsorted(edges, [centre - reach, centre + reach])
     groups: list[list[int]] = []
@@ -76,12 +92,15 @@ def _windows(kernels: Array, edges: Array, stand_in: Any, shape: tuple[int, int]
         shift[members] = edges[anchor] - centre[members]
         offsets.extend(edges[low : high + 1] - edges[anchor])
         waiting &= ~members
+    slope, curve, anchors = -2 * b * shift, -2 * b, centre + shift
+    # A stretch slides each part of a kernel in proportion to its coordinate.
+    slopes = [slope * anchors, slope + curve * anchors, curve] if stretching else [slope, curve]
     sums, sum_slopes, pulls = np.zeros((3, *shape, len(kernels)))
     return Windows(
         groups=np.array(groups, dtype=np.int64),
         ends=ends,
         shapes=padded(np.column_stack([a + b * shift**2, 2 * b * shift, b])),
-        slopes=padded(np.column_stack([-2 * b * shift, -2 * b])),
+        slopes=padded(np.column_stack(slopes)),
         stand_in=stand_in.astype(np.uint32),
         offsets=np.array(offsets),
         slots=aligned(len(offsets), LANES),
@@ -106,7 +125,7 @@ def _points(data: Observations, populations: int, window: Any, channel: list[int
         window=window.astype(np.uint32),
         channel=np.array(channel, dtype=np.uint32),
         per_star=data.per_star,
-        mix=np.repeat([c.mix(populations) for c in data], sizes, axis=0).T.copy(),
+        mix=np.hstack([np.outer(c.mix(populations), c.factor) for c in data]),
         value=data.value,
         inverse_variance=data.error**-2.0,
         block_first=block_first,

@@ -1,7 +1,8 @@
 """What all potentials have: named parameters, a value along one coordinate, and sums."""
 
 import dataclasses
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, Units
+from .geometry import GEOMETRIES
 
-_TAKEN = {"zsun", "vsun", "chi2", "time", "weights", "z", "vz", "w", "chain", "draw"}
+_TAKEN = {"chi2", "time", "weights", "chain", "draw"}
 
 
-def check_names(names: Iterable[str]) -> None:
+def check_names(names: Iterable[str], geometry: str) -> None:
     """Refuse parameter names that results and files could not tell from their other contents."""
     for name in names:
-        if not name.isidentifier() or name in _TAKEN:
+        if not name.isidentifier() or name in _TAKEN | GEOMETRIES[geometry].taken_names:
             raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
 
 
@@ -27,11 +29,16 @@ class BasePotential:
     geometry: ClassVar[str]
     self_gravitating: ClassVar[bool] = False  # whether the particles make it
     units: ClassVar[dict[str, Units]] = {}
+    ranges: ClassVar[
+        dict[str, tuple[float, float]]
+    ] = {}  # of those whose automatic prior is uniform
 
     def __post_init__(self) -> None:
-        check_names(self.parameters)
+        check_names(self.parameters, self.geometry)
         for name, value in self.parameters.items():
-            value = checks.positive(name, value, self.units.get(name, checks.PURE))
+            value = checks.positive(
+                name, value, self.units.get(name, checks.PURE), or_zero=name in self.ranges
+            )
             checks.set_frozen(self, **{name: value})
 
     @property
@@ -82,6 +89,17 @@ class BasePotential:
         """This term as `particles` make it now, which for most terms is the term itself."""
         return self
 
+    def _check_addend(self, other: Any) -> None:
+        checks.instance("what is added to a potential", other, BasePotential, "another one")
+        if other.geometry != self.geometry:
+            raise ValueError(
+                f"{self!r} is of a {self.geometry}, but {other!r} is of a {other.geometry}."
+            )
+
+    def _level(self, sites: Array, /) -> Array:
+        """What a smooth distribution function needs of a potential. It adds over the terms."""
+        return self._energy(sites)
+
     def _energy(self, z: Array, /) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define _energy(z).")
 
@@ -129,3 +147,74 @@ class SumOfTerms(BasePotential):
 
     def _force(self, z: Array) -> Array:
         return sum((term._force(z) for term in self.addends[1:]), self.addends[0]._force(z))
+
+
+class FromFunction(BasePotential):
+    """A potential made by a user's `function` of a coordinate and of named parameters."""
+
+    function: Callable[..., Any]
+    _values: dict[str, float]
+    _bounds: dict[str, float]
+
+    def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
+        values = {name: checks.number(name, value) for name, value in parameters.items()}
+        check_names(values, self.geometry)
+        try:
+            inspect.signature(function).bind(0.0, **values)
+        except TypeError as error:
+            raise TypeError(
+                f"The potential cannot be called as f(x, **{values}): {error}"
+            ) from None
+        bounds = {name: 0.0 if value > 0 else -np.inf for name, value in values.items()}
+        checks.set_frozen(self, function=function, _values=values, _bounds=bounds)
+
+    def __repr__(self) -> str:
+        values = "".join(f", {name}={value!r}" for name, value in self._values.items())
+        return f"{type(self).__name__}({getattr(self.function, '__name__', 'function')}{values})"
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self._values)
+
+    @property
+    def lower_bounds(self) -> dict[str, float]:
+        return dict(self._bounds)
+
+    def with_parameters(self, **values: float) -> Self:
+        checks.known("parameter", values, self._values)
+        return self._unchecked({name: checks.number(name, value) for name, value in values.items()})
+
+    def _unchecked(self, values: dict[str, float]) -> Self:
+        changed = super()._unchecked({})
+        checks.set_frozen(changed, _values=self._values | values)
+        return changed
+
+
+class FixedTable(BasePotential):
+    """A potential known only by a table. `values` are a mere record of its parameters."""
+
+    values: dict[str, float]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.values})"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self.values)
+
+    def with_parameters(self, **values: float) -> Self:
+        if self.values | values != self.values:
+            raise ValueError(
+                "This potential was saved as a table, because a file cannot hold its code, so its "
+                "parameters cannot change. Give the original: m2m.load(path, potential=...)."
+            )
+        return self
+
+    def _unchecked(self, values: dict[str, float]) -> Self:
+        return self.with_parameters(**values)
+
+    def stands_for(self, term: Any) -> bool:
+        """Whether this is the table of `term`."""
+        raise NotImplementedError

@@ -61,16 +61,24 @@ def converted(name: str, value: Any, by: Conversion | None, standards: Units) ->
     return checks.array(name, value, (standards[by.kind],))
 
 
-def check_width(width: Any, width_unit: Any, points: Array, points_unit: Any) -> None:
+def check_width(
+    width: Any, width_unit: Any, points: Array, points_unit: Any, standard: str = "kpc"
+) -> None:
     """Refuse a kernel if only one of it and its points had a unit, and the other seems to share it.
 
-    Both are now in kpc, on the rule that a plain number already was.
+    Both are now in the `standard` unit, on the rule that a plain number already was.
     """
+    if width_unit is not None and not width_unit.is_equivalent(standard):
+        raise ValueError(
+            f"The kernel's width is in {width_unit}, but its points are in {standard}."
+        )
     if (width_unit is None) == (points_unit is None):
         return
     width, gaps = float(np.median(width)), np.diff(np.unique(points))
     spacing = float(np.median(gaps)) if gaps.size else _USUAL_BIN
-    shared = width * points_unit.to("kpc") if width_unit is None else width / width_unit.to("kpc")
+    shared = (
+        width * points_unit.to(standard) if width_unit is None else width / width_unit.to(standard)
+    )
     likelier = abs(np.log(shared / spacing)) < abs(np.log(width / spacing))
     if width_unit is None:
         absurd = likelier or 0 < _WIDEST_KERNEL * np.ptp(points) < width
@@ -79,8 +87,8 @@ def check_width(width: Any, width_unit: Any, points: Array, points_unit: Any) ->
     if absurd:
         plain = "width" if width_unit is None else "points"
         raise ValueError(
-            f"The kernel is {width:g} kpc wide, but the points span {np.ptp(points):g} kpc. A "
-            f"plain number is taken to be in kpc: give the {plain} in kpc, or as a Quantity."
+            f"The kernel is {width:g} {standard} wide, but the points span {np.ptp(points):g}. "
+            f"A plain number is in {standard}: give the {plain} in {standard}, or as a Quantity."
         )
 
 

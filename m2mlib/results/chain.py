@@ -23,14 +23,14 @@ MOST_DIVERGENCES = 0.02  # of the draws
 _FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
 
 
-@saved_as("fit draws snapshots acceptance settings thin state narrowing caveats")
+@saved_as("fit draws snapshots acceptance settings thin state narrowing caveats moments")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Chain(Report):
     """Draws from the posterior around `fit`. `chain[name]` has the shape (chains, draws).
 
-    `draws` has the sampled parameters and "chi2". `snapshots` has the particles' "z", "vz" and "w"
-    at every `thin`-th draw, with the leading axes (chains, kept draws). `settings` has every option
-    that was used, and the seed. `narrowing` and `caveats` are as in Fit.
+    `draws` has the sampled parameters and "chi2". `snapshots` has the particles' arrays, such as
+    "w", at every `thin`-th draw, with the leading axes (chains, kept draws). `settings` has
+    every option that was used, and the seed. `narrowing` and `caveats` are as in Fit.
     """
 
     fit: Fit
@@ -42,6 +42,7 @@ class Chain(Report):
     state: dict[str, Array] = field(default_factory=dict)  # what resuming needs
     narrowing: dict[str, float] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
+    moments: dict[str, Array] = field(default_factory=dict)  # what each draw's profiles follow from
 
     def __getitem__(self, name: str) -> Array:
         checks.known("quantity", [name], [*self.draws, *self.snapshots])
@@ -65,10 +66,27 @@ class Chain(Report):
 
     def potentials(self) -> Iterator[Any]:
         """The potential at every draw, kept or not, one chain after another."""
-        fitted = self.fit.model.potential
+        fitted, with_stars = self.fit.model.potential, self.fit.model.geometry.drawn_potential
         drawn = {name: x for name, x in self.draws.items() if name in fitted.parameters}
         for at in np.ndindex(self["chi2"].shape):
-            yield fitted.with_parameters(**{name: x[at] for name, x in drawn.items()})
+            potential = fitted.with_parameters(**{name: x[at] for name, x in drawn.items()})
+            if with_stars and self.moments:
+                potential = with_stars(potential, {key: x[at] for key, x in self.moments.items()})
+            yield potential
+
+    def profiles(self, r: Any, *, population: int = 0) -> dict[str, Estimate]:
+        """A sphere's `Model.profiles` at radii `r`, over all draws, or a Gibbs chain's kept ones."""
+        fitted, shape = self.fit.model, self["chi2" if self.moments else "w"].shape[:2]
+        if self.moments:
+            each = ({key: x[at] for key, x in self.moments.items()} for at in np.ndindex(shape))
+            pairs = zip(each, self.potentials(), strict=True)
+            rows = [fitted.profiles_from(*pair, r, population) for pair in pairs]
+        else:
+            rows = [model.profiles(r, population=population) for model in self.models()]
+        return {
+            key: Estimate(np.reshape([row[key] for row in rows], (*shape, *np.shape(rows[0][key]))))
+            for key in rows[0]
+        }
 
     def estimate(self, quantity: Callable[[Any], Any]) -> Estimate:
         """Summarise a function of each draw's potential, such as `lambda p: p.density(0)`."""

@@ -20,7 +20,7 @@ FROM_THE_START = (
 
 def chi2_by_constraint(data: Observations, predicted: Array) -> list[float]:
     """Each constraint's part of χ²."""
-    return [float(part @ part) for part in data.split(data.whiten(predicted - data.value))]
+    return [float(part @ part) for part in data.split(data.misfits(predicted))]
 
 
 def poor_fit(data: Observations, predicted: Array) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .. import sphere
 from ..checks import Array
 from ..disc import constraints, potentials
 from ..disc.custom_potentials import Tabulated
@@ -16,15 +17,19 @@ from ..disc.self_gravity import SelfGravity
 from ..model import kernels, priors
 from ..model.model import Model
 from ..model.observations import Observations
+from ..sphere.custom_potentials import MassTable, as_table
 
 T = TypeVar("T", bound=type)
 _POINTS = "z value error kernel covariance population"
+_SEEN = "covariance population component angular proper_motion"
+_RINGS = f"R value error kernel {_SEEN}"
+_ROUNDING = 1e-5  # after a long fit
 _TRAITS = "power", "per_star", "heliocentric", "label"
 
 # The file format: each class's name, and the arguments that rebuild it. An entry may only grow,
 # by arguments that have defaults, and then the format's version goes up.
 _FIELDS: dict[type, str] = {
-    Model: "particles potential zsun vsun",
+    Model: "particles potential zsun vsun distance",
     Particles: "z vz w",
     Observations: "constraints physical",
     constraints.Density: _POINTS,
@@ -43,8 +48,27 @@ _FIELDS: dict[type, str] = {
     SelfGravity: "mass_scale",
     priors.Entropy: "mu reference",
     priors.GaussianProcess: "amplitude length terms",
+    sphere.Particles: "position velocity w",
+    sphere.SurfaceDensity: _RINGS,
+    sphere.MeanV2: _RINGS,
+    sphere.MeanV4: _RINGS,
+    sphere.StarCounts: _RINGS,
+    sphere.VelocityCounts: f"{_RINGS} v_min v_max velocity_errors",
+    sphere.VelocityHistogram: f"edges value error R_range {_SEEN}",
+    sphere.NFW: "scale_density scale_radius inner_slope",
+    sphere.Plummer: "stellar_mass plummer_radius",
+    sphere.PointMass: "point_mass",
+    sphere.SelfGravity: "total_mass",
+    sphere.potentials.Sum: "addends",
+    MassTable: "radii masses values is_dark",
 }
-_CLASSES = {kind.__name__: kind for kind in _FIELDS}
+
+
+def _name(kind: type) -> str:
+    return "sphere." * (getattr(kind, "geometry", None) == "sphere") + kind.__name__
+
+
+_CLASSES = {_name(kind): kind for kind in _FIELDS}
 
 
 def saved_as(fields: str) -> Callable[[T], T]:
@@ -59,11 +83,14 @@ def saved_as(fields: str) -> Callable[[T], T]:
 
 def _without_code(model: Model) -> Model:
     """Replace each term of the potential that a file cannot name by a table of its force."""
-    heights = np.abs(model.particles.z).max() * np.sinh(np.linspace(0, 7, 1000)) / 100
-    terms = [
-        term if type(term) in _FIELDS else Tabulated(heights, term.force(heights), term.parameters)
-        for term in model.potential.terms
-    ]
+
+    def table(term: Any) -> Any:
+        if term.geometry == "sphere":
+            return as_table(term)
+        heights = np.abs(model.particles.z).max() * np.sinh(np.linspace(0, 7, 1000)) / 100
+        return Tabulated(heights, term.force(heights), term.parameters)
+
+    terms = [term if type(term) in _FIELDS else table(term) for term in model.potential.terms]
     return replace(model, potential=sum(terms[1:], terms[0]))
 
 
@@ -101,7 +128,7 @@ def encode(value: Any, arrays: dict[str, Array], path: str = "result") -> Any:
         fields = {key: getattr(value, key) for key in _FIELDS.get(type(value), _POINTS).split()}
         if fields.get("covariance") is not None:
             fields["error"] = None
-        described = {"class": type(value).__name__, "fields": parts(fields.items())}
+        described = {"class": _name(type(value)), "fields": parts(fields.items())}
         if type(value) in _FIELDS:
             return described
         if np.isinf(value.velocity_bins).all():
@@ -135,6 +162,24 @@ def decode(node: Any, arrays: dict[str, Array]) -> Any:
     if "traits" in node:
         return _observable(node["class"], {key: node["traits"][key] for key in _TRAITS}, fields)
     return _CLASSES[node["class"]](**fields)
+
+
+def _skeleton(value: Any) -> tuple[Any, list[Array]]:
+    """What `value` is made of, and apart from that its numbers."""
+    arrays: dict[str, Array] = {}
+    numbers: list[Array] = []
+    description = json.dumps(encode(value, arrays))
+    parts = json.loads(description, parse_float=lambda text: numbers.append(np.array(float(text))))
+    return (parts, [x.shape for x in arrays.values()]), [*numbers, *arrays.values()]
+
+
+def alike(one: Any, other: Any) -> bool:
+    """Whether two values differ by no more than rounding could have made them."""
+    (parts, numbers), (other_parts, others) = _skeleton(one), _skeleton(other)
+    return parts == other_parts and all(
+        np.allclose(x, y, rtol=0, atol=_ROUNDING * np.abs(x).max(initial=0))
+        for x, y in zip(numbers, others, strict=True)
+    )
 
 
 def checksum(description: str, arrays: dict[str, Array]) -> str:

@@ -4,6 +4,8 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..checks import Array
 from ..model.model import Model
 from ..model.observations import Observations
@@ -44,8 +46,9 @@ class Fit(Report):
 
     @property
     def residuals(self) -> Array:
-        """(data - model) / error at all points."""
-        return (self.data.value - self.predicted) / self.data.error
+        """(data - model) / error at all points, or for counts the signed root of the deviance."""
+        gaussian = (self.data.value - self.predicted) / self.data.error
+        return np.where(self.data.counted, -self.data.misfits(self.predicted), gaussian)
 
     @property
     def chi2_by_constraint(self) -> list[float]:
@@ -72,7 +75,11 @@ class Fit(Report):
             if name in self.settings["free"]:
                 error = f" ± {self.errors[name]:.2g}" if name in self.errors else ""
                 rows.append([name, f"{self.start.parameters[name]:.3g}", f"{value:.3g}{error}"])
-            elif value or name == sliding or name not in self.model.observer:
+            elif (
+                value
+                or (name == sliding and self.model.lower_bounds[name])
+                or name not in self.model.observer
+            ):
                 rows.append([name, f"{value:.3g}", "fixed"])
         totals = (f"{model.particles.w.sum():.3g}" for model in (self.start, self.model))
         return title, [*rows, ["total weight", *totals]]

@@ -4,11 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..disc.custom_potentials import Tabulated
 from ..model.model import Model
-from ..model.potentials import BasePotential
+from ..model.potentials import BasePotential, FixedTable
 from . import storage
 from .chain import Chain
 from .fit import Fit
@@ -40,9 +37,7 @@ def _revived(model: Model, potential: Any) -> Model:
     ):
         potential = potential.with_parameters(**saved.parameters)
         if all(
-            np.allclose(new.force(old.heights), old.forces, rtol=1e-6, atol=0)
-            if isinstance(old, Tabulated)
-            else new == old
+            old.stands_for(new) if isinstance(old, FixedTable) else new == old
             for new, old in zip(potential.terms, saved.terms, strict=True)
         ):
             return replace(model, potential=potential)

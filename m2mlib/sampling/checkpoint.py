@@ -30,19 +30,27 @@ class Checkpoint:
             self.done, now = chain.state["done"].item(), time.monotonic()
             self.next_time = now + max(_LEAST_SECONDS, 20 * (now - began))
 
-    def stepped_twin(self, fit: Fit) -> Fit | None:
-        """The saved chain's fit, if it took steps with nothing tuned on the problem of `fit`.
+    def twin_of(self, fit: Fit) -> Fit | None:
+        """The saved chain's own fit, if `fit` is that one made again.
 
-        That was the default fit of release 1.0, so repeating such a script resumes its chain.
+        Another processor or release rounds differently. And release 1.0's default fit took steps
+        with nothing tuned, so repeating such a script resumes its Gibbs chain.
         """
         saved = storage.read(self.path) if self.path.exists() else None
-        if not isinstance(saved, Chain) or saved.fit.at_mode:
+        if not isinstance(saved, Chain):
             return None
         old, new = (
             (f.data, list(f.start.parameters), list(f.settings["free"])) for f in (saved.fit, fit)
         )
-        untuned = {"steps", "dt", "eps"} <= set(saved.fit.settings["chosen"])
-        if untuned and encoding.digest(old) == encoding.digest(new):
+        untuned = not saved.fit.at_mode and {"steps", "dt", "eps"} <= set(
+            saved.fit.settings["chosen"]
+        )
+        repeated = encoding.alike(
+            *((f.start, f.model.parameters, f.settings) for f in (saved.fit, fit))
+        )
+        if encoding.digest(old) == encoding.digest(new) and (
+            repeated or (untuned and fit.at_mode and fit.method == "m2m")
+        ):
             return revived(saved.fit, fit.start.potential)
         return None
 
@@ -69,6 +77,12 @@ def _differences(saved: Chain, wanted: Chain, any_seed: bool) -> list[str]:
     def identity(chain: Chain) -> dict[str, object]:
         fit, options = chain.fit, dict(chain.settings)
         options.pop("divergences", None)  # an outcome, not an option
+        automatic = options.get("automatic_priors", ())  # their scales depend on the rounding
+        options["priors"] = (
+            [(k, k in automatic or p) for k, p in options["priors"].items()]
+            if automatic
+            else options["priors"]
+        )
         if "tuned" in options:
             # The first guess of a tuned width depends on the processor, and no longer matters.
             proposals = options["proposals"].items()

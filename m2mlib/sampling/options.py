@@ -133,7 +133,8 @@ def gibbs_options(
     if model.potential.has_self_gravity:
         raise ValueError(
             "A model with SelfGravity cannot be sampled: each draw restarts from the starting "
-            "weights, which would jolt the potential and heat the orbits. Sample with a Slab."
+            "weights, which would jolt the potential and heat the orbits. "
+            "Use another potential, or for a sphere the default fit."
         )
     names = checked_names(
         [*fit.settings["free"], *proposals] if free is None else free, model, fit.data

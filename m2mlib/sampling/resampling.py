@@ -44,4 +44,11 @@ def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) ->
     model = posterior.weighted(plan.orbits, plan.volumes, found.x)
     values = np.array(list(posterior.parameters(found.x).values()))
     chi2, converged = data.chi2(posterior.predict(found.x)), np.full(values.size, found.success)
-    return State(model.particles.arrays, chi2, values, state.widths, converged.astype(float))
+    return State(
+        model.particles.arrays,
+        chi2,
+        values,
+        state.widths,
+        converged.astype(float),
+        posterior.moments(found.x),
+    )

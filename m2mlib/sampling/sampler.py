@@ -87,9 +87,9 @@ def sample(
     draws, chains, thin = map(checks.count, ("draws", "chains", "thin"), (draws, chains, thin))
     check_snapshot_size(fit, chains * draws / thin)
     seed, saver = seed_of(rng), None if checkpoint is None else Checkpoint(checkpoint)
-    if fit.at_mode and saver and (earlier := saver.stepped_twin(fit)):
+    if saver and (earlier := saver.twin_of(fit)):
+        diagnosis.warn([_CONTINUED] * (fit.at_mode and not earlier.at_mode), stacklevel=2)
         fit = earlier
-        diagnosis.warn([_CONTINUED], stacklevel=2)
     for_gibbs = proposals, steps, scheme, windows, ramp
     if fit.at_mode and (updates != UPDATES or any(option is not None for option in for_gibbs)):
         fit = _redone_step_by_step(fit, progress)
@@ -151,10 +151,13 @@ def _around_the_mode(
     posterior = posterior_around(fit, free, priors, ParticlePosterior)
     warmup, best = checks.count("warmup", warmup, least=0), posterior.mode()
     options = ResamplingOptions(**posterior.settings, warmup=warmup, chains=chains, seed=seed)
-    volumes = fit.start.geometry.volumes(fit.start)
+    volumes_of = fit.start.geometry.volumes
+    orbits, volumes = (
+        (fit.model, volumes_of(fit.start)) if volumes_of else posterior.scaffold(best.x)
+    )
     caveats = *posterior.caveats(best), *posterior.uncovered(fit.model, best.x)
     sweeps = Sweeps(fit, options, thin, posterior.narrowing(best), caveats)
-    return sweeps, resampling.Plan(posterior, best.x, fit.model, volumes, options)
+    return sweeps, resampling.Plan(posterior, best.x, orbits, volumes, options)
 
 
 def _run(

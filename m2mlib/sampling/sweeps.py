@@ -1,5 +1,6 @@
 """The sweeps of a run so far, and their passage to and from a Chain."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,17 @@ from .options import GibbsOptions, ResamplingOptions
 
 
 class State(NamedTuple):
-    """Where a chain stands after a sweep. The last three follow the order of the parameters."""
+    """Where a chain stands after a sweep. Its three arrays follow the order of the parameters."""
 
     particles: tuple[Array, ...]  # their positions, velocities and weights, or () once dropped
     chi2: float
     values: Array
     widths: Array  # of the proposals
     accepted: Array
+    moments: Mapping[str, Array] = {}
 
 
-_NUMBERS = State._fields[1:]
+_NUMBERS = State._fields[1:-1]
 
 
 def sweep_generator(seed: int, chain: int, index: int) -> np.random.Generator:
@@ -111,6 +113,12 @@ class Sweeps:
             state=state if self.options.warmup + len(sweeps) >= self.done else {},
             narrowing=self.narrowing,
             caveats=self.caveats,
+            moments={
+                key: np.array(
+                    [[state.moments[key] for state in sweep] for sweep in sweeps]
+                ).swapaxes(0, 1)
+                for key in (sweeps[0][0].moments if sweeps else ())
+            },
         )
 
     def restore(self, saved: Chain) -> None:
@@ -130,8 +138,11 @@ class Sweeps:
                 chi2=saved["chi2"][k, draw],
                 values=np.array([saved[name][k, draw] for name in self.names]),
                 accepted=state["all_accepted"][k, draw],
+                moments={key: drawn[k, draw] for key, drawn in saved.moments.items()},
             )
 
         warmup = [last] * (1 + int(state["done"].item()) - draws)
         self.sweeps = warmup + [[drawn(k, draw) for k in range(chains)] for draw in range(draws)]
-        self.sweeps[-1] = last
+        self.sweeps[-1] = [
+            mine._replace(moments=s.moments) for mine, s in zip(last, self.states, strict=True)
+        ]

@@ -1,7 +1,6 @@
 """Where jobs run: in this thread, on the local cores, or on an executor of the user's."""
 
 import multiprocessing
-import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -18,13 +17,9 @@ from typing import Any, Self
 import cloudpickle
 
 from .. import checks
+from ..progress import cores
 
 _IDLE_SECONDS = 60  # a process takes seconds to start, so it waits this long for more work
-
-
-def cores() -> int:
-    """How many this process may use, which on a cluster is fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 from ..checks import Array
 from ..fitting.posterior import Posterior
-from ..model.model import Model
 from ..model.potentials import BasePotential
 
 _NUDGE = 1e-6  # of a coordinate, for the finite difference of the potential
@@ -23,13 +22,13 @@ class AveragedPosterior(Posterior):
         """∂Φ/∂x at `sites` for one parameter, given each term's part of Φ there."""
         index, own = self.moving[name]
         nudged = terms[index]._unchecked({own: value + _NUDGE * slope})
-        return (nudged._energy(sites) - parts[index]) / _NUDGE
+        return (nudged._level(sites) - parts[index]) / _NUDGE
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         values, slopes = self.coordinates(x[: len(self.priors)])
         terms, observer = self.terms(values), self.observer | values
         sites = self.distribution.sites(observer)
-        parts = [term._energy(sites) for term in terms]
+        parts = [term._level(sites) for term in terms]
         self.misfit = misfit = self.distribution.misfit(
             terms, sum(parts[1:], parts[0]), observer, x[len(values) :], values
         )
@@ -47,8 +46,3 @@ class AveragedPosterior(Posterior):
     def predict(self, x: Array) -> Array:
         self(x)
         return self.misfit.predicted
-
-    def model(self, x: Array) -> Model:
-        """The model at `x`, as particles on orbits of the same labels for every `x`."""
-        model = self.start.with_parameters(**self.parameters(x))
-        return self.distribution.realise(model, x[len(self.priors) :])

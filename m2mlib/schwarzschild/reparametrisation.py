@@ -28,7 +28,8 @@ class Reparametrisation:
             if name in posterior.moving and values[name] > 0 and slopes[k]:
                 index, own = posterior.moving[name]
                 power = np.log2(
-                    terms[index]._unchecked({own: 2 * values[name]})(sites) / terms[index](sites)
+                    terms[index]._unchecked({own: 2 * values[name]})._level(sites)
+                    / terms[index]._level(sites)
                 )
                 if np.ptp(power) < 1e-6 < power[0]:  # this parameter only scales its term
                     self.direction[k] = values[name] / (slopes[k] * power[0])
@@ -41,7 +42,7 @@ class Reparametrisation:
         posterior, gradient = self.posterior, np.zeros(x.size)
         values, slopes = posterior.coordinates(x[: len(posterior.priors)])
         terms, sites = posterior.terms(values), np.array([posterior.distribution.pivot])
-        parts = [term._energy(sites) for term in terms]
+        parts = [term._level(sites) for term in terms]
         for k, name in enumerate(values):
             if name in posterior.moving:
                 gradient[k] = posterior.change(terms, parts, sites, name, values[name], slopes[k])[

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,8 @@ def sample(
     chains, warmup = checks.count("chains", chains), checks.count("warmup", warmup, least=20)
     if thin is not None:
         check_snapshot_size(fit, chains * sum(rounds) / checks.count("thin", thin))
+    saver = None if checkpoint is None else Checkpoint(checkpoint)
+    fit = (saver and saver.twin_of(fit)) or fit
     posterior = posterior_around(fit, free, priors, AveragedPosterior)
     options = {
         "chains": chains,
@@ -72,7 +75,6 @@ def sample(
     }
     run = _Run(fit, posterior, posterior.settings | options, thin)
     diagnosis.warn([new for new in run.caveats if new not in fit.caveats], stacklevel=2)
-    saver = None if checkpoint is None else Checkpoint(checkpoint)
     if saver and (saved := saver.resume(run.chain(0), any_seed=rng is None)):
         run.settings, run.draws = saved.settings, Draws(*(saved.state[k] for k in Draws._fields))
 
@@ -108,6 +110,7 @@ class _Run:
         self.fit, self.posterior, self.settings, self.thin = fit, posterior, settings, thin
         best = posterior.optimum(posterior.initial)
         self.narrowing, self.caveats = posterior.narrowing(best), posterior.caveats(best)
+        self.mode = best.x
         root = np.linalg.cholesky(np.linalg.inv(best.jacobian.T @ best.jacobian))
         self.density = Reparametrisation(posterior, best.x, root)  # in which the peak is round
         none = np.zeros((settings["chains"], 0))
@@ -151,16 +154,24 @@ class _Run:
         )
 
     def with_particles(self, chain: Chain) -> Chain:
-        """`chain`, with particles for every `thin`-th draw."""
-        thin, particles = (
-            int(self.thin or -(-chain["chi2"].size // KEPT_MODELS)),
-            self.fit.model.particles,
-        )
-        kept = chain.state["x"][:, ::thin]
+        """`chain`, with particles for every `thin`-th draw, and any profiles for every draw."""
+        posterior, particles, x = self.posterior, self.fit.model.particles, chain.state["x"]
+        thin = int(self.thin or -(-chain["chi2"].size // KEPT_MODELS))
+        model: Any = posterior.model
+        if posterior.start.geometry.volumes is None:  # its particles take long to make
+            model = partial(posterior.weighted, *posterior.scaffold(self.mode))
+        kept = x[:, ::thin]
         arrays = [np.empty((*kept.shape[:2], *array.shape)) for array in particles.arrays]
         for at in np.ndindex(kept.shape[:2]):
-            for array, drawn in zip(
-                arrays, self.posterior.model(kept[at]).particles.arrays, strict=True
-            ):
+            for array, drawn in zip(arrays, model(kept[at]).particles.arrays, strict=True):
                 array[at] = drawn
-        return replace(chain, snapshots=dict(zip(particles.fields, arrays, strict=True)), thin=thin)
+        moments = [[posterior.moments(draw) for draw in each] for each in x]
+        stacked = {
+            key: np.array([[m[key] for m in each] for each in moments]) for key in moments[0][0]
+        }
+        return replace(
+            chain,
+            snapshots=dict(zip(particles.fields, arrays, strict=True)),
+            thin=thin,
+            moments=stacked,
+        )

@@ -30,7 +30,7 @@ def with_trails(model, data):
     posterior = ParticlePosterior(
         model, data, dict.fromkeys(model.parameters), m2m.GaussianProcess()
     )
-    posterior.trails = posterior.distribution.trails(model, model)
+    posterior.trails = posterior.distribution.trails(model, model, posterior.initial)
     return posterior
 
 

@@ -8,7 +8,7 @@ import re
 from ..conftest import ROOT
 
 PACKAGE = ROOT / "m2mlib"
-GEOMETRIES = {"disc"}
+GEOMETRIES = {"disc", "sphere"}
 METHODS = {"fitting", "sampling", "schwarzschild", "baselines", "simplex"}
 LAYERS = [
     {"checks", "progress", "compiled"},
@@ -21,6 +21,7 @@ LAYERS = [
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 # `Observations.read` and `write` are public, and fetch their work from the edge when called.
 SHORTCUTS = {("model.observations", "tables.reading"), ("model.observations", "tables.writing")}
+SHORTCUTS |= {("sphere.__init__", "catalogues.members")}  # as does `sphere.from_stars`
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")

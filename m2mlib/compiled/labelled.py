@@ -1,0 +1,142 @@
+"""A smooth f(E, L) at points of a sphere's phase space, and its derivatives in both directions.
+
+An orbit is labelled by the circular orbit of its energy, and by η = L / L_circular. Then
+ln f = LEVEL - BIAS ln(η² + CORE) - 3 ln(1 + CUT η²), where all three depend on the energy.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from .jit import jit
+
+# The rows of the tables, against radius: Φ there, and then what holds for the circular orbit there.
+POTENTIAL, ENERGY, LOG_L2, LEVEL, BIAS, LOG_CUT, ROWS = range(7)
+CORE = 0.01  # in η²; it keeps f finite on radial orbits
+CUT_POWER = 3
+
+
+class Nodes(NamedTuple):
+    """Groups of points that share a radius and a speed."""
+
+    site: Any  # (groups,) the radius is between this one of the tables' and the next
+    place: Array  # (groups,) from 0 to 1
+    kinetic: Array  # (groups,) v²/2
+    l2: Array  # (groups, members) L²
+    volume: Array  # (groups, members)
+
+
+class Weighed(NamedTuple):
+    """The mass at the nodes, and what its derivatives need."""
+
+    interval: Any  # (groups,) of the energies, or -1 above them all
+    share: Array  # (groups,) from 0 to 1 within it
+    mass: Array  # (groups, members), as are the rest
+    by_bias: Array  # ∂ ln f / ∂BIAS
+    by_cut: Array  # ∂ ln f / ∂LOG_CUT
+    by_l2: Array  # ∂ ln f / ∂LOG_L2
+
+
+@jit
+def _between(row: Array, k: int, share: float) -> float:
+    return row[k] + share * (row[k + 1] - row[k])
+
+
+@jit
+def weigh_nodes(nodes: Nodes, tables: Array, out: Weighed) -> None:
+    """Fill in `out`, which starts as zeros."""
+    energies, k = tables[ENERGY], 0
+    for g in range(nodes.site.size):
+        energy = _between(tables[POTENTIAL], nodes.site[g], nodes.place[g]) + nodes.kinetic[g]
+        if not energy < energies[-1]:
+            out.interval[g] = -1
+            continue
+        while energy >= energies[k + 1]:  # from the group before
+            k += 1
+        while k > 0 and energy < energies[k]:
+            k -= 1
+        share = max((energy - energies[k]) / (energies[k + 1] - energies[k]), 0.0)
+        out.interval[g], out.share[g] = k, share
+        level, bias = _between(tables[LEVEL], k, share), _between(tables[BIAS], k, share)
+        cut, per_l2 = (
+            np.exp(_between(tables[LOG_CUT], k, share)),
+            np.exp(-_between(tables[LOG_L2], k, share)),
+        )
+        for m in range(nodes.l2.shape[1]):
+            eta2 = nodes.l2[g, m] * per_l2
+            logarithm, kept = np.log(eta2 + CORE), 1 / (1 + cut * eta2)
+            out.mass[g, m] = nodes.volume[g, m] * np.exp(level - bias * logarithm) * kept**CUT_POWER
+            out.by_bias[g, m], out.by_cut[g, m] = -logarithm, CUT_POWER * (kept - 1)
+            out.by_l2[g, m] = bias * eta2 / (eta2 + CORE) - out.by_cut[g, m]
+
+
+@jit
+def _by_energy(
+    tables: Array, found: Weighed, g: int, level: float, bias: float, cut: float, l2: float
+) -> float:
+    """The slope by a group's energy, given those by the rows that depend on it."""
+    k, total = found.interval[g], 0.0
+    for row, slope in (LEVEL, level), (BIAS, bias), (LOG_CUT, cut), (LOG_L2, l2):
+        total += slope * (tables[row, k + 1] - tables[row, k])
+    return total / (tables[ENERGY, k + 1] - tables[ENERGY, k]) if found.share[g] else 0.0
+
+
+@jit
+def pull_tables(nodes: Nodes, tables: Array, found: Weighed, pull: Array, out: Array) -> None:
+    """Add ∂F/∂tables to `out`, given `pull` = ∂F/∂mass."""
+    for g in range(nodes.site.size):
+        k, share = found.interval[g], found.share[g]
+        if k < 0:
+            continue
+        level = bias = cut = l2 = 0.0
+        for m in range(pull.shape[1]):
+            size = pull[g, m] * found.mass[g, m]
+            level, bias = level + size, bias + size * found.by_bias[g, m]
+            cut, l2 = cut + size * found.by_cut[g, m], l2 + size * found.by_l2[g, m]
+        energy = _by_energy(tables, found, g, level, bias, cut, l2)
+        for row, slope in (
+            (LEVEL, level),
+            (BIAS, bias),
+            (LOG_CUT, cut),
+            (LOG_L2, l2),
+            (ENERGY, -energy),
+        ):
+            out[row, k] += slope * (1 - share)
+            out[row, k + 1] += slope * share
+        out[POTENTIAL, nodes.site[g]] += energy * (1 - nodes.place[g])
+        out[POTENTIAL, nodes.site[g] + 1] += energy * nodes.place[g]
+
+
+@jit
+def _add_between(out: Array, slope: float, rows: Array, k: int, share: float) -> None:
+    lower, upper = rows[k], rows[k + 1]
+    for d in range(out.size):
+        out[d] += slope * (lower[d] + share * (upper[d] - lower[d]))
+
+
+@jit
+def push_tables(nodes: Nodes, tables: Array, found: Weighed, changes: Array, out: Array) -> None:
+    """Add the change of mass to `out` (groups, directions), for groups of one member.
+
+    `changes` has the shape (ROWS, radii, directions).
+    """
+    for g in range(nodes.site.size):
+        k, mass = found.interval[g], found.mass[g, 0]
+        if k < 0:
+            continue
+        bias, cut, l2 = (
+            mass * found.by_bias[g, 0],
+            mass * found.by_cut[g, 0],
+            mass * found.by_l2[g, 0],
+        )
+        energy = _by_energy(tables, found, g, mass, bias, cut, l2)
+        for row, slope in (
+            (LEVEL, mass),
+            (BIAS, bias),
+            (LOG_CUT, cut),
+            (LOG_L2, l2),
+            (ENERGY, -energy),
+        ):
+            _add_between(out[g], slope, changes[row], k, found.share[g])
+        _add_between(out[g], energy, changes[POTENTIAL], nodes.site[g], nodes.place[g])

@@ -1,0 +1,164 @@
+"""Spherical potentials with no closed form of ours: a function, galpy, a table, the particles."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+
+from .. import checks
+from ..checks import Array
+from ..model.galpy_scales import galpy_scales, galpy_terms
+from ..model.potentials import FixedTable, FromFunction
+from .potentials import LOG_RADII, PC3, G, Potential
+
+_RADII = np.exp(LOG_RADII)
+_SHELLS = 64  # of the particles' own mass; each holds enough of them to smooth over their noise
+_FEWEST_IN_CORE = 20  # particles, within which the density is taken to be uniform
+
+
+class CustomMass(FromFunction, Potential):
+    """The mass in Msun within r in kpc is `function(r, **parameters)`, in NumPy.
+
+    A parameter that starts positive stays positive.
+    """
+
+    def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
+        super().__init__(function, **parameters)
+        with np.errstate(all="ignore"):
+            mass = self._mass(_RADII)
+        sound = np.shape(mass) == _RADII.shape and np.isfinite(mass).all() and mass[-1] > 0
+        if not sound or np.diff(mass).min() < -1e-9 * mass[-1]:
+            raise ValueError(
+                "The function must give a finite value for each r from 10⁻⁹ to 10⁷ kpc, and a mass "
+                "that never falls outward."
+            )
+
+    def _mass(self, r: Array) -> Array:
+        return np.asarray(self.function(r, **self._values), dtype=float)
+
+
+class CustomDensity(CustomMass):
+    """The density in Msun/pc³ at r in kpc is `function(r, **parameters)`, in NumPy."""
+
+    def _density(self, r: Array) -> Array:
+        return super()._mass(r)
+
+    def _mass(self, r: Array) -> Array:
+        shells = 4 * np.pi * PC3 * _RADII**3 * self._density(_RADII)
+        within = CubicSpline(LOG_RADII, shells).antiderivative()
+        return shells[0] / 3 + within(np.clip(np.log(r), LOG_RADII[0], LOG_RADII[-1]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MassTable(FixedTable, Potential):
+    """The `masses` within `radii`: a power law inside them all, and constant outside."""
+
+    radii: Array
+    masses: Array
+    values: dict[str, float]
+    is_dark: bool = False
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __post_init__(self) -> None:
+        x, y = np.log(self.radii), np.log(np.maximum(self.masses, 1e-300))
+        inner_slope = (y[1] - y[0]) / (x[1] - x[0])
+        x, y = np.r_[x[0] - 60, x, x[-1] + 60], np.r_[y[0] - 60 * inner_slope, y, y[-1]]
+        checks.set_frozen(self, _curve=PchipInterpolator(x, y), dark=self.is_dark)
+
+    def _mass(self, r: Array) -> Array:
+        return np.exp(vars(self)["_curve"](np.log(r)))
+
+    def stands_for(self, term: Any) -> bool:
+        return np.allclose(term.mass_within(self.radii), self.masses, rtol=1e-6, atol=0)
+
+
+def as_table(term: Potential) -> MassTable:
+    """What a file keeps of a term whose code it cannot hold."""
+    return MassTable(_RADII, term.mass_within(_RADII), term.parameters, term.dark)
+
+
+class GalpyPotential(CustomMass):
+    """A spherical galpy potential, or a sum or list of them, scaled by its parameter `amplitude`.
+
+    It uses the ro and vo that any of the terms sets, and is tabulated from 0.001 pc to 1 Mpc.
+    """
+
+    def __init__(self, potential: Any, *, amplitude: float = 1.0) -> None:
+        terms = list(galpy_terms(potential))
+        ro, vo = galpy_scales(terms)
+        if any(term.dim != 3 for term in terms):
+            raise ValueError("A sphere needs three-dimensional galpy potentials.")
+
+        def masses(radii: Array, latitude: float, phi: float) -> Array:
+            cos, sin, options = (
+                np.cos(latitude),
+                np.sin(latitude),
+                {"phi": phi, "use_physical": False},
+            )
+            pulls = [sum(t.rforce(r * cos, r * sin, **options) for t in terms) for r in radii / ro]
+            return -np.array(pulls) * vo**2 / ro * radii**2 / G
+
+        radii = np.geomspace(1e-6, 1e3, 400)
+        within, tried = masses(radii, 0.0, 0.0), slice(100, None, 20)
+        if not np.allclose(masses(radii[tried], 1.0, 1.0), within[tried], rtol=1e-4, atol=0):
+            raise ValueError(
+                "This galpy potential is not spherical. Leave out its flattened terms."
+            )
+        table = MassTable(radii, np.maximum.accumulate(within), {})
+        super().__init__(_Scaled(table), amplitude=checks.positive("amplitude", amplitude))
+
+    def __repr__(self) -> str:
+        return f"GalpyPotential(amplitude={self._values['amplitude']!r})"
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    table: MassTable
+
+    def __call__(self, r: Array, amplitude: float) -> Array:
+        return amplitude * self.table._mass(r)
+
+
+@dataclass(frozen=True)
+class SelfGravity(Potential):
+    """The particles' own gravity, so that mass follows light: they share `total_mass` by weight.
+
+    It has a value only within a model: see `Model.snapshot_potential`.
+    """
+
+    total_mass: float
+    units: ClassVar = {"total_mass": checks.MASS}
+    self_gravitating, dark = True, False
+
+    def made_by(self, particles: Any) -> Potential:
+        """The spherical, slightly smoothed potential of `particles`."""
+        r, w = particles.radius, particles.rows.sum(axis=0)
+        core = np.partition(r, min(_FEWEST_IN_CORE, r.size - 1))[min(_FEWEST_IN_CORE, r.size - 1)]
+        log_radii, step = np.linspace(np.log(core), np.log(2 * r.max()), _SHELLS, retstep=True)
+        shell = np.clip(
+            np.ceil((np.log(np.maximum(r, core)) - log_radii[0]) / step), 0, _SHELLS - 1
+        )
+        within = np.cumsum(np.bincount(shell.astype(int), w, _SHELLS)) / w.sum() + 1e-30
+        return self.spread_as(
+            np.exp(np.append(log_radii[0] - 1, log_radii)), np.append(within[0] / np.e**3, within)
+        )
+
+    def spread_as(self, radii: Array, shares: Array) -> Potential:
+        """This mass, with these `shares` of it within `radii`."""
+        return MassTable(radii, self.total_mass * shares, self.parameters)
+
+    def _mass(self, r: Array) -> Array:
+        raise ValueError(
+            "SelfGravity depends on the particles, so it has no value of its own. Use a model's "
+            "snapshot_potential."
+        )
+
+
+def with_stars(potential: Potential, profiles: Mapping[str, Array]) -> Potential:
+    """`potential`, with any SelfGravity spread by the "shares" within the "sites" of `profiles`."""
+    spread = profiles["sites"], profiles["shares"]
+    first, *others = (t.spread_as(*spread) if t.self_gravitating else t for t in potential.terms)
+    return sum(others, first)

@@ -1,0 +1,63 @@
+"""Lay out a spherical potential as the table that the compiled leapfrog takes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..compiled.central import NODE_BITS, CentralField
+from .potentials import Potential
+
+_INWARD, _OUTWARD = 2.0**-20, 2.0**14  # how far the table reaches, in the system's sizes
+
+
+def _table(potential: Potential, s: Array) -> Array:
+    """Φ, dΦ/ds and d²Φ/ds² at the nodes s = r². The force stops changing beyond the last."""
+    slope = potential.circular_speed(np.sqrt(s)) ** 2 / (2 * s)
+    if not np.all(np.isfinite(slope)):
+        raise ValueError(
+            f"The mass of {potential!r} is not finite out to r = {np.sqrt(s[-1]):.3g}."
+        )
+    rises, middle = np.diff(s) * (slope[1:] + slope[:-1]) / 2, np.searchsorted(s, s[0] / _INWARD**2)
+    # Φ is 0 at the system's size, so that neither a core nor a point mass loses precision.
+    level = np.r_[-np.cumsum(rises[:middle][::-1])[::-1], 0, np.cumsum(rises[middle:])]
+    return np.array([level, slope, np.append(np.diff(slope) / np.diff(s), 0)])
+
+
+def central_field(
+    potential: Potential,
+    size: float,
+    pace: Array,
+    changes: list[tuple[int, float, float, Potential]] | None = None,
+) -> CentralField:
+    """Each of `changes` is a parameter's place, its value, another, and the potential then."""
+    first, last = ((size * np.array([_INWARD, _OUTWARD])) ** 2).view(np.int64) >> NODE_BITS
+    s = (np.arange(first, last) << NODE_BITS).view(np.float64)
+    changes, table = changes or [], _table(potential, s)
+    slopes = [(_table(other, s) - table) / (then - now) for _, now, then, other in changes]
+    origin = np.array([now for _, now, _, _ in changes], dtype=float)
+    return CentralField(
+        first_node=int(first),
+        tables=np.array([table, *slopes]),
+        index=np.array([index for index, *_ in changes], dtype=np.int64),
+        origin=origin,
+        mixed_at=origin.copy(),
+        table=table,
+        pace=pace,
+        close=np.zeros(pace.size, bool),
+    )
+
+
+def pack_field(
+    model: Any, pace: Array, *, toward: Mapping[str, float], symmetrised: bool
+) -> CentralField:
+    """The table is exact at the model's parameters and at each value in `toward`."""
+    changes = [
+        (index, now, toward[name], model.with_parameters(**{name: toward[name]}).snapshot_potential)
+        for index, (name, now) in enumerate(model.parameters.items())
+        if name not in model.observer and toward.get(name, now) != now
+    ]
+    return central_field(
+        model.snapshot_potential, float(np.median(model.particles.radius)), pace, changes
+    )

@@ -1,0 +1,176 @@
+"""Spherical potentials. Each is known by the mass within a radius."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import hyp2f1
+
+from .. import checks
+from ..checks import Array
+from ..model.potentials import BasePotential, SumOfTerms
+
+G = 4.300917270e-6  # kpc (km/s)² / Msun
+PC3 = 1e9  # in a kpc³
+LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # in kpc: all that integrals run over
+_J_UNIT = 4.447e6  # a Msun²/kpc⁵, in GeV²/cm⁵
+
+
+@dataclass(frozen=True)
+class Potential(BasePotential):
+    """The base of all spherical potentials. Call one for Φ(r), and add them with `+`.
+
+    A new one is a frozen dataclass whose fields are its parameters, and which defines `_mass`.
+    """
+
+    geometry = "sphere"
+    dark: ClassVar[bool] = True  # whether it counts as dark matter
+
+    def __add__(self, other: "Potential") -> "Potential":
+        self._check_addend(other)
+        return Sum(self.terms + other.terms)
+
+    def __call__(self, r: Any) -> Array:
+        return self._energy(_radii(r))
+
+    def mass_within(self, r: Any) -> Array:
+        """The mass in Msun within `r` in kpc."""
+        return self._mass(_radii(r))
+
+    def circular_speed(self, r: Any) -> Array:
+        """The speed of a circular orbit, in km/s."""
+        return np.sqrt(self._level(_radii(r)))
+
+    def force(self, r: Any) -> Array:
+        """The acceleration -dΦ/dr."""
+        return self._force(_radii(r))
+
+    def density(self, r: Any) -> Array:
+        """The mass density in Msun/pc³."""
+        return self._density(_radii(r))
+
+    @property
+    def dark_matter(self) -> "Potential":
+        """The terms other than a Plummer sphere, a point mass or the particles' own gravity."""
+        terms = [term for term in self.terms if term.dark]
+        if not terms:
+            raise ValueError(f"{self!r} has no dark matter. Add a halo, such as an NFW.")
+        return sum(terms[1:], terms[0])
+
+    def j_factor(self, distance: Any, *, angle: Any = 0.5) -> float:
+        """log₁₀ of ∫ ρ² dl dΩ in GeV²/cm⁵, for the dark matter within `angle` in degrees.
+
+        It runs from 0.001 pc, without which a slope of 1.5 would diverge, to half the `distance`.
+        """
+        distance = checks.positive("distance", distance, checks.LENGTH)
+        edge = distance * np.sin(np.radians(checks.positive("angle", angle, ("deg",))))
+        log_r = np.linspace(np.log(1e-6), np.log(distance / 2), 800)
+        r = np.exp(log_r)
+        seen = 1 - np.sqrt(1 - np.minimum(edge / r, 1) ** 2)  # of each shell
+        squares = 4 * np.pi * r**3 * (PC3 * self.dark_matter._density(r)) ** 2
+        return float(np.log10(_J_UNIT * np.trapezoid(squares * seen, log_r) / distance**2))
+
+    def _mass(self, r: Array) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define _mass(r).")
+
+    def _level(self, r: Array, /) -> Array:
+        return G * self._mass(r) / r
+
+    def _force(self, r: Array, /) -> Array:
+        return -self._level(r) / r
+
+    def _density(self, r: Array) -> Array:
+        step = 1e-4
+        shell = self._mass(r * (1 + step)) - self._mass(r * (1 - step))
+        return shell / (8 * np.pi * step * r**3 * PC3)
+
+    def _energy(self, r: Array, /) -> Array:
+        # Summed inward, so that a point mass cannot swamp the outer values.
+        inward = CubicSpline(
+            -LOG_RADII[::-1], self._level(np.exp(LOG_RADII[::-1]))
+        ).antiderivative()
+        return -inward(-np.clip(np.log(r), LOG_RADII[0], LOG_RADII[-1]))
+
+
+def _radii(r: Any) -> Array:
+    radii = checks.array("r", r, checks.LENGTH)
+    checks.require("r", radii, radii > 0, "positive")
+    return radii
+
+
+@dataclass(frozen=True)
+class NFW(Potential):
+    """ρ = ρ₀ (r/r₀)^-γ (1 + r/r₀)^(γ-3). An `inner_slope` γ of 1 is a cusp, and 0 a core."""
+
+    scale_density: float
+    scale_radius: float
+    inner_slope: float = 1.0
+    units: ClassVar = {"scale_density": checks.MASS_DENSITY, "scale_radius": checks.LENGTH}
+    ranges: ClassVar = {"inner_slope": (0.0, 2.0)}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.inner_slope >= 3:
+            raise ValueError(
+                f"inner_slope must be under 3 for a finite mass, but is {self.inner_slope:g}."
+            )
+
+    def _mass(self, r: Array) -> Array:
+        x, power = r / self.scale_radius, 3 - self.inner_slope
+        inside = x / (1 + x)
+        # The series is singular as `inside` reaches 1, where the mass grows as the logarithm.
+        near = np.minimum(inside, 1 - 1e-6)
+        shape = near**power / power * hyp2f1(power, 1, power + 1, near)
+        shape += np.maximum(np.log((1 + x) * 1e-6), 0)
+        return 4 * np.pi * PC3 * self.scale_density * self.scale_radius**3 * shape
+
+    def _density(self, r: Array) -> Array:
+        x = r / self.scale_radius
+        return self.scale_density * x**-self.inner_slope * (1 + x) ** (self.inner_slope - 3)
+
+
+@dataclass(frozen=True)
+class Plummer(Potential):
+    """Φ = -GM / √(r² + a²)."""
+
+    stellar_mass: float
+    plummer_radius: float
+    units: ClassVar = {"stellar_mass": checks.MASS, "plummer_radius": checks.LENGTH}
+    dark = False
+
+    def _mass(self, r: Array) -> Array:
+        return self.stellar_mass * (r / np.hypot(r, self.plummer_radius)) ** 3
+
+    def _density(self, r: Array) -> Array:
+        a = self.plummer_radius
+        return 3 * self.stellar_mass * a**2 / (4 * np.pi * PC3 * np.hypot(r, a) ** 5)
+
+    def _energy(self, r: Array, /) -> Array:
+        return -G * self.stellar_mass / np.hypot(r, self.plummer_radius)
+
+
+@dataclass(frozen=True)
+class PointMass(Potential):
+    """A black hole at the centre."""
+
+    point_mass: float
+    units: ClassVar = {"point_mass": checks.MASS}
+    dark = False
+
+    def _mass(self, r: Array) -> Array:
+        return np.full(np.shape(r), self.point_mass)
+
+    def _energy(self, r: Array, /) -> Array:
+        return -G * self.point_mass / r
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(SumOfTerms, Potential):
+    """What `+` makes."""
+
+    def _mass(self, r: Array) -> Array:
+        return np.sum([term._mass(r) for term in self.addends], axis=0)
+
+    def _density(self, r: Array) -> Array:
+        return np.sum([term._density(r) for term in self.addends], axis=0)

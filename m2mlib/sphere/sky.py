@@ -1,0 +1,166 @@
+"""From mass on the grid to what is seen on the sky.
+
+At one radius and speed, the directions of motion are a series of Legendre polynomials. Seen along
+any axis, each term is only multiplied by its value there (the Funk-Hecke theorem). So the map
+splits into one small matrix for the velocities, and one for the rings.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import eval_legendre
+
+from ..checks import Array
+from ..model.observations import Observations
+from .constraints import COMPONENTS, KM_S, Constraint
+from .counts import StarCounts, VelocityCounts, blurred_bin
+from .grid import DIRECTIONS, RADIAL_STEP, SPEEDS, Grid, lagrange, sharpening
+
+# The priors on the nuisances are log-normal: their medians, and their widths in the logarithm.
+_BACKGROUND, _BACKGROUND_WIDTH = 0.02, 2.0  # as a share of all the stars counted
+_OUTLIERS, _OUTLIER_WIDTH = 0.002, 1.0  # as a share of all the velocities
+_EVERY_STAR = 0, -np.inf, np.inf, None
+_FINE = 4  # speeds to each of the grid's, over which a bin's edge is integrated
+
+
+def _ring_matrix(grid: Grid, ring: tuple[Any, ...], degrees: Any) -> Array:
+    """How the mass at each radius counts toward one ring, for each degree: (degrees, radii)."""
+    centre, reach, peak, bend, component = ring
+    across, weights = np.polynomial.legendre.leggauss(int(np.clip(4 + 40 * reach / centre, 4, 24)))
+    projected, weights = (
+        centre + reach * across,
+        weights * reach * (peak + bend * (reach * across) ** 2),
+    )
+    # Along the line of sight r = R cosh t, which takes the singularity out of the projection.
+    depth = np.arccosh(np.maximum(grid.radii[-1] / projected, 1))[:, None] / 96
+    t = depth * (np.arange(96) + 0.5)
+    cosine = {"los": np.tanh(t), "radial": 1 / np.cosh(t), "tangential": 0 * t}[
+        COMPONENTS[int(component)]
+    ]
+    share = (weights / projected)[:, None] * depth / np.cosh(t) ** 2 / RADIAL_STEP
+    places = np.log(projected[:, None] * np.cosh(t) / grid.radii[0]) / RADIAL_STEP
+    return (
+        eval_legendre(degrees[:, None], cosine.ravel())
+        * share.ravel()
+        @ lagrange(places.ravel(), grid.radii.size)
+    )
+
+
+def _velocity_matrix(grid: Grid, channel: tuple[Any, ...], degrees: Any) -> Array:
+    """How each speed counts toward one function of velocity, for each degree: (degrees, speeds)."""
+    power, low, high, errors = channel
+    places = np.arange(-2, SPEEDS + 1, 1 / _FINE)
+    speeds, edges = grid.speed_at(places), np.linspace(-1, 1, 401)
+    # Each polynomial is integrated exactly over each piece, since the high ones wiggle.
+    above, below = (eval_legendre(np.maximum(degrees + k, 0)[:, None], edges) for k in (1, -1))
+    pieces, v = np.diff(above - below, axis=1) / 2, np.outer((edges[1:] + edges[:-1]) / 2, speeds)
+    if errors is None:
+        inside = (v >= low) & (v < high)
+        seen = pieces @ (v**power * inside) * ((degrees <= power)[:, None] | ~inside.all())
+    else:
+        table = np.linspace(0, speeds[-1], 2000)
+        seen = pieces @ np.interp(np.abs(v), table, blurred_bin(table, low, high, errors))
+    if np.isinf([low, high]).all():  # a power is smooth, and needs no integration between speeds
+        return seen[:, 2 * _FINE :: _FINE][:, :SPEEDS]
+    return seen @ lagrange(places, SPEEDS) / _FINE
+
+
+def _channels(c: Constraint, distance: float) -> list[tuple[Any, ...]]:
+    errors = tuple(c.velocity_errors) if isinstance(c, VelocityCounts) else None
+    bins = np.array(c.velocity_bins) * c.scales(distance)[1]
+    return [(c.power, low, high, errors) for low, high in bins.T]
+
+
+class Sky:
+    """Predicts `data` from masses of shape (populations, *grid.shape), and from some nuisances.
+
+    Those are the background of each StarCounts, and then the outliers among any VelocityCounts.
+    Masses that are `blurred` by `Grid.sharing` are sharpened first.
+    """
+
+    def __init__(
+        self, grid: Grid, data: Observations, populations: int, distance: float, *, blurred: bool
+    ) -> None:
+        self.per_star, self.shape = data.per_star, grid.shape
+        self.mix = np.vstack([np.tile(c.mix(populations), (len(c), 1)) for c in data]).T
+        self.factor = np.concatenate([c.factor for c in data])
+        # A moment of proper motions falls with the distance.
+        self.fading = np.concatenate([np.full(len(c), c.power * c.proper_motion) for c in data])
+        rings = [(*row, COMPONENTS.index(c.component)) for c in data for row in c.kernel.rows(c.R)]
+        channels = [channel for c in data for channel in _channels(c, distance)]
+        ring_numbers = {ring: k for k, ring in enumerate(dict.fromkeys(rings))}
+        numbers = {channel: k for k, channel in enumerate(dict.fromkeys([_EVERY_STAR, *channels]))}
+        self.ring = np.array([ring_numbers[ring] for ring in rings])
+        self.channel = np.array([numbers[channel] for channel in channels])
+
+        binned = any(np.isfinite(c.velocity_bins).any() for c in data)
+        degrees = np.arange(0, 2 * DIRECTIONS if binned else 1 + max(c.power for c in data), 2)
+        self.legendre = eval_legendre(degrees[:, None], grid.cosines)
+        by_ring = np.array([_ring_matrix(grid, ring, degrees) for ring in ring_numbers])
+        by_speed = np.stack(
+            [_velocity_matrix(grid, channel, degrees) for channel in numbers], axis=2
+        )
+        if blurred:
+            by_ring, by_speed = by_ring @ sharpening(grid.radii.size), sharpening(SPEEDS) @ by_speed
+            by_speed[0, :, 0] = 1  # sharing keeps the mass itself
+        self.by_ring, self.by_speed = by_ring.reshape(len(by_ring), -1), by_speed
+        self._add_nuisances(data)
+
+    @staticmethod
+    def nuisances(data: Observations) -> int:
+        """How many there are."""
+        return sum(isinstance(c, StarCounts) for c in data) + any(
+            isinstance(c, VelocityCounts) for c in data
+        )
+
+    def _add_nuisances(self, data: Observations) -> None:
+        """Each adds its size times `added`, and takes `diluted` times that of the prediction."""
+        added: list[Any] = []
+        widths, starts = [], np.cumsum([0, *map(len, data)])
+        outliers = np.zeros(data.size)
+        for c, start in zip(data, starts, strict=False):
+            points = slice(start, start + len(c))
+            if isinstance(c, StarCounts):
+                added.append(np.zeros(data.size))
+                added[-1][points] = _BACKGROUND * c.value.sum() * c.areas / c.areas.sum()
+                widths.append(_BACKGROUND_WIDTH)
+            elif isinstance(c, VelocityCounts):
+                outliers[points] = c.factor / np.bincount(c.ring)[c.ring]
+        diluted = [np.zeros(data.size)] * len(added)
+        if outliers.any():
+            added, widths = [*added, _OUTLIERS * outliers], [*widths, _OUTLIER_WIDTH]
+            diluted.append(_OUTLIERS * (outliers > 0))
+        self.added, self.diluted = (np.reshape(x, (-1, data.size)) for x in (added, diluted))
+        self.widths, self.counted = np.array(widths), data.counted
+
+    def sums(self, mass: Array) -> Array:
+        """Each point's numerator and denominator, (..., 2, points), for (..., *grid.shape)."""
+        stack = mass.reshape(-1, DIRECTIONS)
+        series = (self.legendre @ stack.T).reshape(len(self.legendre), -1, SPEEDS) @ self.by_speed
+        degrees, radii, channels = len(series), self.shape[0], series.shape[-1]
+        series = series.reshape(degrees, -1, radii, channels).swapaxes(0, 1)
+        seen = self.by_ring @ series.reshape(-1, degrees * radii, channels)
+        both = np.stack([seen[:, self.ring, self.channel], seen[:, self.ring, 0]], axis=1)
+        return both.reshape(*mass.shape[:-3], 2, -1)
+
+    def pull_masses(self, pulls: Array) -> Array:
+        """The transpose of `sums`, for one population."""
+        rings, channels = len(self.by_ring), self.by_speed.shape[-1]
+        where = np.append(self.ring * channels + self.channel, self.ring * channels)
+        seen = np.bincount(where, pulls.ravel(), rings * channels).reshape(rings, channels)
+        series = (self.by_ring.T @ seen).reshape(
+            len(self.legendre), -1, channels
+        ) @ self.by_speed.mT
+        return series.reshape(len(series), -1).T @ self.legendre
+
+    def predict(self, sums: Array, distance: float, nuisances: Array) -> tuple[Array, Array, Array]:
+        """The prediction, and its slopes by every population's `sums` and by the nuisances."""
+        total, stars = np.sum(self.mix[:, None] * sums, axis=0)
+        stars = np.where(self.per_star, np.maximum(stars, 1e-290), 1.0)
+        gain = self.factor * (KM_S * distance or 1.0) ** -self.fading.astype(float) / stars
+        # A truncated series can dip below zero where there are next to no stars.
+        gain = gain * ((total > 0) | ~self.counted)
+        clean, sizes = gain * total, np.exp(self.widths * nuisances)
+        extra, kept = sizes[:, None] * (self.added - self.diluted * clean), 1 - sizes @ self.diluted
+        by_sums = np.array([gain, -clean / stars * self.per_star]) * kept
+        return clean + extra.sum(axis=0), self.mix[:, None] * by_sums, self.widths[:, None] * extra
