@@ -1,4 +1,4 @@
-"""The paper's mock, its starting particles, and the Gaia DR1 F dwarfs."""
+"""The paper's mock, its starting particles, and real data: F dwarfs, M4 and Sculptor."""
 
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,9 @@ from .model.model import Model
 from .model.observations import Observations
 from .model.particles import MAX_PARTICLES
 
+_PACKAGE = Path(__file__).parent
+# A wheel holds the data inside the package, and a checkout beside it.
+_FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent / "data"
 _MOCK_HEIGHTS = np.array([0.1, 0.15, 0.2, -0.1, -0.15, -0.2])
 
 
@@ -74,12 +77,28 @@ def gaia_f_stars(*, kernel: Kernel | None = None) -> Observations:
     """
     from astropy.table import Table
 
-    package = Path(__file__).parent
-    # A wheel holds the data inside the package, and a checkout beside it.
-    folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
-    table = Table.read(folder / "gaia_dr1_f_dwarfs.ecsv")
+    table = Table.read(_FOLDER / "gaia_dr1_f_dwarfs.ecsv")
     moving = table[~table["v2"].mask]
     kernel = kernel or Epanechnikov(0.035)
     density = Density(table["z"], table["density"], table["density_error"], kernel=kernel)
     v2 = MeanV2(moving["z"], moving["v2"], moving["v2_error"], kernel=kernel)
     return Observations([density, v2], physical=True)
+
+
+def m4() -> Observations:
+    """The globular cluster M4: its surface density and three dispersions, against radius in arcmin.
+
+    The figures are those collected by the GCfit package. The density is from de Boer et al. (2019),
+    and the line of sight from Baumgardt (2017) and Baumgardt & Hilker (2018). The proper motions
+    are from Libralato et al. (2022), and farther out from Gaia EDR3 (ESA/Gaia/DPAC).
+    """
+    return Observations.read(_FOLDER / "m4.ecsv")
+
+
+def sculptor() -> Observations:
+    """The Sculptor dwarf galaxy at 86 kpc, as `sphere.from_stars` counts its stars.
+
+    The velocities are from Walker, Mateo & Olszewski (2009). They, the photometric sample and the
+    membership probabilities are as distributed with GravSphere (Read, Walker & Steger 2019).
+    """
+    return Observations.read(_FOLDER / "sculptor.ecsv")

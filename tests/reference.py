@@ -86,3 +86,45 @@ def lean_fit(model, data, steps, dt, eps):
         w = np.maximum(w + eps * dt * w * (on_nu @ kernel + v2 * (on_pressure @ kernel)), floor)
         z, v = rotate(z, v, model.potential.omega, dt)
     return w
+
+
+def sky_views(position, velocity):
+    """R, and the squares of the three velocities, for each of three views laid end to end."""
+    x, y = (np.roll(position, -k, axis=0).ravel() for k in (1, 2))
+    along, vx, vy = (np.roll(velocity, -k, axis=0).ravel() for k in range(3))
+    square = x * x + y * y
+    across = (x * vx + y * vy) ** 2 / square, (x * vy - y * vx) ** 2 / square
+    return np.sqrt(square), dict(
+        zip(("los", "radial", "tangential"), (along**2, *across), strict=True)
+    )
+
+
+def lean_sphere_fit(model, data, steps, dt, eps):
+    """The weights in a Plummer sphere, at NumPy's best: rings are found once and counted.
+
+    `data` are a surface density and mean squares, all in the same adjoining rings. Each particle
+    has its own time step, as in the library, but none is divided or corrected.
+    """
+    rings, w = data[0], model.particles.w
+    edges = np.append(rings.R - rings.kernel.width / 2, rings.R[-1] + rings.kernel.width[-1] / 2)
+    x, v, a = model.particles.position, model.particles.velocity, model.potential.plummer_radius
+    gm = -model.potential(1e-9 * a) * a
+    h = dt * model.particles.period(model.potential) / model.period
+    pull = -gm * x / (np.einsum("ij,ij->j", x, x) + a * a) ** 1.5
+    for _ in range(steps):
+        radius, squares = sky_views(x, v)
+        ring, thrice = np.searchsorted(edges, radius), np.tile(w, 3)
+        stars = np.bincount(ring, thrice, edges.size + 1)[1:-1]
+        per_area = 1 / (3 * np.pi * np.diff(edges**2))
+        on_stars, force = (rings.value - stars * per_area) / rings.error**2 * per_area, 0.0
+        for c in list(data)[1:]:
+            square = squares[c.component]
+            mean = np.bincount(ring, thrice * square, edges.size + 1)[1:-1] / stars
+            on_sum = (c.value - mean) / c.error**2 / stars
+            on_stars, force = on_stars - on_sum * mean, force + np.r_[0, on_sum, 0][ring] * square
+        w = w + eps * dt * w * (force + np.r_[0, on_stars, 0][ring]).reshape(3, -1).sum(axis=0)
+        v = v + h / 2 * pull
+        x = x + h * v
+        pull = -gm * x / (np.einsum("ij,ij->j", x, x) + a * a) ** 1.5
+        v = v + h / 2 * pull
+    return w

@@ -13,40 +13,35 @@ from ..model import units as rules
 from ..tables import cells
 from .names import DEPTHS, IN_PARSECS, IN_PARTS, MOTIONS, POSITIONS, QUANTITIES, WITH_ERRORS
 
-KEYS = [*QUANTITIES, *(f"{key}_error" for key in WITH_ERRORS)]
-_PARTNERS = {a: b for pair in (*POSITIONS, *MOTIONS) for a, b in (pair, pair[::-1])}
+_PARTNERS = {
+    a: b
+    for pair in (*POSITIONS, *MOTIONS, ("x", "y"), ("v_x", "v_y"))
+    for a, b in (pair, pair[::-1])
+}
 _SEXAGESIMAL = re.compile(r"([-+−]?)\s*(\d+)[\s:hd°]+(\d+)[\s:m']+(\d+\.?\d*)[s\"]?")
 
 
-class Astrometry:
-    """Which of a table's columns are which. It raises one error that lists all that is wrong.
+class StarColumns:
+    """Which of a table's columns are which of some `quantities`, and their values.
 
-    `position`, `motion` and `depth` hold the keys of the forms that the table gives them in.
+    A subclass takes those that it needs, and then calls `_finish`.
     """
 
+    quantities, with_errors = QUANTITIES, WITH_ERRORS
+
     def __init__(
-        self,
-        table: Any,
-        names: Mapping[str, str | int],
-        units: Mapping[str, Any],
-        *,
-        radial_velocities: bool,
+        self, table: Any, names: Mapping[str, str | int], units: Mapping[str, Any]
     ) -> None:
-        checks.known("quantity", [*names, *units], KEYS)
+        keys = [*self.quantities, *(f"{key}_error" for key in self.with_errors)]
+        checks.known("quantity", [*names, *units], keys)
         self.table, self.given = table, {key: cells.as_unit(unit) for key, unit in units.items()}
         self.named = {key: cells.header_of(table, name) for key, name in names.items()}
         self.headers: dict[str, str] = {}
         self.faults: list[str] = []
-        self.position, self.motion, self.depth = map(self._first_form, (POSITIONS, MOTIONS, DEPTHS))
-        (depth,), (along, across) = self.depth, self.motion
-        self.correlations = [
-            f"{a}_{b}_corr" for a, b in ((depth, along), (depth, across), (along, across))
-        ]
-        for key in set(self.correlations) & set(QUANTITIES):
-            self._take(key)
-        if radial_velocities:
-            self._take("radial_velocity")
-        for key in WITH_ERRORS:
+
+    def _finish(self) -> None:
+        """Take the errors, and raise one error that lists all that is wrong."""
+        for key in self.with_errors:
             if key in self.headers:
                 self._take(f"{key}_error")
         self.factors = {key: self._factor(key) for key in self.headers}
@@ -59,13 +54,13 @@ class Astrometry:
         if key in self.named:
             return [self.named[key]]
         value = key.removesuffix("_error")
-        spellings = [cells.spelling(value), *QUANTITIES[value].aliases.split()]
+        spellings = [cells.spelling(value), *self.quantities[value].aliases.split()]
         free = [name for name in self.table.colnames if name not in self.named.values()]
-        pattern = QUANTITIES[value].ucd
+        pattern = self.quantities[value].ucd
         if value != key:
             # Another velocity's or distance's error is not this one's. A corrected parallax's is.
             others = spellings if value != "distance" else []
-            if value == "radial_velocity" and value not in self.named:
+            if value in ("radial_velocity", "v_los") and value not in self.named:
                 others = [*spellings[:2], "v"]
             stems = dict.fromkeys([cells.spelling(self.headers[value]), *others])
             spellings = [spelt for stem in stems for spelt in cells.error_spellings(stem)]
@@ -143,7 +138,7 @@ class Astrometry:
 
     def _factor(self, key: str) -> float:
         """What converts a column to the archive's unit."""
-        header, wanted = self.headers[key], QUANTITIES[key.removesuffix("_error")].unit
+        header, wanted = self.headers[key], self.quantities[key.removesuffix("_error")].unit
         if self._is_sexagesimal(key):
             return 15.0 if key == "ra" else 1.0
         unit = self._unit(key)
@@ -151,8 +146,8 @@ class Astrometry:
             self.faults.append(
                 f'Column {header!r} has no unit. Give units={{"distance": "pc"}}, or "kpc".'
             )
-        if unit is None and key == self.position[0] and self.position[1] in self.headers:
-            latitude = self.position[1]
+        if unit is None and key in ("ra", "l") and _PARTNERS[key] in self.headers:
+            latitude = _PARTNERS[key]
             if (
                 len(self.table)
                 and self._within(key, 2 * np.pi)
@@ -221,6 +216,30 @@ class Astrometry:
         if column.dtype.kind not in "fiu":
             return np.array([_angle(str(cell)) for cell in column]) * self.factors[key]
         return _floats(column) * self.factors[key]
+
+
+class Astrometry(StarColumns):
+    """`position`, `motion` and `depth` hold the keys of the forms that the table gives them in."""
+
+    def __init__(
+        self,
+        table: Any,
+        names: Mapping[str, str | int],
+        units: Mapping[str, Any],
+        *,
+        radial_velocities: bool,
+    ) -> None:
+        super().__init__(table, names, units)
+        self.position, self.motion, self.depth = map(self._first_form, (POSITIONS, MOTIONS, DEPTHS))
+        (depth,), (along, across) = self.depth, self.motion
+        self.correlations = [
+            f"{a}_{b}_corr" for a, b in ((depth, along), (depth, across), (along, across))
+        ]
+        for key in set(self.correlations) & set(QUANTITIES):
+            self._take(key)
+        if radial_velocities:
+            self._take("radial_velocity")
+        self._finish()
 
 
 def _floats(column: Any) -> Array:

@@ -44,6 +44,27 @@ QUANTITIES = {
     "pmra_pmdec_corr": Quantity("", "pmrapmdecor"),
     "pml_pmb_corr": Quantity("", "pmlcosbpmbcorr"),
 }
-WITH_ERRORS = "parallax", "distance", "pmra", "pmdec", "pml", "pmb", "radial_velocity"
+WITH_ERRORS: tuple[str, ...] = (
+    "parallax",
+    "distance",
+    "pmra",
+    "pmdec",
+    "pml",
+    "pmb",
+    "radial_velocity",
+)
 # The journals' machine-readable tables give an angle in three columns, and its sign in a fourth.
 IN_PARTS = {"ra": ("RAh", "RAm", "RAs"), "dec": ("DEd", "DEm", "DEs", "DE-")}
+
+# Of the stars of one cluster or dwarf galaxy.
+_ALONG = QUANTITIES["radial_velocity"]
+MEMBER_QUANTITIES = {key: QUANTITIES[key] for key in ("ra", "dec", "pmra", "pmdec")} | {
+    "x": Quantity("kpc", "xi"),
+    "y": Quantity("kpc", "eta"),
+    "v_los": _ALONG._replace(aliases=f"radialvelocity {_ALONG.aliases} vz"),
+    "v_x": Quantity("km/s", ""),
+    "v_y": Quantity("km/s", ""),
+    "membership": Quantity(
+        "", "pmem pmemb pmember memberprob membershipprobability memb mmb prob proba probability"
+    ),
+}

@@ -20,7 +20,7 @@ from .stars import KM_S, MAX_STARS, Measured, Stars, project
 LIMITS = Limits(rows=MAX_STARS, file_bytes=500_000_000, memory_bytes=1_500_000_000)
 FASTEST = 3000.0  # km/s: beyond any known star, and below stand-ins for "none" such as 9999
 _ROWS_AT_ONCE = 100_000
-_LIKE_A_RADIAL_VELOCITY = re.compile(r"^(h?rv|vr$|vrad|vhel|vlos|vel|cz$)|radialvel|rv$")
+LIKE_A_RADIAL_VELOCITY = re.compile(r"^(h?rv|vr$|vrad|vhel|vlos|vel|cz$)|radialvel|rv$")
 
 
 def read(
@@ -89,7 +89,7 @@ def _notes_on_columns(astrometry: Astrometry) -> list[str]:
     if "radial_velocity" in astrometry.headers:
         return []
     names = astrometry.table.colnames
-    alike = [name for name in names if _LIKE_A_RADIAL_VELOCITY.search(cells.spelling(name))]
+    alike = [name for name in names if LIKE_A_RADIAL_VELOCITY.search(cells.spelling(name))]
     for name in alike[:1]:
         note = (
             f"The column {name!r} is not read. If it is the heliocentric radial velocity, give "

@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .jit import jit
+from .jit import jit, jit_sums
+from .lanewise import exp, log
+from .simd import LANES, load, store
 
 # The rows of the tables, against radius: Φ there, and then what holds for the circular orbit there.
 POTENTIAL, ENERGY, LOG_L2, LEVEL, BIAS, LOG_CUT, ROWS = range(7)
 CORE = 0.01  # in η²; it keeps f finite on radial orbits
-CUT_POWER = 3
+CUT_POWER = 3.0
 
 
 class Nodes(NamedTuple):
-    """Groups of points that share a radius and a speed."""
+    """Groups of points that share a radius and a speed. A group has one, or whole vectors."""
 
     site: Any  # (groups,) the radius is between this one of the tables' and the next
     place: Array  # (groups,) from 0 to 1
@@ -44,6 +46,14 @@ def _between(row: Array, k: int, share: float) -> float:
 
 
 @jit
+def _shaped(uncut: Any, eta2: Any, bias: float, cut: float) -> Any:
+    """f, and the slopes of ln f by LOG_CUT and LOG_L2, for one point or a vector of them."""
+    kept = 1.0 / (1.0 + cut * eta2)
+    by_cut = CUT_POWER * (kept - 1.0)
+    return uncut * kept * kept * kept, by_cut, bias * eta2 / (eta2 + CORE) - by_cut
+
+
+@jit
 def weigh_nodes(nodes: Nodes, tables: Array, out: Weighed) -> None:
     """Fill in `out`, which starts as zeros."""
     energies, k = tables[ENERGY], 0
@@ -59,16 +69,23 @@ def weigh_nodes(nodes: Nodes, tables: Array, out: Weighed) -> None:
         share = max((energy - energies[k]) / (energies[k + 1] - energies[k]), 0.0)
         out.interval[g], out.share[g] = k, share
         level, bias = _between(tables[LEVEL], k, share), _between(tables[BIAS], k, share)
-        cut, per_l2 = (
-            np.exp(_between(tables[LOG_CUT], k, share)),
-            np.exp(-_between(tables[LOG_L2], k, share)),
-        )
-        for m in range(nodes.l2.shape[1]):
-            eta2 = nodes.l2[g, m] * per_l2
-            logarithm, kept = np.log(eta2 + CORE), 1 / (1 + cut * eta2)
-            out.mass[g, m] = nodes.volume[g, m] * np.exp(level - bias * logarithm) * kept**CUT_POWER
-            out.by_bias[g, m], out.by_cut[g, m] = -logarithm, CUT_POWER * (kept - 1)
-            out.by_l2[g, m] = bias * eta2 / (eta2 + CORE) - out.by_cut[g, m]
+        cut = np.exp(_between(tables[LOG_CUT], k, share))
+        per_l2, members = np.exp(-_between(tables[LOG_L2], k, share)), nodes.l2.shape[1]
+        if members == 1:
+            eta2 = nodes.l2[g, 0] * per_l2
+            logarithm = np.log(eta2 + CORE)
+            f, by_cut, by_l2 = _shaped(np.exp(level - bias * logarithm), eta2, bias, cut)
+            out.mass[g, 0], out.by_bias[g, 0] = nodes.volume[g, 0] * f, -logarithm
+            out.by_cut[g, 0], out.by_l2[g, 0] = by_cut, by_l2
+        else:
+            for at in range(g * members, (g + 1) * members, LANES):
+                four = load(nodes.l2, at) * per_l2
+                logarithms = log(four + CORE)
+                fs, by_cuts, by_l2s = _shaped(exp(level - bias * logarithms), four, bias, cut)
+                store(out.mass, at, load(nodes.volume, at) * fs)
+                store(out.by_bias, at, -1.0 * logarithms)
+                store(out.by_cut, at, by_cuts)
+                store(out.by_l2, at, by_l2s)
 
 
 @jit
@@ -82,7 +99,7 @@ def _by_energy(
     return total / (tables[ENERGY, k + 1] - tables[ENERGY, k]) if found.share[g] else 0.0
 
 
-@jit
+@jit_sums
 def pull_tables(nodes: Nodes, tables: Array, found: Weighed, pull: Array, out: Array) -> None:
     """Add ∂F/∂tables to `out`, given `pull` = ∂F/∂mass."""
     for g in range(nodes.site.size):

@@ -5,18 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .cells import (
-    EDGE,
-    PLAIN,
-    POWER,
-    ZSUN,
-    Cells,
-    deposit,
-    deposit_others,
-    gather,
-    gather_others,
-    locate,
-)
+from .cells import PLAIN, POWER, Cells
+from .dense import spread_pulls, sum_kernels
+from .heights import VSUN, ZSUN, deposit, deposit_others, find_rows, gather, gather_others
 from .jit import jit, jit_sums
 from .simd import LANES, splat, store
 from .sky import COMPONENT, DISTANCE, LOS, deposit_views, gather_views
@@ -56,7 +47,7 @@ class Meter(NamedTuple):
     cells: Cells
     windows: Windows
     points: Points
-    view: Any  # a sphere's View
+    room: Any  # a disc's Rows, or a sphere's View
     team: Team
 
 
@@ -73,42 +64,48 @@ def _deposit(
     cells, first, last = meter.cells, meter.team.cuts[block], meter.team.cuts[block + 1]
     _clear(moments)
     if position.ndim == 1:
-        index, z, v = cells.index[first:last], position[first:last], velocity[first:last]
-        locate(cells, z, theta[ZSUN], index)
+        rows, v = meter.room, velocity[first:last]
+        index, above = rows.index[first:last], rows.above[first:last]
+        find_rows(cells, rows, position[first:last], theta[ZSUN], index, above)
         for p in range(len(w)):
-            deposit(cells, index, z, v, w[p, first:last], theta[ZSUN], moments[p])
-            deposit_others(cells, index, z, v, w[p, first:last], theta, moments[p])
+            deposit(rows, index, above, v, w[p, first:last], moments[p])
+            deposit_others(cells, rows, index, above, v, w[p, first:last], theta[VSUN], moments[p])
     else:
         for p in range(len(w)):
-            deposit_views(
-                cells,
-                meter.view,
-                position,
-                velocity,
-                w[p],
-                (first, last),
-                theta[DISTANCE],
-                moments[p],
-            )
+            span, distance = (first, last), theta[DISTANCE]
+            deposit_views(cells, meter.room, position, velocity, w[p], span, distance, moments[p])
+
+
+@jit
+def _sum_windows(meter: Meter, position: Array, velocity: Array, w: Array, theta: Array) -> None:
+    cells, windows, _, room, team = meter
+    if position.ndim == 1:  # noqa: SIM102 (the first test is made when compiling)
+        if room.dense.size:
+            for p in range(len(w)):
+                sum_kernels(room.dense, position, velocity, w[p], theta[ZSUN], windows.sums[p])
+            return
+    alone = team.cuts.size == 2
+    for block in range(team.first_block, team.last_block):
+        into = cells.moments if alone else team.sums[next_half(team), block]
+        _deposit(meter, position, velocity, w, theta, block, into)
+    if not alone:
+        add_up(team, cells.moments)
+    for p in range(len(w)):
+        moments, sums, slopes = cells.moments[p], windows.sums[p], windows.sum_slopes[p]
+        for channel in range(len(moments)):
+            collect(windows, moments[channel], sums[channel], slopes[channel])
 
 
 @jit
 def predict(meter: Meter, position: Array, velocity: Array, w: Array, theta: Array) -> None:
     """Fill in the predictions and residuals. A mean over no particles has no residual."""
-    cells, windows, points, _, team = meter
-    alone = team.cuts.size == 2
-    for block in range(team.first_block, team.last_block):
-        moments = cells.moments if alone else team.sums[next_half(team), block]
-        _deposit(meter, position, velocity, w, theta, block, moments)
-    if not alone:
-        add_up(team, cells.moments)
+    _sum_windows(meter, position, velocity, w, theta)
+    points = meter.points
     predicted, stars = points.predicted, points.stars
     for j in range(stars.size):
         predicted[j] = stars[j] = 0.0
     for p in range(len(w)):
-        moments, sums, mix = cells.moments[p], windows.sums[p], points.mix[p]
-        for channel in range(len(moments)):
-            collect(windows, moments[channel], sums[channel], windows.sum_slopes[p, channel])
+        sums, mix = meter.windows.sums[p], points.mix[p]
         for j in range(stars.size):
             predicted[j] += mix[j] * sums[points.channel[j], points.window[j]]
             stars[j] += mix[j] * sums[PLAIN, points.window[j]]
@@ -139,11 +136,10 @@ def weigh(points: Points, residual: Array) -> float:
 
 
 @jit
-def _pull_on_cells(meter: Meter, p: int) -> float:
-    """Fill in one population's forces, and return ∂F by the sliding of its kernels."""
-    cells, windows, points, _, _ = meter
-    pulls, slopes, sliding = windows.pulls[p], windows.sum_slopes[p], 0.0
-    pulls[:] = 0.0
+def _pull_on_windows(points: Points, p: int, pulls: Array) -> None:
+    for channel in range(len(pulls)):
+        for k in range(pulls.shape[1]):
+            pulls[channel, k] = 0.0
     for j in range(points.pull.size):
         pull, window = points.pull[j] * points.mix[p, j], points.window[j]
         if points.per_star[j]:
@@ -152,6 +148,13 @@ def _pull_on_cells(meter: Meter, p: int) -> float:
             pull /= points.stars[j]
             pulls[PLAIN, window] -= pull * points.predicted[j]
         pulls[points.channel[j], window] += pull
+
+
+@jit
+def _pull_on_cells(cells: Cells, windows: Windows, p: int) -> float:
+    """Fill in one population's forces, and return ∂F by the sliding of its kernels."""
+    pulls, slopes, sliding = windows.pulls[p], windows.sum_slopes[p], 0.0
+    _clear(cells.forces[p])
     for channel in range(len(pulls)):
         spread(windows, pulls[channel], cells.forces[p, channel])
         for k in range(pulls.shape[1]):
@@ -165,9 +168,9 @@ def _on_log_distance(meter: Meter, p: int, sliding: float) -> float:
     pulls, sums, force = (
         meter.windows.pulls[p],
         meter.windows.sums[p],
-        sliding * (meter.view.angle > 0),
+        sliding * (meter.room.angle > 0),
     )
-    for channel in range(len(pulls) if meter.view.motion else 0):
+    for channel in range(len(pulls) if meter.room.motion else 0):
         kind = meter.cells.channels[channel]
         for k in range(pulls.shape[1] if kind[COMPONENT] > LOS else 0):
             force -= kind[POWER] * pulls[channel, k] * sums[channel, k]
@@ -175,35 +178,41 @@ def _on_log_distance(meter: Meter, p: int, sliding: float) -> float:
 
 
 @jit
+def _gather_disc(
+    meter: Meter, z: Array, v: Array, w: Array, theta: Array, p: int, out: Array
+) -> tuple[float, float]:
+    cells, windows, _, rows, team = meter
+    if rows.dense.size:
+        return spread_pulls(rows.dense, z, v, w, theta[ZSUN], windows.pulls[p], out), 0.0
+    (first, last), forces = span_of(team), cells.forces[p]
+    own = slice(first, last)
+    on_zsun, index, above = _pull_on_cells(cells, windows, p), rows.index[own], rows.above[own]
+    gather(rows, index, above, v[own], forces, out[own])
+    vsun = theta[VSUN]
+    return on_zsun, gather_others(cells, rows, index, above, v[own], w[own], vsun, forces, out[own])
+
+
+@jit
+def _gather_sphere(
+    meter: Meter, position: Array, velocity: Array, distance: float, p: int, out: Array
+) -> float:
+    cells, windows, _, view, team = meter
+    sliding = _pull_on_cells(cells, windows, p)
+    gather_views(cells, view, position, velocity, span_of(team), distance, cells.forces[p], out)
+    return _on_log_distance(meter, p, sliding) / distance if distance else 0.0
+
+
+@jit
 def differentiate(
     meter: Meter, position: Array, velocity: Array, w: Array, theta: Array, gradient: Array
 ) -> tuple[float, float]:
     """After `predict` and `weigh`: fill `gradient` with ∂F/∂w, and return ∂F by the observer."""
-    cells, (first, last) = meter.cells, span_of(meter.team)
-    _clear(cells.forces)
     on_first = on_second = 0.0
     for p in range(len(w)):
-        sliding, forces = _pull_on_cells(meter, p), cells.forces[p]
+        _pull_on_windows(meter.points, p, meter.windows.pulls[p])
         if position.ndim == 1:
-            index, z, v = cells.index[first:last], position[first:last], velocity[first:last]
-            for cell in range(forces.shape[1]):
-                forces[PLAIN, cell, EDGE] = cells.edges[cell]  # the spare lane saves a look-up
-            out = gradient[p, first:last]
-            gather(index, z, v, theta[ZSUN], forces, out)
-            on_first += sliding
-            on_second += gather_others(cells, index, z, v, w[p, first:last], theta, forces, out)
+            on_zsun, on_vsun = _gather_disc(meter, position, velocity, w[p], theta, p, gradient[p])
+            on_first, on_second = on_first + on_zsun, on_second + on_vsun
         else:
-            gather_views(
-                cells,
-                meter.view,
-                position,
-                velocity,
-                (first, last),
-                theta[DISTANCE],
-                forces,
-                gradient[p],
-            )
-            on_first += (
-                _on_log_distance(meter, p, sliding) / theta[DISTANCE] if theta[DISTANCE] else 0.0
-            )
+            on_first += _gather_sphere(meter, position, velocity, theta[DISTANCE], p, gradient[p])
     return on_first, on_second

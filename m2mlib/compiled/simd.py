@@ -1,6 +1,7 @@
 """Four float64 lanes as one value, for the table look-ups that LLVM will not vectorise itself.
 
-These are LLVM's portable vectors, so they compile for any processor.
+A pair is two such quads side by side. These are LLVM's portable vectors, so they compile for any
+processor, and a pair takes one register where they are that wide.
 """
 
 import operator
@@ -11,40 +12,57 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 
 
-class _Quad(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="m2mlib.quad")
+class Vector(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(name=f"m2mlib.vector{lanes}")
 
 
-_quad = _Quad()
-register_model(_Quad)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+def lowered(kind: Vector) -> Any:
+    return ir.VectorType(ir.DoubleType(), kind.lanes)
+
+
+_quad, _pair = Vector(LANES), Vector(2 * LANES)
+register_model(Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, lowered(kind)))
+
+
+def spread_over(kind: Vector, builder: Any, value: Any) -> Any:
+    """A lowered number in every lane. A vector is left as it is."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    first = builder.insert_element(ir.Constant(lowered(kind), ir.Undefined), value, _INDEX(0))
+    return _shuffle(builder, first, first, [0] * kind.lanes)
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @type_callable(operation)
-    def typing(context: Any) -> Any:
-        return lambda a, b: _quad if a == _quad and b == _quad else None
+    def result(a: Any, b: Any) -> Any:
+        kinds = {a, b} - {types.float64}
+        return kinds.pop() if kinds in ({_quad}, {_pair}) else None
 
-    @lower_builtin(operation, _Quad, _Quad)
     def lowering(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*arguments, flags=("contract",))
+        vectors = [spread_over(signature.return_type, builder, x) for x in arguments]
+        return getattr(builder, instruction)(*vectors, flags=("contract",))
+
+    type_callable(operation)(lambda context: result)
+    for operands in (Vector, Vector), (Vector, types.float64), (types.float64, Vector):
+        lower_builtin(operation, *operands)(lowering)
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 def item_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
-def _address(context: Any, builder: Any, *where: Any) -> Any:
-    return builder.bitcast(item_address(context, builder, *where), _VECTOR.as_pointer())
+def _address(kind: Vector, context: Any, builder: Any, *where: Any) -> Any:
+    return builder.bitcast(item_address(context, builder, *where), lowered(kind).as_pointer())
 
 
 @intrinsic
@@ -59,39 +77,35 @@ def peek(typing: Any, array: Any, index: Any) -> Any:
     return result(array, types.intp), emit
 
 
-@intrinsic
-def bits_of(typing: Any, x: Any) -> Any:
-    """A float's bits, as an integer."""
-    return types.int64(types.float64), lambda _, builder, __, x: builder.bitcast(*x, ir.IntType(64))
+def _loading(kind: Vector, array: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(kind, context, builder, array, *arguments), align=8)
 
-
-@intrinsic
-def float_of(typing: Any, bits: Any) -> Any:
-    """The inverse of `bits_of`."""
-    return types.float64(types.int64), lambda _, builder, __, x: builder.bitcast(
-        *x, ir.DoubleType()
-    )
+    return kind(array, types.intp), emit
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """array.flat[index : index + 4], for a contiguous array."""
+    return _loading(_quad, array)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=8)
 
-    return _quad(array, types.intp), emit
+@intrinsic
+def load_pair(typing: Any, array: Any, index: Any) -> Any:
+    """array.flat[index : index + 8]."""
+    return _loading(_pair, array)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """array.flat[index : index + 4] = value, for a contiguous array."""
+    """Write a quad or a pair to array.flat, from `index` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
+        address = _address(value, context, builder, array, *arguments[:2])
+        builder.store(arguments[2], address, align=8)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _quad), emit
+    return types.none(array, types.intp, value), emit
 
 
 @intrinsic
@@ -99,7 +113,7 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Four numbers as one value."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.Constant(_VECTOR, ir.Undefined)
+        vector = ir.Constant(lowered(_quad), ir.Undefined)
         for lane, value in enumerate(arguments):
             vector = builder.insert_element(vector, value, _INDEX(lane))
         return vector
@@ -110,32 +124,55 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 @intrinsic
 def splat(typing: Any, x: Any) -> Any:
     """One number in all four lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), arguments[0], _INDEX(0))
-        return _shuffle(builder, first, first, [0] * LANES)
-
-    return _quad(types.float64), emit
+    return _quad(types.float64), lambda _, builder, __, x: spread_over(_quad, builder, x[0])
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
+
+
+@intrinsic
+def pair(typing: Any, low: Any, high: Any) -> Any:
+    """Two quads as one value."""
+
+    def emit(context: Any, builder: Any, signature: Any, quads: Any) -> Any:
+        return _shuffle(builder, quads[0], quads[1], list(range(2 * LANES)))
+
+    return _pair(_quad, _quad), emit
+
+
+@intrinsic
+def halves(typing: Any, both: Any) -> Any:
+    """The inverse of `pair`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = [list(range(first, first + LANES)) for first in (0, LANES)]
+        quads = [_shuffle(builder, arguments[0], arguments[0], each) for each in lanes]
+        return context.make_tuple(builder, signature.return_type, quads)
+
+    return types.UniTuple(_quad, 2)(_pair), emit
 
 
 @intrinsic
 def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The columns of the 4 × 4 matrix with these rows."""
+    """The columns of the 4 × 4 matrix with these rows. Pairs are two matrices side by side."""
+
+    def mixed(builder: Any, top: Any, bottom: Any, lanes: list[int]) -> Any:
+        """Lanes 0 to 3 are a quad's of `top`, and 4 to 7 the same quad's of `bottom`."""
+        places = [k % LANES + k // LANES * a.lanes for k in lanes]
+        quads = range(0, a.lanes, LANES)
+        return _shuffle(builder, top, bottom, [first + k for first in quads for k in places])
 
     def emit(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
-        pairs = [
-            [_shuffle(builder, rows[k], rows[k + 1], lanes) for k in (0, 2)]
+        interleaved = [
+            [mixed(builder, rows[k], rows[k + 1], lanes) for k in (0, 2)]
             for lanes in ([0, 4, 2, 6], [1, 5, 3, 7])
         ]
         columns = [
-            _shuffle(builder, top, bottom, lanes)
+            mixed(builder, top, bottom, lanes)
             for lanes in ([0, 1, 4, 5], [2, 3, 6, 7])
-            for top, bottom in pairs
+            for top, bottom in interleaved
         ]
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return types.UniTuple(_quad, LANES)(*[_quad] * LANES), emit
+    return types.UniTuple(a, LANES)(*[a] * LANES), emit

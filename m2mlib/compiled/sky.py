@@ -23,7 +23,7 @@ FAST_CHANNELS = (
 )
 AXES = 3
 DISTANCE = 0  # its place among the parameters
-_BATCH = 512  # particles that are projected together, and so stay in the cache
+_BATCH = 256  # particles that are projected together, and so stay in the cache
 
 
 class View(NamedTuple):
@@ -52,21 +52,25 @@ def view_of(angle: float, motion: float, particles: int, cells: int, curved: boo
 
 @jit_hot
 def _project(
-    view: View, position: Array, velocity: Array, first: int, last: int, distance: float
+    view: View, position: Array, velocity: Array, part: Any, distance: float, radii: bool
 ) -> None:
+    """Fill in `view.seen` for a `part` of the particles. Their `radii` cost a root each."""
     per_length = 1 / (view.angle * distance) if view.angle else 1.0
     per_speed2 = 1 / (view.motion * distance) ** 2 if view.motion else 1.0
+    first, last = part
     for axis in range(AXES):
         a, b, seen = (axis + 1) % AXES, (axis + 2) % AXES, view.seen[axis]
         x, y, along = position[a, first:last], position[b, first:last], velocity[axis, first:last]
         vx, vy = velocity[a, first:last], velocity[b, first:last]
         radius, los, radial, tangential = seen[RADIUS], seen[LOS], seen[RADIAL], seen[TANGENTIAL]
+        for i in range(x.size if radii else 0):
+            radius[i] = np.sqrt(x[i] * x[i] + y[i] * y[i]) * per_length
         for i in range(x.size):
-            square = x[i] * x[i] + y[i] * y[i] + 1e-200
-            radius[i], los[i] = np.sqrt(square) * per_length, along[i] * along[i]
-            scale = per_speed2 / square
-            radial[i] = (x[i] * vx[i] + y[i] * vy[i]) ** 2 * scale
-            tangential[i] = (x[i] * vy[i] - y[i] * vx[i]) ** 2 * scale
+            los[i] = along[i] * along[i]
+        for i in range(x.size):
+            scale = per_speed2 / (x[i] * x[i] + y[i] * y[i] + 1e-200)
+            outward, across = x[i] * vx[i] + y[i] * vy[i], x[i] * vy[i] - y[i] * vx[i]
+            radial[i], tangential[i] = outward * outward * scale, across * across * scale
 
 
 @jit
@@ -143,7 +147,7 @@ def deposit_views(
         store(lanes, i, splat(0.0))
     for first in range(span[0], span[1], _BATCH):
         last = min(first + _BATCH, span[1])
-        _project(view, position, velocity, first, last, distance)
+        _project(view, position, velocity, (first, last), distance, np.bool_(True))
         for axis in range(AXES):
             seen, index, weights = view.seen[axis], view.index[axis, first:last], w[first:last]
             locate(cells, seen[RADIUS, : index.size], 0.0, index)
@@ -180,7 +184,8 @@ def gather_views(
                 lanes[order, cell, channel] = forces[channel, cell, order] / AXES
     for first in range(span[0], span[1], _BATCH):
         last = min(first + _BATCH, span[1])
-        _project(view, position, velocity, first, last, distance)
+        needs_radii = view.orders > 1 or len(forces) > LANES
+        _project(view, position, velocity, (first, last), distance, needs_radii)
         part = out[first:last]
         for i in range(part.size):
             part[i] = 0.0

@@ -13,6 +13,7 @@ from ..model.priors import GaussianProcess
 from . import averaging, field, guess, isothermal, orbits, shells
 from .constraints import Constraint
 from .distribution import VerticalDistribution
+from .ladder import rows_of
 from .library import VerticalLibrary
 from .particles import Particles
 
@@ -101,6 +102,7 @@ DISC = Geometry(
     blind_spots=_blind_spots,
     fast_channels=((0.0, -np.inf, np.inf, 0.0), (2.0, -np.inf, np.inf, 0.0)),
     channels=_channels,
+    room=rows_of,
     reached=_reached,
     averaged_kernels=averaging.particle_kernels,
     volumes=shells.volumes,

@@ -1,9 +1,10 @@
 """Sliders that rerun a real fit. End a Jupyter cell with one, such as `explore.weights(data)`.
 
-Each takes your own `data`, and a starting `model`, which is guessed if left out. Where widgets
-cannot run, the reader gets a still picture.
+Those of a disc take your own `data`, and a starting `model`, which is guessed if left out. Where
+widgets cannot run, the reader gets a still picture.
 """
 
+from .degeneracy import anisotropy
 from .views import playback, potential, weights, zsun
 
-__all__ = ["playback", "potential", "weights", "zsun"]
+__all__ = ["anisotropy", "playback", "potential", "weights", "zsun"]

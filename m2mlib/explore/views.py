@@ -15,7 +15,7 @@ from ..fitting.tuning import weight_rate
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import Entropy
-from ..plot import panels, style
+from ..plot import disc, panels, style
 from ..plot.figures import shared_legend
 from ..results.fit import Fit
 from .explorer import Control, Explorer
@@ -56,6 +56,9 @@ class _Live:
 
 
 def _prepared(data: Observations, model: Model | None, *free: str) -> _Live:
+    checks.instance("data", data, Observations, "datasets.paper_mock()")
+    if data.geometry.name != "disc":
+        raise ValueError("These explorers are for a disc. For a sphere, try explore.anisotropy.")
     model = Model.guess(data, n=2000, rng=0) if model is None else model
     checks.instance("model", model, Model, "Model.guess(data)")
     model = Swarm(model).model(most=LIVE_PARTICLES)
@@ -166,8 +169,8 @@ def playback(data: Observations, *, model: Model | None = None) -> Explorer:
         engine.configure(replace(timing, eps=2 * weight_rate(engine, timing)[0]))
         engine.run(4)
         frames.append(engine.model())
-    x, curve = panels.curve_of(data[0])
-    first = panels.seen(start, curve)
+    x, curve = disc.curve_of(data[0])
+    first = disc.seen(start, curve)
     limits = [1.1 * np.abs(values).max() for values in (start.particles.z, start.particles.vz)]
     area = 25 / max(np.quantile(frame.particles.rows.sum(axis=0), 0.99) for frame in frames)
 
@@ -188,8 +191,8 @@ def playback(data: Observations, *, model: Model | None = None) -> Explorer:
         plane.set(xlim=(-limits[0], limits[0]), ylim=(-limits[1], limits[1]))
         plane.set(xlabel=style.label("z", data), ylabel=style.label("vz", data))
         profile.plot(x, first, **style.START)
-        profile.plot(x, panels.seen(now, curve), **style.FIT | {"label": "now"})
-        panels.draw_data(profile, data, 0)
+        profile.plot(x, disc.seen(now, curve), **style.FIT | {"label": "now"})
+        disc.draw_data(profile, data, 0)
         profile.minorticks_off()
         shared_legend(figure, loc="upper center")
         periods, chi2 = 4 * frame * settings.dt / start.period, data.chi2(now.predict(data))

@@ -32,16 +32,7 @@ _LIMITED_SHARE = 1 / 4
 _LEAPS_AT_FIRST, _LEAP_SHARE = 10, 1 / 100
 _MOST_PERIOD_CHANGE = 20  # a factor, which no plausible start is off by
 # The arrays of which each thread writes only its own particles' part, or that none writes.
-_DIVIDED = {
-    "position",
-    "velocity",
-    "w",
-    "gradient",
-    "index",
-    "weight_history",
-    "lookup",
-    "precision",
-}
+_DIVIDED = set("position velocity w gradient index above weight_history lookup precision".split())  # noqa: SIM905
 _DIVIDED |= {f"{when}_{what}" for when in ("earlier", "trial") for what in ("position", "velocity")}
 
 

@@ -146,7 +146,7 @@ class Swarm:
 
     def field_for(self, rank: int) -> Any:
         """The field, with its own scratch for each thread but the first."""
-        return threads.own_copy(self.field, ("pace", "close", "tables")) if rank else self.field
+        return threads.own_copy(self.field, ("pace", "tables")) if rank else self.field
 
     def _move(self, function: Any, *arguments: Any) -> None:
         jobs = []

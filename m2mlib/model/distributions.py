@@ -49,6 +49,7 @@ class SmoothDistribution(ABC):
     guessed: Any  # marks the coefficients whose priors are centred on a rough fit to the data
     observer_scales: dict[str, float]  # as in `Geometry.observer_scales`, but from the data
     pivot: float  # the coordinate at which the data fix the potential best
+    bent: bool = False  # whether the data leave the coefficients on a narrow, curved ridge
 
     @abstractmethod
     def sites(self, observer: Mapping[str, float]) -> Array:

@@ -54,8 +54,9 @@ class Geometry:
     fast_channels: tuple[Channel, ...]  # those that the loop always measures
     # (constraint): the function of velocity that each point sums.
     channels: Callable[..., list[Channel]]
-    # (data, particles, cells, curved): what else the loop needs, if the kernels stretch as they slide.
-    view: Callable[..., Any] | None = None
+    stretching: bool = False  # whether the kernels slide in proportion to their coordinate
+    # (data, particles, the cells' edges, the kernels' rows): scratch for the passes.
+    room: Callable[..., Any]
     # (model, constraint): which points some orbit of the constraint's population passes through.
     reached: Callable[..., Any]
     # (model, constraint): ⟨K v^power⟩ along each particle's orbit, as (particles, points).

@@ -70,6 +70,9 @@ class Observations(Generic[C]):
         `columns` and `units` are keyed by those names, as in {"z": "height"}, {"z": 0} for a
         position, and {"z": "pc"}. `kernel` replaces the bin. `dataset` picks one of several tables
         in a file. `by_row` says whether a table with no header has a quantity in each row.
+
+        A sphere's table has R in place of z, and any of density, sigma_los, sigma_radial and
+        sigma_tangential, or the same with v2 or v4. Errors may be an _error_up and an _error_down.
         """
         from ..tables.reading import Opening, read
 

@@ -31,12 +31,12 @@ def pack_data(data: Observations, populations: int, particles: int, *, slopes: b
     channels = {row: index for index, row in enumerate(distinct)}
     shape = populations, len(channels)
 
-    cells = _cells(kernels, np.array(list(channels), dtype=float), shape, particles)
+    cells = _cells(kernels, np.array(list(channels), dtype=float), shape)
     points = _points(data, populations, window, [channels[row] for row in rows])
-    view, (*_, bend) = data.geometry.view, kernels.T
-    windows = _windows(kernels, cells.edges, stand_in, shape, stretching=view is not None)
-    seen = view(data, particles, cells.edges.size - 1, bend.any()) if view else ()
-    return Meter(cells, windows, points, seen, team_of_one(np.array([0, particles]), cells.moments))
+    geometry = data.geometry
+    windows = _windows(kernels, cells.edges, stand_in, shape, stretching=geometry.stretching)
+    room = geometry.room(data, particles, cells.edges, kernels)
+    return Meter(cells, windows, points, room, team_of_one(np.array([0, particles]), cells.moments))
 
 
 def team_of_one(cuts: Any, moments: Array) -> Team:
@@ -52,7 +52,7 @@ def team_of_one(cuts: Any, moments: Array) -> Team:
     )
 
 
-def _cells(kernels: Array, channels: Array, shape: tuple[int, int], particles: int) -> Cells:
+def _cells(kernels: Array, channels: Array, shape: tuple[int, int]) -> Cells:
     centre, reach, *_ = kernels.T
     if np.any(reach < 1e-9 * np.abs(centre)):
         raise ValueError("A kernel is over 10⁹ times narrower than its height. Check their units.")
@@ -68,7 +68,6 @@ def _cells(kernels: Array, channels: Array, shape: tuple[int, int], particles: i
         lookup=(lowest + STRADDLES * (lowest != highest)).astype(np.uint16),
         per_bucket=float(1 / width),
         channels=channels,
-        index=np.zeros(particles, dtype=np.uint32),
         moments=aligned(*shape, inner.size + 1, LANES),
         forces=aligned(*shape, inner.size + 1, LANES),
     )

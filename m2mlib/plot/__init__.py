@@ -1,16 +1,18 @@
 """Figures. Each function returns its Figure, and those of one panel take `ax=`.
 
 `truth` is a dictionary of known values to draw: any parameter by name, "weights" for the true
-weights, and "sigma" for a Gaussian velocity distribution.
+weights, and "sigma" for a Gaussian velocity distribution. For a sphere, any of its
+`Model.profiles` is a function of radius.
 """
 
 from .figures import corner, summary, traces
-from .panels import history, profile, residuals, velocities, weights
+from .panels import history, profile, radial_profile, residuals, velocities, weights
 
 __all__ = [
     "corner",
     "history",
     "profile",
+    "radial_profile",
     "residuals",
     "summary",
     "traces",

@@ -10,8 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import panels, style
-from .panels import Truth
-from .style import styled
+from .style import Truth, styled
 
 
 def shared_legend(figure: Figure, **where: Any) -> None:
@@ -31,18 +30,15 @@ def summary(
 ) -> Figure:
     """The paper's main figure: the data, the distribution function, and the course of the fit.
 
-    A `chain` adds bands. `within` is passed to `velocities`.
+    A sphere's has its density, mass and anisotropy in the middle. A `chain` adds bands.
+    `within` is passed to `velocities`.
     """
     names = [name for name in fit.history if name not in ("time", "chi2", "weights")]
     names = [*(names or [name for name in fit.history if name == "weights"]), "chi2"]
-    height = max(6.2, 2.2 * len(fit.data), 1.6 * len(names))
+    height = max(6.2, 2.2 * panels.drawer(fit).rows(fit.data), 1.6 * len(names))
     figure = plt.figure(figsize=(12, height))
     left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
-    for index, ax in enumerate(left.subplots(len(fit.data), squeeze=False)[:, 0]):
-        panels.profile(fit, chain, index=index, ax=ax)
-    top, bottom = middle.subplots(2)
-    panels.weights(fit, chain, truth=truth, ax=top)
-    panels.velocities(fit, chain, truth=truth, within=within, ax=bottom)
+    panels.drawer(fit).summarise(fit, chain, truth, within, left, middle)
     for name, ax in zip(
         names, right.subplots(len(names), sharex=True, squeeze=False)[:, 0], strict=True
     ):
@@ -68,8 +64,8 @@ def traces(chain: Chain, *, truth: Truth = None) -> Figure:
         for border in draws * np.arange(1, chains):
             ax.axvline(border - 0.5, color="0.6", linewidth=1, label="next chain")
     shared_legend(figure)
-    zmax = fitted.particles.zmax(fitted.snapshot_potential)
-    picks = np.argsort(zmax)[(zmax.size * np.array([0.05, 0.2, 0.4, 0.6, 0.8])).astype(int)]
+    sizes, size_name = panels.drawer(chain.fit).orbit_sizes(fitted)
+    picks = np.argsort(sizes)[(sizes.size * np.array([0.05, 0.2, 0.4, 0.6, 0.8])).astype(int)]
     kept = (draws * np.arange(chains)[:, None] + np.arange(0, draws, chain.thin)).ravel()
     for pick, colour in zip(picks, plt.get_cmap()(np.linspace(0, 0.9, 5)), strict=True):
         w = chain["w"][..., pick].reshape(kept.size, -1).sum(axis=1)
@@ -78,10 +74,10 @@ def traces(chain: Chain, *, truth: Truth = None) -> Figure:
             (w - w.mean()) / (w.std() or 1),
             color=colour,
             linewidth=0.9,
-            label=f"{zmax[pick]:.2g}",
+            label=f"{sizes[pick]:.2g}",
         )
     axes[1].set_ylabel("(weight − mean) / sd")
-    title = r"$z_\mathrm{max}$" + " (kpc)" * data.physical
+    title = style.label(size_name, data)
     axes[1].legend(
         handles=axes[1].lines[-picks.size :],
         title=title,

@@ -1,15 +1,20 @@
 """The look that all figures share: colours, axis labels and the matplotlib style."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
-from ..disc.constraints import Constraint
+from ..model.model import Model
 from ..model.observations import Observations
+from ..results.chain import Chain
 
+Truth = Mapping[str, Any] | None
+_MOST_MODELS = 100
 STYLE = Path(__file__).with_name("house.mplstyle")
 
 # Each role differs in its line or marker as well as in colour.
@@ -44,6 +49,24 @@ _QUANTITIES = {
     "halo_density": (r"$\rho_\mathrm{halo}$", r"$M_\odot$ pc$^{-3}$"),
     "slab_density": (r"$\rho_\mathrm{slab}$", r"$M_\odot$ pc$^{-3}$"),
     "slab_height": ("$H$", "kpc"),
+    "r": ("radius, $r$", "kpc"),
+    "R": ("projected radius, $R$", "kpc"),
+    "orbit": ("size of the orbit", "kpc"),
+    "speed": ("$|v|$", _SPEED),
+    "distance": ("distance", "kpc"),
+    "density": (r"$\rho$", r"$M_\odot$ pc$^{-3}$"),
+    "mass": ("$M(<r)$", r"$M_\odot$"),
+    "anisotropy": (r"anisotropy, $\beta$", None),
+    "tracer_density": ("tracers", "kpc$^{-3}$"),
+    "radial_dispersion": (r"$\sigma_r$", _SPEED),
+    "tangential_dispersion": (r"$\sigma_\theta$", _SPEED),
+    "scale_density": (r"$\rho_0$", r"$M_\odot$ pc$^{-3}$"),
+    "scale_radius": ("$r_0$", "kpc"),
+    "inner_slope": (r"$\gamma$", None),
+    "stellar_mass": (r"$M_\star$", r"$M_\odot$"),
+    "plummer_radius": ("$a$", "kpc"),
+    "point_mass": (r"$M_\bullet$", r"$M_\odot$"),
+    "total_mass": ("$M$", r"$M_\odot$"),
     "mass_scale": ("mass scale", r"$M_\odot$ pc$^{-2}$"),
 }
 
@@ -67,6 +90,19 @@ def axes(ax: Any) -> Any:
     return plt.subplots()[1] if ax is None else ax
 
 
+def finish(ax: Any, legend: bool) -> Figure:
+    """The figure of `ax`, with a legend beside it if wanted."""
+    if legend:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return ax.get_figure(root=True)
+
+
+def some_models(chain: Chain) -> Iterator[Model]:
+    """Enough of a chain's for a band."""
+    chains, kept, *_ = chain["w"].shape
+    return itertools.islice(chain.models(), 0, None, 1 + (chains * kept - 1) // _MOST_MODELS)
+
+
 def label(name: str, data: Observations) -> str:
     """The axis label of a quantity, with its unit if the data have real ones."""
     text, unit = _QUANTITIES.get(name, (name.replace("$", r"\$"), None))
@@ -79,7 +115,7 @@ def names(data: Observations) -> list[str]:
     return [f"{x}, data[{k}]" if labels.count(x) > 1 else x for k, x in enumerate(labels)]
 
 
-def value_label(constraint: Constraint, data: Observations) -> str:
+def value_label(constraint: Any, data: Observations) -> str:
     """The axis label of a constraint's values."""
     speed = {0: "", 1: _SPEED}.get(
         constraint.power, f"km$^{constraint.power}$ s$^{{-{constraint.power}}}$"

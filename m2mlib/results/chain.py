@@ -75,7 +75,7 @@ class Chain(Report):
             yield potential
 
     def profiles(self, r: Any, *, population: int = 0) -> dict[str, Estimate]:
-        """A sphere's `Model.profiles` at radii `r`, over all draws, or a Gibbs chain's kept ones."""
+        """A sphere's `Model.profiles` at radii `r`: of all draws, or a Gibbs chain's kept."""
         fitted, shape = self.fit.model, self["chi2" if self.moments else "w"].shape[:2]
         if self.moments:
             each = ({key: x[at] for key, x in self.moments.items()} for at in np.ndindex(shape))

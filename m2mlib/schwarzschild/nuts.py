@@ -9,7 +9,7 @@ import numpy as np
 
 from ..checks import Array
 from ..progress import Tick
-from .reparametrisation import Reparametrisation
+from .reparametrisation import Density
 
 TARGET_ACCEPTANCE = 0.95  # short steps, for the posterior is curved
 
@@ -39,7 +39,7 @@ def _nutpie() -> Any:
     return nutpie
 
 
-def nuts(density: Reparametrisation, warmup: int, draws: int, seed: int, tick: Tick = int) -> Draws:
+def nuts(density: Density, warmup: int, draws: int, seed: int, tick: Tick = int) -> Draws:
     """Warm up afresh, and draw. A longer stretch with the same seed starts with the same draws."""
     nutpie = _nutpie()
     density = copy.deepcopy(density)  # so that no two chains share its scratch arrays

@@ -8,7 +8,11 @@ only on that division, flattens the ridge. Such a shear has a Jacobian of 1.
 import numpy as np
 
 from ..checks import Array
+from ..fitting.posterior import Optimum
 from .posterior import AveragedPosterior
+
+_NARROW = 2.0  # how many times narrower than its prior an axis must be to need straightening
+_PROBE = 0.7  # the step at which its bends are measured, in standard deviations
 
 
 class Reparametrisation:
@@ -67,3 +71,54 @@ class Reparametrisation:
                 return -np.inf, y
             value, gradient = self.posterior(x)
             return value, (gradient + shear * (self.direction @ gradient)) @ self.root
+
+
+class Straightened:
+    """`inner` at y plus a quadratic in y, which follows the bends of a narrow ridge.
+
+    The axes of `inner` run from the narrowest to the broadest. Each of the first `narrow` is moved
+    by an amount that depends only on later ones, so the Jacobian is 1.
+    """
+
+    def __init__(self, inner: Reparametrisation, narrow: int) -> None:
+        self.inner, self.centre, self.posterior = inner, inner.centre, inner.posterior
+        size = inner.centre.size
+        steps, middle = _PROBE * np.eye(size), inner(np.zeros(size))[1]
+
+        def bend(step: Array) -> Array:
+            """The second difference of the force along the narrow axes."""
+            return (inner(step)[1] + inner(-step)[1] - 2 * middle)[:narrow] / _PROBE**2
+
+        along, self.bends = [bend(step) for step in steps], np.zeros((narrow, size, size))
+        for i, j in zip(*np.tril_indices(size), strict=True):
+            mixed = along[i] if i == j else (bend(steps[i] + steps[j]) - along[i] - along[j]) / 2
+            self.bends[:j, i, j] = self.bends[:j, j, i] = np.nan_to_num(
+                mixed[:j], posinf=0, neginf=0
+            )
+
+    def _bent(self, y: Array) -> tuple[Array, Array]:
+        slopes, moved = self.bends @ y, y.copy()
+        moved[: len(slopes)] += slopes @ y / 2
+        return moved, slopes
+
+    def point(self, y: Array) -> tuple[Array, Array]:
+        """As in `Reparametrisation`."""
+        return self.inner.point(self._bent(y)[0])
+
+    def __call__(self, y: Array) -> tuple[float, Array]:
+        moved, slopes = self._bent(y)
+        value, gradient = self.inner(moved)
+        return value, gradient + gradient[: len(slopes)] @ slopes
+
+
+def rounded(posterior: AveragedPosterior, best: Optimum) -> "Density":
+    """The posterior in coordinates in which its peak is round."""
+    if not posterior.distribution.bent:
+        root = np.linalg.cholesky(np.linalg.inv(best.jacobian.T @ best.jacobian))
+        return Reparametrisation(posterior, best.x, root)
+    _, narrowing, axes = np.linalg.svd(best.jacobian, full_matrices=False)
+    inner = Reparametrisation(posterior, best.x, axes.T / narrowing)
+    return Straightened(inner, int(np.sum(narrowing > _NARROW)))
+
+
+Density = Reparametrisation | Straightened

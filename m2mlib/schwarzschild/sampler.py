@@ -22,7 +22,7 @@ from ..sampling.options import check_snapshot_size, posterior_around, seed_of
 from ..sampling.workers import Workers, processes
 from .nuts import Draws, nuts
 from .posterior import AveragedPosterior
-from .reparametrisation import Reparametrisation
+from .reparametrisation import rounded
 
 KEPT_MODELS = 100
 # nutpie cannot resume, so chains are joined from rounds that each warm up afresh.
@@ -111,8 +111,7 @@ class _Run:
         best = posterior.optimum(posterior.initial)
         self.narrowing, self.caveats = posterior.narrowing(best), posterior.caveats(best)
         self.mode = best.x
-        root = np.linalg.cholesky(np.linalg.inv(best.jacobian.T @ best.jacobian))
-        self.density = Reparametrisation(posterior, best.x, root)  # in which the peak is round
+        self.density = rounded(posterior, best)
         none = np.zeros((settings["chains"], 0))
         self.draws = Draws(np.zeros((*none.shape, best.x.size)), none, none, none)
 

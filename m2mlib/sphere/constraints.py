@@ -15,6 +15,7 @@ COMPONENTS = "los", "radial", "tangential"  # along the line of sight, and the t
 ARCMIN = np.pi / 10800  # in radians
 KM_S = 4.740470464  # the speed of 1 mas/yr at 1 kpc
 PROPER_MOTION: Units = ("mas yr-1",)
+PER_AREA: Units = "kpc-2", "Msun kpc-2", "arcmin-2", "Lsun kpc-2", ""
 _WIDEST_DEFAULT = 0.1  # of its radius: across a wider ring, a steep profile is not straight
 
 
@@ -145,7 +146,7 @@ class SurfaceDensity(Constraint):
 
     @property
     def units(self) -> Units:  # type: ignore[override]
-        return "kpc-2", "Msun kpc-2", "arcmin-2", "Lsun kpc-2", ""
+        return PER_AREA
 
     @property
     def factor(self) -> Array:

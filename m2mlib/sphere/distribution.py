@@ -36,6 +36,8 @@ _SETTLING = 14  # rounds of making the stars' gravity theirs; each cuts the mism
 class SphericalDistribution(SmoothDistribution):
     """With its scales taken from `data`. `start` gives the number of populations and particles."""
 
+    bent = True
+
     def __init__(self, start: Model, data: Observations, process: GaussianProcess) -> None:
         self.data, self.distance, self.count = data, start.distance, len(start.particles)
         layers = scales.layers(data, len(start.particles.rows))

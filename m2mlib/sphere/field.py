@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..compiled.central import NODE_BITS, CentralField
+from ..compiled.arrays import aligned, padded
+from ..compiled.central import BATCH, NODE, NODE_BITS, QUEUE_ROWS, SLOPE, WIDTH, CentralField
 from .potentials import Potential
 
 _INWARD, _OUTWARD = 2.0**-20, 2.0**14  # how far the table reaches, in the system's sizes
+_LINEAR = 0.1  # how much the force over r may change within a core
 
 
 def _table(potential: Potential, s: Array) -> Array:
-    """Φ, dΦ/ds and d²Φ/ds² at the nodes s = r². The force stops changing beyond the last."""
+    """A row for each node s = r². dΦ/ds stops changing beyond the last."""
     slope = potential.circular_speed(np.sqrt(s)) ** 2 / (2 * s)
     if not np.all(np.isfinite(slope)):
         raise ValueError(
@@ -22,7 +24,7 @@ def _table(potential: Potential, s: Array) -> Array:
     rises, middle = np.diff(s) * (slope[1:] + slope[:-1]) / 2, np.searchsorted(s, s[0] / _INWARD**2)
     # Φ is 0 at the system's size, so that neither a core nor a point mass loses precision.
     level = np.r_[-np.cumsum(rises[:middle][::-1])[::-1], 0, np.cumsum(rises[middle:])]
-    return np.array([level, slope, np.append(np.diff(slope) / np.diff(s), 0)])
+    return np.column_stack([level, slope, np.append(np.diff(slope) / np.diff(s), 0), s])
 
 
 def central_field(
@@ -37,15 +39,22 @@ def central_field(
     changes, table = changes or [], _table(potential, s)
     slopes = [(_table(other, s) - table) / (then - now) for _, now, then, other in changes]
     origin = np.array([now for _, now, _, _ in changes], dtype=float)
+    linear = np.abs(table[:, SLOPE] - table[0, SLOPE]) < _LINEAR * table[0, SLOPE]
     return CentralField(
         first_node=int(first),
+        core=float(table[np.argmin(linear), NODE]),
         tables=np.array([table, *slopes]),
         index=np.array([index for index, *_ in changes], dtype=np.int64),
         origin=origin,
         mixed_at=origin.copy(),
-        table=table,
+        table=padded(table),
         pace=pace,
-        close=np.zeros(pace.size, bool),
+        energy=aligned(BATCH),
+        owed=aligned(BATCH),
+        waiting=np.zeros(BATCH, np.int64),
+        queue=aligned(
+            QUEUE_ROWS, BATCH + WIDTH
+        ),  # rows a power of two apart would share cache sets
     )
 
 

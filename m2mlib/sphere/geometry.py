@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import checks
 from ..compiled import sky
+from ..compiled.dense import BEND
 from ..model.geometry import Channel, Geometry
 from ..model.model import Model
 from ..model.observations import Observations
@@ -19,7 +20,7 @@ from .particles import Particles
 from .potentials import G, Plummer
 
 PARTICLES = 20_000
-_STEP_NANOSECONDS = 20
+_STEP_NANOSECONDS = 10
 _STEPS_BETWEEN_GRAVITY = 4  # of about 100 in a period
 
 
@@ -103,9 +104,9 @@ def _reached(model: Model, c: Constraint) -> Any:
     return (c.R - c.kernel.reach) * c.scales(model.distance)[0] < farthest
 
 
-def _view(data: Observations, particles: int, cells: int, curved: bool) -> sky.View:
-    moving = any(c.proper_motion for c in data)
-    return sky.view_of(ARCMIN * data[0].angular, KM_S * moving, particles, cells, curved)
+def _view(data: Observations, particles: int, edges: Any, kernels: Any) -> sky.View:
+    moving, curved = any(c.proper_motion for c in data), kernels[:, BEND].any()
+    return sky.view_of(ARCMIN * data[0].angular, KM_S * moving, particles, edges.size - 1, curved)
 
 
 def _refuse(what: str) -> Any:
@@ -137,7 +138,8 @@ SPHERE = Geometry(
     blind_spots=_blind_spots,
     fast_channels=sky.FAST_CHANNELS,
     channels=_channels,
-    view=_view,
+    stretching=True,
+    room=_view,
     reached=_reached,
     averaged_kernels=_refuse("schwarzschild.kernels"),
     volumes=None,

@@ -93,6 +93,7 @@ class Orbits:
         self, position: Array, velocity: Array, times: Array, looks: int, *, steps: int = 2
     ) -> Iterator[tuple[Array, Array]]:
         """Move each particle for its own time, in place, pausing after each of `looks` parts."""
+        assert position.flags.c_contiguous and velocity.flags.c_contiguous
         field = central_field(self.potential, np.exp(self.range.mean()), times / (looks * steps))
         for _ in range(looks):
             advance_centrally(field, np.zeros(0), position, velocity, (0, times.size), 1.0, steps)

@@ -14,6 +14,7 @@ from ..model.potentials import BasePotential, SumOfTerms
 G = 4.300917270e-6  # kpc (km/s)² / Msun
 PC3 = 1e9  # in a kpc³
 LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # in kpc: all that integrals run over
+_LAST_PART, _ORDERS = 0.15, np.arange(1, 17)  # of the integral for an NFW's mass
 _J_UNIT = 4.447e6  # a Msun²/kpc⁵, in GeV²/cm⁵
 
 
@@ -118,11 +119,13 @@ class NFW(Potential):
 
     def _mass(self, r: Array) -> Array:
         x, power = r / self.scale_radius, 3 - self.inner_slope
-        inside = x / (1 + x)
-        # The series is singular as `inside` reaches 1, where the mass grows as the logarithm.
-        near = np.minimum(inside, 1 - 1e-6)
-        shape = near**power / power * hyp2f1(power, 1, power + 1, near)
-        shape += np.maximum(np.log((1 + x) * 1e-6), 0)
+        # The integral of t^(power - 1) / (1 - t), from 0 to x / (1 + x). SciPy's series can fail
+        # near t = 1, so the last part is a logarithm and a binomial series in 1 - t.
+        near, rest = np.minimum(x / (1 + x), 1 - _LAST_PART), np.minimum(1 / (1 + x), _LAST_PART)
+        binomials = np.cumprod(1 - power / _ORDERS) / _ORDERS
+        powers = np.cumprod(np.multiply.outer(rest, np.ones(_ORDERS.size)), axis=-1)
+        shape = near**power / power * hyp2f1(power, 1, power + 1, near) + np.log(_LAST_PART / rest)
+        shape += np.where(rest < _LAST_PART, (_LAST_PART**_ORDERS - powers) @ binomials, 0.0)
         return 4 * np.pi * PC3 * self.scale_density * self.scale_radius**3 * shape
 
     def _density(self, r: Array) -> Array:

@@ -19,7 +19,7 @@ from ..checks import Array
 from ..compiled.labelled import CORE, CUT_POWER
 from ..model.priors import GaussianProcess
 
-LEVEL_WIDTH = 5.0  # of ln N
+LEVEL_WIDTH = 5.0  # of ln of the number of stars
 INNER_SLOPE, OUTER_SLOPE, SLOPE_WIDTH = 3.8, 2.3, 0.5  # medians of |d ln N / dx|, and a width in ln
 BIAS_MEAN, BIAS_WIDTH, BIAS_WIGGLE = -0.1, 0.5, 0.35  # the last is relative to the process
 CUT_MEAN, CUT_WIDTH = -3.0, 2.0  # of ln κ at the half-light radius
@@ -41,7 +41,7 @@ class Shapes:
         some = smooth[:, :_ANISOTROPY_TERMS]
         self.inner, self.outer = log_expit(2 * x) / 2, log_expit(-2 * x) / 2
         blocks = [
-            np.hstack([LEVEL_WIDTH * one, 0 * one, 0 * one, smooth]),
+            np.hstack([np.zeros((x.size, 3)), smooth]),
             np.hstack([BIAS_WIDTH * one, BIAS_WIGGLE * some]),
             np.hstack([CUT_WIDTH * one, CUT_SLOPE_WIDTH * x[:, None], some[:, :-2]]),
         ]
@@ -49,8 +49,8 @@ class Shapes:
         self.size, self.linear = int(ends[-1]), np.zeros((len(blocks), x.size, ends[-1]))
         for row, block, end in zip(self.linear, blocks, ends, strict=True):
             row[:, end - block.shape[1] : end] = block
-        stars = np.exp(INNER_SLOPE * self.inner + OUTER_SLOPE * self.outer)
-        level = np.log(total / np.trapezoid(stars, x)) + log_expit((x[-1] - _TAPER - x) * 8)
+        self.log_total = np.log(total / (x[1] - x[0]))
+        level = log_expit((x[-1] - _TAPER - x) * 8)
         self.mean = np.array([level, np.full(x.size, BIAS_MEAN), CUT_MEAN + CUT_SLOPE * x])
         self.guessed = np.arange(self.size) == 0
 
@@ -72,6 +72,11 @@ class Shapes:
             term = median * np.exp(SLOPE_WIDTH * coefficients[place]) * shape
             level += term
             by_level[:, place] = SLOPE_WIDTH * term
+        # Only the first coefficient changes the number of stars, which the data fix so well.
+        shares = np.exp(level - level.max())
+        level += self.log_total + LEVEL_WIDTH * coefficients[0] - level.max() - np.log(shares.sum())
+        by_level -= shares @ by_level / shares.sum()
+        by_level[:, 0] = LEVEL_WIDTH
         kept = 1 / (1 + np.exp(log_cut)[:, None] * _ETA2)
         terms = _ETA_WEIGHTS * np.exp(-bias[:, None] * _LOG_ETA2) * kept**CUT_POWER
         mean = terms.sum(axis=1)

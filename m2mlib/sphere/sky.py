@@ -117,7 +117,7 @@ class Sky:
         """Each adds its size times `added`, and takes `diluted` times that of the prediction."""
         added: list[Any] = []
         widths, starts = [], np.cumsum([0, *map(len, data)])
-        outliers = np.zeros(data.size)
+        outliers: Any = np.zeros(data.size)
         for c, start in zip(data, starts, strict=False):
             points = slice(start, start + len(c))
             if isinstance(c, StarCounts):

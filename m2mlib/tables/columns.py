@@ -15,8 +15,9 @@ from ..checks import Array, Units
 from ..model import units as rules
 from . import cells
 
-# Numbered columns: a point's covariance with each of its constraint's, and a mix of populations.
-_SERIES = re.compile(r"(covariance|population)_?(\d+)")
+# Numbered columns: a point's covariance with each of its constraint's, a mix of populations,
+# and the errors that blur counted velocities.
+_SERIES = re.compile(r"(covariance|population|blur)_?(\d+)")
 
 
 class Columns:
@@ -80,7 +81,7 @@ class Columns:
                     f"The columns {headers[0]!r} and {headers[1]!r} both mean {name}. "
                     f"Choose one with columns={{{name!r}: {headers[0]!r}}}."
                 )
-            if headers and not (value == "fraction" and "v_min" not in found):
+            if headers and not (value.startswith("fraction") and "v_min" not in found):
                 found[name] = headers[0]
                 del spare[headers[0]]
         absent = {cells.spelling(k): k for k in self.measured if k not in found and k not in names}
@@ -130,6 +131,11 @@ class Columns:
             self.conversions[name] = rules.error_conversion(
                 what, unit, self.units[value], standards
             )
+
+    def standard_unit(self, name: str) -> str:
+        """The one that the column is converted to."""
+        conversion = self.conversions[name]
+        return self.standards[name][conversion.kind if conversion else 0]
 
     def series(self, stem: str) -> Array:
         """The columns numbered from 0 after `stem`, in the shape (rows, columns)."""

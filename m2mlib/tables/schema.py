@@ -1,8 +1,9 @@
 """The standard columns of a profile table, and the constraints that they stand for."""
 
-from .. import checks
+from .. import checks, sphere
 from ..disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
 from ..model.kernels import Epanechnikov, TopHat
+from ..sphere.constraints import COMPONENTS, PER_AREA
 
 KINDS: dict[str, type[Constraint]] = {
     "density": Density,
@@ -23,4 +24,29 @@ STANDARDS = (
     | dict.fromkeys(SPEEDS, checks.SPEED)
     | {name + suffix: units for name, units in MEASURED.items() for suffix in ("", "_error")}
     | dict.fromkeys(("kernel", "constraint", "population"), checks.PURE)
+)
+
+# A sphere's. A quantity of velocity is followed by its component, as in sigma_los.
+RING_KINDS: dict[str, type] = {
+    "density": sphere.SurfaceDensity,
+    "v2": sphere.MeanV2,
+    "v4": sphere.MeanV4,
+    "fraction": sphere.VelocityHistogram,
+}
+RADII = ("R", "R_min", "R_max", "kernel_width")
+_MOVING = {
+    stem: (f"km{power} s-{power}", f"mas{power} yr-{power}")
+    for stem, power in (("sigma", 1), ("v2", 2), ("v4", 4))
+}
+RING_MEASURED = {"density": PER_AREA} | {
+    f"{stem}_{component}": units[:1] if component == "los" else units
+    for stem, units in (_MOVING | {"fraction": checks.PURE}).items()
+    for component in COMPONENTS
+}
+COUNTS = ("count", *(f"count_{component}" for component in COMPONENTS))
+RING_STANDARDS = (
+    dict.fromkeys(RADII, checks.LENGTH + checks.ANGLE)
+    | dict.fromkeys(SPEEDS, _MOVING["sigma"])
+    | {name + suffix: units for name, units in RING_MEASURED.items() for suffix in ("", "_error")}
+    | dict.fromkeys((*COUNTS, "kernel", "constraint", "population"), checks.PURE)
 )

@@ -1,4 +1,4 @@
-"""The heights and measurements of a profile table, with what cannot be meant refused."""
+"""The coordinates and measurements of a profile table, with what cannot be meant refused."""
 
 import re
 from typing import Any
@@ -23,24 +23,25 @@ def _refuse_placeholders(table: Columns, name: str, *, signed: bool) -> None:
     table.refuse(name, nines & odd, "looks like a placeholder. Leave it empty if not measured")
 
 
-def heights(table: Columns, used: Any) -> Array:
-    """The middle of each row's edges if it has them, and else its z."""
-    edged = ~table.empty("z_min") | ~table.empty("z_max") if "z_min" in table else used & False
-    edged |= "z" not in table
-    for name, needed in ("z_min", edged), ("z_max", edged), ("z", ~edged):
+def centres(table: Columns, used: Any, axis: str) -> Array:
+    """The middle of each row's edges if it has them, and else its value of `axis`."""
+    lower, upper = f"{axis}_min", f"{axis}_max"
+    edged = ~table.empty(lower) | ~table.empty(upper) if lower in table else used & False
+    edged |= axis not in table
+    for name, needed in (lower, edged), (upper, edged), (axis, ~edged):
         if needed.any():
-            cure = "leaves its row with no height. Fill it in"
+            cure = f"leaves its row with no {'height' if axis == 'z' else 'radius'}. Fill it in"
             table.refuse(name, used & needed & table.empty(name), cure)
             _refuse_placeholders(table, name, signed=True)
-    if "z_min" not in table:
-        return table["z"]
-    low, high = table["z_min"], table["z_max"]
-    table.refuse("z_max", high <= low, "is not above z_min. Correct the edges")
-    if "z" not in table:
+    if lower not in table:
+        return table[axis]
+    low, high = table[lower], table[upper]
+    table.refuse(upper, high <= low, f"is not above {lower}. Correct the edges")
+    if axis not in table:
         return (low + high) / 2
-    outside = np.abs(table["z"] - (low + high) / 2) > 0.501 * (high - low)
-    table.refuse("z", outside, "is not between z_min and z_max. Check their units")
-    return np.where(edged, (low + high) / 2, table["z"])
+    outside = np.abs(table[axis] - (low + high) / 2) > 0.501 * (high - low)
+    table.refuse(axis, outside, f"is not between {lower} and {upper}. Check their units")
+    return np.where(edged, (low + high) / 2, table[axis])
 
 
 def measurements(table: Columns, name: str) -> Array:
@@ -53,7 +54,7 @@ def measurements(table: Columns, name: str) -> Array:
     table.refuse(other, error <= 0, f"is not a positive error. {cure}")
     table.refuse(other, np.isnan(error) & ~np.isnan(value), f"leaves {name} with no error. {cure}")
     table.refuse(name, np.isnan(value) & ~np.isnan(error), f"has an error beside it. {cure}")
-    if name == "sigma_z":
+    if name.startswith("sigma"):
         table.refuse(name, value <= 0, f"is not a positive dispersion. {cure}")
     elif name != "mean_v" and "constraint" not in table:
         # Noise can take an estimate below zero, but not far.

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from .. import checks
-from ..disc.constraints import Constraint, VelocityHistogram
+from .. import checks, sphere
 from ..model.observations import Observations
 from ..results.atomic import replacing
-from .schema import KERNELS, KINDS
+from .schema import KERNELS, KINDS, RING_KINDS, SPEEDS
 
 _FORMATS = {
     ".csv": "ascii.csv",
@@ -24,22 +23,13 @@ _FORMATS = {
     ".xml": "votable",
 }
 _MOST_CORRELATED = 500  # a FITS table has at most 999 columns
-_NAMES = {kind: name for name, kind in (KINDS | KERNELS).items()}
+_NAMES = {kind: name for name, kind in (*KINDS.items(), *RING_KINDS.items(), *KERNELS.items())}
+_NAMES |= dict.fromkeys([sphere.StarCounts, sphere.VelocityCounts], "count")
 # A constraint does not know which unit its density is in, so none is claimed.
-_UNITS = {
-    "z": "kpc",
-    "kernel_width": "kpc",
-    "v2": "km2/s2",
-    "density_v2": "km2/s2",
-    "mean_v": "km/s",
-    "z_min": "kpc",
-    "z_max": "kpc",
-    "v_min": "km/s",
-    "v_max": "km/s",
-}
+_SPEED_POWERS = {"v2": 2, "density_v2": 2, "v4": 4, "mean_v": 1}
 
 
-def _obstacle(constraint: Constraint) -> str | None:
+def _obstacle(constraint: Any) -> str | None:
     """What a table would lose of `constraint`."""
     for part in (constraint, constraint.kernel):
         if type(part) not in _NAMES:
@@ -48,42 +38,56 @@ def _obstacle(constraint: Constraint) -> str | None:
     return f"a covariance of over {_MOST_CORRELATED} points" if large else None
 
 
-def _extras(constraint: Constraint) -> dict[str, Any]:
-    """The columns that only some constraints fill."""
-    extras: dict[str, Any] = {}
-    if isinstance(constraint, VelocityHistogram):
-        extras["z_min"], extras["z_max"] = constraint.z_range
-        extras["v_min"], extras["v_max"] = constraint.velocity_bins
-    if np.ndim(constraint.population):
-        extras |= {f"population_{k}": share for k, share in enumerate(constraint.population)}
-    if constraint.covariance is not None:
-        extras |= {f"covariance_{k}": column for k, column in enumerate(constraint.covariance.T)}
-    return extras
+def _columns(c: Any) -> dict[str, tuple[Any, str]]:
+    """The values and the unit of each column that one constraint fills."""
+    length = "arcmin" if getattr(c, "angular", False) else "kpc"
+    top, bottom = ("mas", "yr") if getattr(c, "proper_motion", False) else ("km", "s")
+    stem, speed = _NAMES[type(c)], f"{top}/{bottom}"
+    name = f"{stem}_{c.component}" if c.geometry == "sphere" and c.per_star else stem
+    power = _SPEED_POWERS.get(stem, 0)
+    unit = {0: "", 1: speed}.get(power, f"{top}{power}/{bottom}{power}")
+    columns = {
+        c.axis: (c.coordinate, length),
+        "kernel": (_NAMES[type(c.kernel)], ""),
+        "kernel_width": (c.kernel.width, length),
+        name: (c.value, unit),
+    }
+    if not c.counted:
+        columns[f"{name}_error"] = c.error, unit
+    if stem == "fraction":
+        low, high = getattr(c, f"{c.axis}_range")
+        columns |= {f"{c.axis}_min": (low, length), f"{c.axis}_max": (high, length)}
+    if np.isfinite(c.velocity_bins).any():
+        columns |= {key: (x, speed) for key, x in zip(SPEEDS, c.velocity_bins, strict=True)}
+    series = {
+        "population": c.population if np.ndim(c.population) else (),
+        "covariance": () if c.covariance is None else c.covariance.T,
+        "blur": getattr(c, "velocity_errors", ()),
+    }
+    return columns | {f"{key}_{k}": (x, "") for key in series for k, x in enumerate(series[key])}
 
 
 def _table(data: Observations, *, units_in_names: bool) -> Table:
-    sizes = [len(constraint) for constraint in data]
-    columns: dict[str, Any] = {
-        "constraint": np.repeat(np.arange(len(data)) + 1, sizes),
-        "z": data.z,
-        "kernel": np.repeat([_NAMES[type(c.kernel)] for c in data], sizes),
-        "kernel_width": np.concatenate([np.broadcast_to(c.kernel.width, len(c)) for c in data]),
-    }
-    quantities = np.repeat([_NAMES[type(c)] for c in data], sizes)
-    for name in KINDS:
-        if name in quantities:
-            columns[name] = MaskedColumn(data.value, mask=quantities != name)
-            columns[f"{name}_error"] = MaskedColumn(data.error, mask=quantities != name)
-    if any(np.ndim(c.population) or c.population for c in data):
-        numbers = np.repeat([-1 if np.ndim(c.population) else c.population for c in data], sizes)
-        columns["population"] = MaskedColumn(numbers, mask=numbers < 0)
-    for number, constraint in enumerate(data, 1):
-        for name, values in _extras(constraint).items():
-            column = columns.setdefault(name, MaskedColumn(np.zeros(data.size), mask=True))
-            column[columns["constraint"] == number] = values
+    numbers = np.repeat(np.arange(len(data)) + 1, [len(constraint) for constraint in data])
+    columns: dict[str, Any] = {"constraint": numbers}
+    units: dict[str, str] = {}
+    several = any(np.ndim(c.population) or c.population for c in data)
+    for number, c in enumerate(data, 1):
+        own = {"population": (c.population, "")} if several and not np.ndim(c.population) else {}
+        for name, (values, unit) in (_columns(c) | own).items():
+            kind: Any = {"kernel": "U12", "population": int}.get(name, float)
+            column: Any = columns.setdefault(
+                name, MaskedColumn(np.zeros(data.size, kind), mask=True)
+            )
+            column[numbers == number] = values
+            if units.setdefault(name, unit) != unit:
+                raise ValueError(
+                    f"{name} would be in both {units[name]} and {unit}. Write two tables."
+                )
     table = Table(columns)
-    for name in columns:
-        if data.physical and (unit := _UNITS.get(name.removesuffix("_error"))):
+    physical = data.physical or any("arcmin" in unit or "mas" in unit for unit in units.values())
+    for name, unit in units.items():
+        if physical and unit:
             table[name].unit = unit
             if units_in_names:
                 table.rename_column(name, f"{name} ({unit})")

@@ -61,6 +61,23 @@ def test_the_loop_matches_numpy(seed, offset, on_edges, move_sun, move_potential
     assert w != pytest.approx(model.particles.w, rel=1e-3)
 
 
+@pytest.mark.parametrize(("heights", "path"), [(5, "dense"), (21, "rung")])
+def test_the_shortcuts_for_few_or_even_heights_match_numpy(heights, path):
+    rng, z = np.random.default_rng(heights), np.linspace(-1, 1, heights)
+    particles = m2m.Particles(*rng.normal(size=(2, 4001)), rng.uniform(size=4001) / 2000)
+    model, kernel = m2m.Model(particles, m2m.Harmonic(1.1), zsun=0.07), m2m.Epanechnikov(0.14)
+    data = m2m.Observations(
+        kind(z, rng.uniform(0.3, 0.6, heights), 0.1, kernel=kernel)
+        for kind in (m2m.Density, m2m.MeanV2)
+    )
+    assert np.any(getattr(Engine(model, data, Settings()).meter.room, path))
+    options = {"steps": 25, "dt": 0.02, "eps": 2e-3, "free": {"zsun": 1e-4, "omega": 1e-3}}
+    end = m2m.fit(model, data, deltas={"omega": 0.3}, **options).model
+    _, _, w, zsun, omega = reference.fit(model, data, **options)
+    assert end.particles.w == pytest.approx(w, rel=1e-9)
+    assert (end.zsun, end.potential.omega) == pytest.approx((zsun, omega), rel=1e-9)
+
+
 def test_narrow_kernels_far_apart_keep_their_precision():
     rng = np.random.default_rng(1)
     heights = np.array([-1e4, 0.0, 1e4, 1e4 + 1e-3])

@@ -1,0 +1,247 @@
+"""The panels of a sphere."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import checks
+from ..checks import Array
+from ..fitting.engine import Engine
+from ..fitting.settings import Settings
+from ..fitting.swarm import time_step
+from ..model.model import Model
+from ..model.observations import Observations
+from ..results.chain import Chain
+from ..results.fit import Fit
+from ..sphere import MeanV2, StarCounts, VelocityCounts, VelocityHistogram
+from . import style
+from .style import Truth, finish, some_models
+
+_LOOKS, _MOST_DOTS = 32, 3000
+_PERCENTILES = 16, 84
+_MARKERS = "os^Dv"
+
+
+def _seen(model: Model, data: Observations) -> Array:
+    return Engine(model, data, Settings()).watch(_LOOKS, 4 * time_step(model)).predicted
+
+
+def _draws(fit: Fit, chain: Chain | None) -> list[Any]:
+    """For each constraint, the draws' predictions as (points, draws), or None."""
+    if chain is None:
+        return [None] * len(fit.data)
+    if "predicted" in chain.moments:
+        return fit.data.split(chain.moments["predicted"].reshape(-1, fit.data.size).T)
+    return fit.data.split(np.array([_seen(model, fit.data) for model in some_models(chain)]).T)
+
+
+def _radius_label(data: Observations) -> str:
+    return "projected radius, $R$ (arcmin)" if data[0].angular else style.label("R", data)
+
+
+def _speed_unit(c: Any, data: Observations) -> str:
+    top, bottom = ("mas", "yr") if c.proper_motion else ("km", "s")
+    power = c.power if c.power > 2 else 1
+    unit = f" ({top}$^{{{power if power > 1 else ''}}}$ {bottom}$^{{-{power}}}$)"
+    return unit * (data.physical or c.proper_motion)
+
+
+def _compare(
+    ax: Any, x: Array, value: Array, error: Array, fitted: Array, draws: Any, **look: Any
+) -> None:
+    order = np.argsort(x)
+    ax.errorbar(x, value, error, **style.DATA | look)
+    ax.plot(x[order], fitted[order], **style.FIT)
+    if draws is not None:
+        ax.fill_between(x[order], *np.percentile(draws[order], _PERCENTILES, axis=1), **style.BAND)
+
+
+def _counted_speeds(ax: Any, fit: Fit, index: int, draws: Any, within: float | None) -> None:
+    """The inner stars, and a tenth of the outer ones, so that both shapes can be seen."""
+    c, fitted = fit.data[index], fit.data.split(fit.predicted)[index]
+    half = np.quantile(c.R, 0.5, weights=c.value, method="inverted_cdf")
+    inner = (half if within is None else within) >= c.R
+    low, column = np.unique_inverse(c.v_min)
+    widths = np.diff(low, append=2 * low[-1] - low[-2] if low.size > 1 else c.v_max[0])
+    parts = (inner, 1.0, "inner stars", "black"), (~inner, 0.1, "outer stars / 10", "white")
+    for which, scale, name, face in parts[: 2 if within is None else 1]:
+        if stars := c.value[which].sum():
+            add = (column == np.arange(low.size)[:, None]) * which
+            per_star, counts = scale / (stars * widths), add @ c.value
+            band = None if draws is None else per_star[:, None] * (add @ draws)
+            value, error, line = per_star * np.array(
+                [np.where(counts, counts, np.nan), np.sqrt(counts), add @ fitted]
+            )
+            _compare(
+                ax, low + widths / 2, value, error, line, band, label=name, markerfacecolor=face
+            )
+    ax.set(yscale="log", xlabel=rf"$|v_\mathrm{{{c.component}}}|$" + _speed_unit(c, fit.data))
+    ax.set(ylabel="$p(|v|)$", ylim=(0.03 / (c.value.sum() * widths[-1]), 2 / low[-1] * 3))
+
+
+def _draw(ax: Any, fit: Fit, index: int, draws: Any) -> None:
+    c, fitted = fit.data[index], fit.data.split(fit.predicted)[index]
+    x, value, error, unit = c.R, c.value, c.error, _speed_unit(c, fit.data)
+    if isinstance(c, VelocityCounts):
+        _counted_speeds(ax, fit, index, draws, None)
+        return
+    ax.set(xscale="log", xlabel=_radius_label(fit.data), ylabel=c.label + unit * bool(c.power))
+    if isinstance(c, VelocityHistogram):
+        x = np.mean(c.velocity_bins, axis=0)
+        ax.set(xscale="linear", xlabel=rf"$v_\mathrm{{{c.component}}}$" + unit)
+    elif isinstance(c, MeanV2):
+        value, fitted = np.sqrt(np.maximum([value, fitted], 0))
+        error, draws = np.sqrt(value**2 + error) - value, None if draws is None else np.sqrt(draws)
+        ax.set_ylabel(rf"$\sigma_\mathrm{{{c.component}}}$" + unit)
+    elif isinstance(c, StarCounts):
+        value, error, fitted = np.array([np.where(value, value, np.nan), error, fitted]) / c.areas
+        draws = None if draws is None else draws / c.areas[:, None]
+        ax.set_ylabel("stars in a unit of area")
+    if not c.per_star:
+        ax.set_yscale("log")
+    _compare(ax, x, value, error, fitted, draws)
+
+
+def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
+    """See `plot.profile`."""
+    own, ax = ax is None, style.axes(ax)
+    _draw(ax, fit, index, _draws(fit, chain)[index])
+    return finish(ax, own)
+
+
+def residuals(fit: Fit, ax: Any) -> Figure:
+    """See `plot.residuals`."""
+    ax = style.axes(ax)
+    ax.axhspan(-1, 1, color="0.9", label="±1 error")
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    pieces = zip(fit.data, fit.data.split(fit.residuals), fit.data.names, strict=True)
+    for k, (c, residual, name) in enumerate(pieces):
+        ax.plot(c.R, residual, _MARKERS[k % len(_MARKERS)], color=f"C{k}", label=name)
+    ax.set(xscale="log", xlabel=_radius_label(fit.data), ylabel="(data − model) / error")
+    return finish(ax, True)
+
+
+def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
+    """See `plot.weights`."""
+    ax, particles = style.axes(ax), fit.model.particles
+    w = particles.rows.sum(axis=0) / (1.0 if fit.at_mode else fit.start.particles.rows.sum(axis=0))
+    some = slice(None, None, 1 + w.size // _MOST_DOTS)
+    size, eta = (x[some] for x in particles.labels(fit.model.snapshot_potential))
+    dots = ax.scatter(size, w[some], c=eta, s=4, vmin=0, vmax=1)
+    ax.figure.colorbar(dots, ax=ax, label=r"$L / L_\mathrm{circular}$")
+    ax.set(xscale="log", yscale="log", xlabel=style.label("orbit", fit.data))
+    ax.set(ylabel="weight" if fit.at_mode else "weight / its first")
+    ax.set_ylim(max(w.min() / 2, np.median(w) / 1e4), 2 * w.max())
+    return finish(ax, False)
+
+
+def velocities(
+    fit: Fit, chain: Chain | None, truth: Truth, within: float | None, ax: Any
+) -> Figure:
+    """See `plot.velocities`."""
+    within = None if within is None else checks.positive("within", within, checks.LENGTH)
+    counted, draws = (
+        [k for k, c in enumerate(fit.data) if isinstance(c, VelocityCounts)],
+        _draws(fit, chain),
+    )
+    own = ax is None
+    if own and len(counted) > 1:
+        _, axes = plt.subplots(1, len(counted), figsize=(4 * len(counted) + 1.5, 3.6))
+    else:
+        axes = [style.axes(ax)]
+    for index, panel in zip(counted, axes, strict=False):
+        _counted_speeds(panel, fit, index, draws[index], within)
+    if not counted:
+        particles = fit.model.particles
+        edges = np.linspace(-4, 4, 33) * particles.dispersion
+        ring, everyone = (0, within or 2 * particles.radius.max()), np.ones(len(particles.rows))
+        bins = VelocityHistogram(edges, edges[1:], 1.0, R_range=ring, population=everyone)
+        seen = _seen(fit.model, Observations([bins])) / np.diff(edges)
+        axes[0].plot(np.mean(bins.velocity_bins, axis=0), seen, **style.FIT)
+        axes[0].set(xlabel=r"$v_\mathrm{los}$" + _speed_unit(bins, fit.data), ylabel="$p(v)$")
+    if own:
+        handles, labels = axes[-1].get_legend_handles_labels()
+        once = dict(zip(labels, handles, strict=True))
+        axes[-1].legend(once.values(), once.keys(), loc="upper left", bbox_to_anchor=(1, 1))
+    return finish(axes[-1], False)
+
+
+def _radii(fit: Fit) -> Array:
+    """Over the range of the data, without the few stars at either end."""
+    particles, seen = (
+        fit.model.particles,
+        fit.data.coordinate * fit.data[0].scales(fit.model.distance)[0],
+    )
+    w = particles.rows.sum(axis=0)
+    inner, outer = np.quantile(particles.radius, [0.003, 0.98], weights=w, method="inverted_cdf")
+    return np.geomspace(max(inner, seen.min() / 2), min(outer, 2 * seen.max()), 40)
+
+
+def _draw_radial(
+    ax: Any, fit: Fit, r: Array, name: str, curves: tuple[Any, Any], truth: Truth
+) -> None:
+    fitted, drawn = curves
+    checks.known("quantity", [name], fitted)
+    ax.plot(r, fitted[name], **style.FIT)
+    if drawn:
+        ax.fill_between(r, *drawn[name].interval(0.68), **style.BAND)
+        wide = {"color": "0.9", "label": "95% of draws", "zorder": -1}
+        ax.fill_between(r, *drawn[name].interval(0.95), **style.BAND | wide)
+    if truth and name in truth:
+        ax.plot(r, truth[name](r) + 0 * r, **style.TRUTH)
+    ax.set(xscale="log", xlabel=style.label("r", fit.data), ylabel=style.label(name, fit.data))
+    if name == "anisotropy":
+        ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
+    elif "dispersion" not in name:
+        ax.set_yscale("log")
+
+
+def _curves(fit: Fit, chain: Chain | None, r: Array, population: int) -> tuple[Any, Any]:
+    drawn = None if chain is None else chain.profiles(r, population=population)
+    return fit.model.profiles(r, population=population), drawn
+
+
+def radial_profile(
+    fit: Fit, chain: Chain | None, quantity: str, truth: Truth, population: int, ax: Any
+) -> Figure:
+    """See `plot.radial_profile`."""
+    own, ax, r = ax is None, style.axes(ax), _radii(fit)
+    _draw_radial(ax, fit, r, quantity, _curves(fit, chain, r, population), truth)
+    return finish(ax, own)
+
+
+def orbit_sizes(model: Model) -> tuple[Array, str]:
+    """Each particle's, and the quantity's name."""
+    return model.particles.labels(model.snapshot_potential)[0], "orbit"
+
+
+def _panels(data: Observations) -> list[list[int]]:
+    """The constraints that share each panel: profiles of one quantity, from several sources."""
+    groups: dict[Any, list[int]] = {}
+    for k, c in enumerate(data):
+        binned = isinstance(c, VelocityCounts | VelocityHistogram)
+        groups.setdefault(k if binned else (c.name, str(c.population)), []).append(k)
+    return list(groups.values())
+
+
+def rows(data: Observations) -> int:
+    """How many panels a summary gives to the data."""
+    return len(_panels(data))
+
+
+def summarise(
+    fit: Fit, chain: Chain | None, truth: Truth, within: float | None, left: Any, middle: Any
+) -> None:
+    """Draw the data in the subfigure `left`, and the profiles in `middle`."""
+    groups, draws, r = _panels(fit.data), _draws(fit, chain), _radii(fit)
+    for group, ax in zip(groups, left.subplots(len(groups), squeeze=False)[:, 0], strict=True):
+        for index in group:
+            _draw(ax, fit, index, draws[index])
+    curves = _curves(fit, chain, r, 0)
+    for name, ax in zip(
+        ("density", "mass", "anisotropy"), middle.subplots(3, sharex=True), strict=True
+    ):
+        _draw_radial(ax, fit, r, name, curves, truth)
+        ax.label_outer()
