@@ -75,7 +75,9 @@ def _rotation(stars: Sightings, velocity: Array, weights: Array, unknown: float)
             covariance = np.linalg.pinv(curvature)
             speed = covariance @ force
             doubt = covariance + np.eye(len(shape)) * (unknown * half) ** 2
-            ratio = np.linalg.norm(speed) / spread(velocity[row, known], stars.weight[known])
+            ratio = np.linalg.norm(speed) / (
+                spread(velocity[row, known], stars.weight[known]) or np.inf
+            )
             if speed @ np.linalg.pinv(doubt) @ speed > _CLEAR and ratio > _SLOW:
                 yield (
                     f"The stars rotate {'on the sky' if row else 'along the line of sight'}, at "

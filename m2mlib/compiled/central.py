@@ -32,7 +32,7 @@ class CentralField(NamedTuple):
     mixed_at: Array  # (changes,) the parameters for which `table` holds
     table: Array  # (nodes, 4)
     pace: Array  # (particles,) each particle's time step over dt
-    energy: Array  # (BATCH,) scratch: each particle's before its step
+    energy: Array  # (BATCH,) scratch: what each has to keep, or NaN before its first step
     owed: Array  # (BATCH,) scratch: the time of those that are too near the centre for one step
     waiting: Any  # (BATCH,) scratch: which those are
     queue: Array  # (QUEUE_ROWS, over BATCH) scratch: those particles, side by side
@@ -127,6 +127,13 @@ def _store(vectors: Array, i: int, values: Any) -> None:
         store(vectors, axis * vectors.shape[1] + i, values[axis])
 
 
+@jit
+def _note_energy(energies: Array, at: int, level: Any, v: Any) -> None:
+    """Only the first is kept, so that what each step misses does not add up."""
+    noted = load_pair(energies, at)
+    store(energies, at, if_above(noted, -np.inf, noted, level + _dot(v, v) * 0.5))
+
+
 @jit_hot
 def _step_all(
     field: CentralField, position: Array, velocity: Array, first: int, last: int, dt: float
@@ -138,7 +145,7 @@ def _step_all(
         speed2, reach = _haste(field, _dot(x, x), v, slope)
         owed = if_above(h * h * speed2, reach, h, 0.0)
         store(field.owed, i - first, owed)
-        store(field.energy, i - first, level + _dot(v, v) * 0.5)
+        _note_energy(field.energy, i - first, level, v)
         x, v = _leap(x, v, slope, h - owed)
         _store(position, i, x)
         _store(velocity, i, v)
@@ -152,14 +159,13 @@ def _step_all(
 
 
 @jit_hot
-def _step_the_queue(field: CentralField, count: int, direction: float, new: bool) -> None:
+def _step_the_queue(field: CentralField, count: int, direction: float) -> None:
     """Take as much of each one's time as it can take in one step."""
     queue, stride = field.queue, field.queue.shape[1]
     for i in range(0, count, WIDTH):
         x, v = _load(queue, POSITION * stride + i), _load(queue, VELOCITY * stride + i)
         left, (level, slope) = load_pair(queue, TIME * stride + i), _look_up(field, _dot(x, x))
-        if new:
-            store(queue, ENERGY * stride + i, level + _dot(v, v) * 0.5)
+        _note_energy(queue, ENERGY * stride + i, level, v)
         speed2, reach = _haste(field, _dot(x, x), v, slope)
         h = left / at_least(ceiling(left * root(speed2 / reach)), 1.0)
         x, v = _leap(x, v, slope, direction * h)
@@ -180,18 +186,18 @@ def _step_the_rest(
         count += peek(field.owed, i) != 0
     for k in range(count):
         queue[TIME, k] = abs(field.owed[waiting[k] - first])
+        queue[ENERGY, k] = field.energy[waiting[k] - first]
         for axis in range(3):
             queue[POSITION + axis, k] = position[axis, waiting[k]]
             queue[VELOCITY + axis, k] = velocity[axis, waiting[k]]
-    rounds = 0
     while count:
-        _step_the_queue(field, count, np.copysign(1.0, dt), rounds == 0)
-        rounds += 1
+        _step_the_queue(field, count, np.copysign(1.0, dt))
         for k in range(count - 1, -1, -1):
             if not queue[TIME, k] > 0:  # it has arrived, and the last in the queue takes its place
                 for axis in range(3):
                     position[axis, waiting[k]] = queue[POSITION + axis, k]
                     velocity[axis, waiting[k]] = queue[VELOCITY + axis, k]
+                field.energy[waiting[k] - first] = queue[ENERGY, k]
                 count -= 1
                 waiting[k] = waiting[count]
                 for row in range(QUEUE_ROWS):
@@ -213,6 +219,8 @@ def advance_centrally(
     for first in range(span[0], span[1], BATCH):
         last = min(first + BATCH, span[1])
         whole = last - (last - first) % WIDTH
+        for i in range(last - first):
+            field.energy[i] = np.nan
         for _ in range(steps):
             _step_all(field, position, velocity, first, whole, dt)
             for i in range(whole, last):

@@ -91,25 +91,23 @@ class Grid:
         volume = np.where(place < self.sites.size - 1, volume, 0.0)
         return Nodes(site, place - site, speed2 / 2, l2[:, None].copy(), volume[:, None])
 
-    def sharing(self, radius: Array, speed2: Array, l2: Array) -> csr_array:
-        """The matrix that shares masses at these points among the grid's nearest."""
-        cosine2, squares = 1 - l2 / (radius**2 * speed2), self.cosines**2
+    def sharing(self, radius: Any, speed2: Array, tangential2: Array) -> csr_array:
+        """The matrix that shares masses at the numbered radii among the nearest velocities."""
+        cosine2, squares = 1 - tangential2 / speed2, self.cosines**2
         # Linear in the squared cosine even beyond the last nodes, which keeps the anisotropy.
         lower = np.clip(np.searchsorted(squares, cosine2) - 1, 0, DIRECTIONS - 2)
         turn = (cosine2 - squares[lower]) / np.diff(squares)[lower]
-        outward, faster = (
-            np.log(radius / self.radii[0]) / RADIAL_STEP,
-            np.maximum(self._place_of(np.sqrt(speed2)), 0),
-        )
-        lows = np.array([np.floor(outward), np.floor(faster), lower], dtype=int)
-        shares, rows, values = np.array([outward % 1, faster % 1, turn]), [], []
-        for corner in np.ndindex(2, 2, 2):
-            upper = np.array(corner)[:, None]
-            at = lows + upper
-            inside = np.all((at >= 0) & (at < np.array(self.shape)[:, None]), axis=0)
-            rows.append(np.ravel_multi_index(tuple(at), self.shape, mode="clip"))
-            values.append(inside * np.where(upper, shares, 1 - shares).prod(axis=0))
-        where = np.ravel(rows), np.tile(np.arange(radius.size), 8)
+        slower, faster = np.divmod(np.maximum(self._place_of(np.sqrt(speed2)), 0), 1)
+        rows, values = [], []
+        for up, over in np.ndindex(2, 2):
+            speed = slower.astype(int) + up
+            rows.append(
+                np.ravel_multi_index((radius, speed, lower + over), self.shape, mode="clip")
+            )
+            values.append(
+                (speed < SPEEDS) * (faster if up else 1 - faster) * (turn if over else 1 - turn)
+            )
+        where = np.ravel(rows), np.tile(np.arange(radius.size), len(rows))
         return csr_array((np.ravel(values), where), (np.prod(self.shape), radius.size))
 
     def enclosing(self, core: float) -> Array:

@@ -35,7 +35,7 @@ class Orbits:
         """Those of particles that are now at `radii`."""
         return cls(potential, max(radii.min(), 1e-6 * radii.max()), radii.max())
 
-    def _circular(self, x: Array) -> tuple[Array, Array]:
+    def circular(self, x: Array) -> tuple[Array, Array]:
         """The energy and L of the circular orbits at ln r = `x`."""
         speed = self.potential.circular_speed(np.exp(x))
         return self.level(x) + speed**2 / 2, np.exp(x) * speed
@@ -46,14 +46,14 @@ class Orbits:
         energy = self.level(np.maximum(x, self.x[0])) + np.sum(velocity**2, axis=0) / 2
         x = np.interp(energy, self.energy, self.x)
         momentum = np.linalg.norm(np.cross(position, velocity, axis=0), axis=0)
-        return np.exp(x), np.minimum(momentum / self._circular(x)[1], 1)
+        return np.exp(x), np.minimum(momentum / self.circular(x)[1], 1)
 
     @cached_property
     def _period_ratio(self) -> RectBivariateSpline:
         """The radial period over the circular one, against ln r and η."""
         inner, outer = self.range
         x, eta = np.linspace(inner - 0.1, outer + 0.1, 40)[:, None], np.linspace(0.02, 0.98, 10)
-        energy, momentum = self._circular(x)
+        energy, momentum = self.circular(x)
 
         def radial2(log_r: Array) -> Array:
             return 2 * (energy - self.level(log_r)) - (eta * momentum / np.exp(log_r)) ** 2
@@ -80,7 +80,7 @@ class Orbits:
     def phase_volume(self, radius: Array, eta: Array) -> Array:
         """The volume of phase space in a unit of ln(radius) and of η."""
         x, step = np.log(radius), 1e-3
-        (below, _), (_, momentum), (above, _) = (self._circular(x + k * step) for k in (-1, 0, 1))
+        (below, _), (_, momentum), (above, _) = (self.circular(x + k * step) for k in (-1, 0, 1))
         by_energy = 8 * np.pi**2 * eta * momentum**2 * self.radial_period(radius, eta)
         return by_energy * (above - below) / (2 * step)
 

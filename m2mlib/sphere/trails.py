@@ -5,22 +5,67 @@ weight that any other f has there, in any potential, and still stand for the sam
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..checks import Array
 from ..compiled import labelled
 from ..compiled.labelled import LEVEL, ROWS
 from ..model.distributions import Trails
 from . import lattice
-from .grid import RADIAL_STEP, sharpening
+from .grid import RADIAL_STEP, Grid, sharpening
 from .orbits import Orbits
 from .tables import gravity, table_changes, tables_of, weighed
 
 ORBITS, LOOKS = 24_000, 32  # and the looks at each, in one radial period
-_ETA_POOLS = 12
+_SIZE_POOLS, _ETA_POOLS = 2, 10  # the first to each site; its bias on ⟨v²⟩ is 0.4% over its square
 _SETTLING = 6  # rounds of making the stars' gravity theirs, from what it was as they orbited
+
+
+class Visits(NamedTuple):
+    """Pools of looks at neighbouring orbits near one of the grid's radii, and their means."""
+
+    radius: Any  # the number of that radius
+    volume: Array
+    log_r: Array
+    speed2: Array
+    tangential2: Array
+    energy: Array
+    l2: Array
+
+
+def _visits(grid: Grid, orbits: Orbits, length: float) -> Visits:
+    """Follow particles that fill the orbits evenly, for one radial period each."""
+    along, around, phase = lattice.even_points(ORBITS, 3)
+    span, eta = np.ptp(grid.log_sites), np.sin(around * np.pi / 2) ** 2
+    sizes = length * np.exp(grid.log_sites[0] + along * span)
+    stretch = span * np.pi / 2 * np.sin(around * np.pi)  # of ln(size) and η, over the unit square
+    volume = orbits.phase_volume(sizes, eta) * stretch / (ORBITS * LOOKS * length**3)
+    by_size = _SIZE_POOLS * (grid.sites.size - 1)
+    pools = by_size * _ETA_POOLS
+    pool = (along * by_size).astype(int) * _ETA_POOLS + (around * _ETA_POOLS).astype(int)
+    periods, (energy, circular_l) = orbits.radial_period(sizes, eta), orbits.circular(np.log(sizes))
+    start = orbits.moved(*orbits.launch(sizes, eta), phase * periods / LOOKS)
+    looks = [
+        (np.sum(x * x, axis=0), np.sum(v * v, axis=0))
+        for x, v in orbits.follow(*start, periods, LOOKS)
+    ]
+    r2, speed2 = np.swapaxes(looks, 0, 1)
+    log_r, l2 = np.log(r2 / length**2) / 2, (eta * circular_l / length) ** 2
+    # Each look is shared between the two radii beside it. One more at either end takes the rest.
+    place = np.clip((log_r - np.log(grid.radii[0])) / RADIAL_STEP + 1, 0, grid.radii.size + 1)
+    keys, size = (place.astype(int) * pools + pool).ravel(), (grid.radii.size + 3) * pools
+    outer, totals = volume * (place % 1), []
+    for each in 1.0, log_r, speed2, l2 * length**2 / r2, energy, l2:
+        inside, outside = (
+            np.bincount(keys, (x * each).ravel(), size) for x in (volume - outer, outer)
+        )
+        totals.append((inside + np.roll(outside, pools))[pools : -2 * pools])
+    filled = np.flatnonzero(totals[0] > 0)
+    volume, *sums = np.array(totals)[:, filled]
+    return Visits(filled // pools, volume, *(each / volume for each in sums))
 
 
 class SphericalTrails(Trails):
@@ -28,51 +73,17 @@ class SphericalTrails(Trails):
 
     def __init__(self, smooth: Any, orbits: Orbits, length: float, shares: Array) -> None:
         self.smooth, self.shares, grid = smooth, shares, smooth.grid
-        self.grid, self.sky = grid, smooth.blurred_sky
-        along, around, phase = lattice.even_points(ORBITS, 3)
-        sizes, eta = (
-            length * np.exp(grid.log_sites[0] + along * np.ptp(grid.log_sites)),
-            np.sin(around * np.pi / 2) ** 2,
+        self.grid, self.sky, visits = grid, smooth.blurred_sky, _visits(grid, orbits, length)
+        # With this speed a pool has its orbits' mean energy, as the tables will reckon it.
+        level = np.interp(
+            visits.log_r, grid.log_sites, orbits.level(grid.log_sites + np.log(length))
         )
-        volume = (
-            orbits.phase_volume(sizes, eta)
-            * np.ptp(grid.log_sites)
-            * np.pi
-            / 2
-            * np.sin(around * np.pi)
-        )
-        volume /= ORBITS * LOOKS * length**3
-        pool = (along * (grid.sites.size - 1)).astype(int) * _ETA_POOLS + (
-            around * _ETA_POOLS
-        ).astype(int)
-        periods = orbits.radial_period(sizes, eta)
-        start = orbits.moved(*orbits.launch(sizes, eta), phase * periods / LOOKS)
-        l2, keys, seen = (
-            (eta * sizes / length * orbits.potential.circular_speed(sizes)) ** 2,
-            [],
-            [],
-        )
-        for position, velocity in orbits.follow(*start, periods, LOOKS):
-            log_r = np.log(np.sum(position**2, axis=0) / length**2) / 2
-            shell = (
-                np.maximum(np.floor((log_r - np.log(grid.radii[0])) / RADIAL_STEP), -2).astype(int)
-                + 2
-            )
-            keys.append(shell * grid.sites.size * _ETA_POOLS + pool)
-            speed2 = np.sum(velocity**2, axis=0)
-            seen.append(volume * np.array([1 + 0 * log_r, log_r, speed2, l2 / np.exp(2 * log_r)]))
-        totals = np.array(
-            [np.bincount(np.ravel(keys), part.ravel()) for part in np.swapaxes(seen, 0, 1)]
-        )
-        volume, *sums = totals[:, totals[0] > 0]
-        log_r, speed2, tangential2 = sums / volume
-        visits = np.exp(log_r), speed2, tangential2 * np.exp(2 * log_r)
-        self.nodes, self.sharing = grid.nodes_at(*visits, volume), grid.sharing(*visits)
-        by_radius = np.repeat(np.arange(grid.radii.size), np.prod(grid.shape[1:]))
-        entries = self.sharing.tocoo()
-        self.by_radius = type(self.sharing)(
-            (entries.data, (by_radius[entries.row], entries.col)), (grid.radii.size, volume.size)
-        )
+        speed2 = 2 * (visits.energy - level)
+        self.nodes = grid.nodes_at(np.exp(visits.log_r), speed2, visits.l2, visits.volume)
+        self.sharing = grid.sharing(visits.radius, visits.speed2, visits.tangential2)
+        count = visits.radius.size
+        where = visits.radius, np.arange(count)
+        self.by_radius = csr_array((np.ones(count), where), (grid.radii.size, count))
         self.sharpen = sharpening(grid.radii.size)
 
     def _weigh(

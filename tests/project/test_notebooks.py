@@ -9,10 +9,12 @@ import sys
 import nbformat
 import papermill
 import pytest
+from astropy.table import Table
 
 import m2mlib as m2m
 
 from ..conftest import ROOT
+from ..sphere import known
 
 NOTEBOOKS = {path.name[:2]: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
 CHAIN = {"particles": 400, "steps": 1500, "draws": 4, "chains": 1}
@@ -29,6 +31,15 @@ SMALL = {
     "10": {"chains": 1, "draws": 10, "warmup": 30},
     "11": {"particles": 600, "steps": 3000},
     "12": {"particles": 1000, "steps": 600, "draws": 10, "periods": 2},
+    "13": {"particles": 2000, "draws": 3},
+    "14": {"stars": 300, "draws": 8, "warmup": 20},
+    "15": {
+        "stars_file": "stars.csv",
+        "distance": 80,
+        "potential": "plummer",
+        "draws": 8,
+        "chains": 1,
+    },
 }
 
 
@@ -77,6 +88,11 @@ def test_form(number):
         ("06", "omega, paper's windows", [(68, 70.5)]),
         ("06", "zsun (pc), whole periods", [(-3, 3), (0, 1.6)]),
         ("06", "omega, whole periods", [(68.5, 70.5)]),
+        ("13", "mass (1e4 Msun)", [(7.3, 10)]),
+        ("13", "half-mass radius (pc)", [(3.2, 4.2)]),
+        ("13", "distance (kpc)", [(1.75, 1.92)]),
+        ("14", "dark density at 150 pc (Msun/pc3)", [(0.11, 0.18)]),
+        ("14", "mass within 1 kpc (1e8 Msun)", [(0.9, 1.7)]),
     ],
 )
 def test_committed_results_agree_with_the_paper(number, row, ranges):
@@ -105,6 +121,8 @@ def test_small_runs_take_their_parameters_and_their_answers_work(number, tmp_pat
     monkeypatch.setenv("M2MLIB_FIGURES", str(tmp_path / "committed"))
     mine = m2m.datasets.paper_mock(rng=7)
     mine.write(tmp_path / "mine.csv")
+    (x, y, _), (*_, v) = known.stars(200, 1)
+    Table({"x (pc)": 1e3 * x, "y (pc)": 1e3 * y, "RV": v}).write(tmp_path / "stars.csv")
     asked, out = SMALL[number], tmp_path / "elsewhere"
     execute(number, tmp_path, asked | {"output_dir": "elsewhere"}, answers=True)
 
@@ -117,10 +135,8 @@ def test_small_runs_take_their_parameters_and_their_answers_work(number, tmp_pat
         saved = m2m.load(path)
         fit = getattr(saved, "fit", saved)
         if fit.method == "m2m":
-            assert (fit.settings["steps"], len(fit.model.particles)) == (
-                asked["steps"],
-                asked["particles"],
-            )
+            assert len(fit.model.particles) == asked["particles"]
+            assert fit.at_mode or fit.settings["steps"] == asked["steps"]
             assert fit.settings["eps"] == asked.get("eps", fit.settings["eps"])
         if saved is not fit:
             assert saved["chi2"].shape[1] == asked["draws"]
@@ -144,6 +160,15 @@ def test_the_template_takes_another_potential_and_solver(tmp_path):
     chain = m2m.load(tmp_path / "m2m_output" / "08_chain.nc")
     assert list(chain.draws) == ["zsun", "surface_density", "halo_density", "chi2"]
     assert (chain.fit.method, chain.fit.model.parameters["scale_height"]) == ("schwarzschild", 0.1)
+
+
+@pytest.mark.slow
+def test_the_twin_template_weighs_a_cluster_from_profiles(tmp_path):
+    files = {"profile_files": str(ROOT / "data" / "m4.ecsv"), "potential": "self-gravity"}
+    execute("15", tmp_path, files | {"draws": 3, "chains": 1})
+    chain = m2m.load(tmp_path / "m2m_output" / "15_chain.nc")
+    assert list(chain.draws) == ["total_mass", "distance", "chi2"]
+    assert 7.3e4 < chain.fit.model.parameters["total_mass"] < 10e4
 
 
 @pytest.mark.slow

@@ -116,14 +116,9 @@ def test_the_papers_force_of_change_fits_the_weights_and_the_distance():
         for scale in [(4.740470 * distance) ** (-2 * (k > 1))]
     )
     start = m2m.Model.guess(data, potential=known.PLUMMER, n=10_000, rng=1, distance=2.2)
-    fit = m2m.fit(
-        start,
-        data,
-        free=["distance"],
-        steps=4000,
-        eps=0.3 * m2m.fit(start, data, steps=1).settings["eps"],
-    )
-    assert fit.model.distance == pytest.approx(distance, rel=0.03)
+    eps = m2m.fit(start, data, steps=1500, smoothing=False).settings["eps"]
+    fit = m2m.fit(start, data, free={"distance": 0.005}, steps=4000, eps=eps)
+    assert fit.model.distance == pytest.approx(distance, rel=0.04)  # particle noise adds 1 or 2%
     assert data.chi2(fit.predicted) < data.size < data.chi2(start.predict(data)) / 10
     chain = m2m.sample(fit, draws=3, steps=100, rng=1)
     assert np.isfinite(chain.profiles(RADIUS)["anisotropy"].draws).all()
@@ -195,7 +190,10 @@ def test_mixing_geometries_or_their_options_is_refused(plummer_fit, mock, start,
         (lambda: m2m.fit(model, data, free=["distance"]), "Only angles"),
         (lambda: m2m.schwarzschild.fit(own, data), "SelfGravity"),
         (lambda: m2m.schwarzschild.fit(model, data, weight_prior=None), "disc only"),
-        (lambda: m2m.baselines.isothermal(model, data), "disc only"),
+        (
+            lambda: m2m.baselines.isothermal(model, data, "stellar_mass", [1e5, 2e5, 3e5]),
+            "disc only",
+        ),
         (lambda: m2m.explore.weights(data), "for a disc"),
         (lambda: m2m.plot.radial_profile(small_fit), "for a sphere"),
         (lambda: sphere.snapshot(start, 10), "for a sphere"),

@@ -34,7 +34,7 @@ def test_the_step_matches_numpy():
     options = {"steps": 12, "dt": model.period / 2000, "eps": 1e-4 / model.period}
     ours, start = m2m.fit(model, data, **options).model.particles.w, model.particles.w
     theirs = reference.lean_sphere_fit(model, data, **options)
-    # The orbits differ by the leapfrog's error, which now and then moves a particle to another ring.
+    # The orbits differ by the leapfrog's error, which may move a particle to another ring.
     assert np.median(np.abs(ours - theirs)) < 1e-3 * np.median(np.abs(theirs - start))
 
 

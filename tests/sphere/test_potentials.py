@@ -97,6 +97,6 @@ def test_even_radial_orbits_keep_e_and_l_for_1000_periods(potential):
     model = launched(potential, [1.0, 0.9, 0.5, 0.2, 0.1, 0.03, 0.01, 0.003, 0.001])
     before, after = model.particles, m2m.evolve(model, 1000 * model.period).particles
     scale = potential.circular_speed(0.3) ** 2
-    assert after.energy(potential) == pytest.approx(before.energy(potential), abs=2e-3 * scale)
+    assert after.energy(potential) == pytest.approx(before.energy(potential), abs=1e-3 * scale)
     assert after.angular_momentum == pytest.approx(before.angular_momentum, rel=1e-6)
     assert after.position != pytest.approx(before.position, abs=0.01)

@@ -148,7 +148,7 @@ def test_particles_give_the_same_mass_from_stars_with_large_errors():
     mass, error = mass_of(data)
     assert len(data) == 4 and mass == pytest.approx(2e7, abs=3 * error)
     assert mass_of(data, m2m)[0] == pytest.approx(mass, abs=error / 2)
-    with pytest.raises(ValueError, match="count"):
+    with pytest.raises(ValueError, match="own likelihood"):
         m2m.fit(m2m.Model.guess(data, n=100), data, steps=10)
 
 
