@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be about one or a thousand
 _MINUS = str.maketrans("−–", "--")
 _ERROR_FORMS = "{}error", "e{}", "{}err", "err{}", "error{}", "{}unc", "{}e", "sig{}", "sigma{}"
+_ANY_CASE = re.compile(r"(?i)(?<![a-z])(k?pc|km|s|arcmin|arcsec|deg|rad|mas|yr)(?![a-z])")
 SIGNS = "DE-"
 OUR_NOTES = "lines", "numbered", "typed", "unread"  # what opening adds to a table's meta
 NO_NAMES = (
@@ -89,7 +90,7 @@ def unbracketed(text: str) -> str:
 def unit(text: str) -> Any:
     """The unit that `text` names, or an UnrecognizedUnit."""
     # Headers come in capitals too, where S would be siemens.
-    plain = re.sub(r"(?i)(?<![a-z])(k?pc|km|s)(?![a-z])", lambda word: word[0].lower(), text)
+    plain = _ANY_CASE.sub(lambda word: word[0].lower(), text)
     plain = re.sub(r"(?i)\b(stars?|counts?|ct)\b", "1", plain.translate(_MINUS)).strip()
     plain = re.sub(r"^1 +(?=[a-zA-Z])|^-+$", "", plain)
     if squared := re.fullmatch(r"\(([^()]+)\)(?:\^2|\*\*2|2|²)", plain):

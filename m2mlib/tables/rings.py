@@ -49,14 +49,18 @@ def _uneven_errors(table: Table, names: Names, name: str) -> tuple[Any, Any] | N
     own = cells.split_header(headers[following - 1])[0]
     if {f"E_{own}", f"e_{own}"} <= set(headers):  # as VizieR names them
         return f"E_{own}", f"e_{own}"
+    # Errors that name no quantity must follow theirs, unless there is no other.
+    alone = not any(_LIKE_A_MEASUREMENT.match(each) for each in spelt if each != value)
+    near = range(len(headers))[slice(None) if alone else slice(following, following + 2)]
     for sides in _SIDES:
         for stem in cells.error_spellings(value):
             if all(stem + side in spelt for side in sides):
                 up, down = (headers[spelt.index(stem + side)] for side in sides)
                 return up, down
-        for stem in "error", "err", "e":  # with no name of a quantity, they must follow theirs
-            if set(spelt[following : following + 2]) == {stem + side for side in sides}:
-                return headers[following], headers[following + 1]
+        for stem in "error", "err", "e":
+            bare = [k for k in near if spelt[k] in (stem + side for side in sides)]
+            if len(bare) == 2:
+                return headers[bare[0]], headers[bare[1]]
     return None
 
 

@@ -21,6 +21,7 @@ def read(text, tmp_path, **options):
     ("header", "options"),
     [
         ("R (arcsec),sigma_los (km/s),error_up,error_down", {}),
+        ("R (ARCSEC),SIGMA_LOS (KM/S),ERROR_UP,ERROR_DOWN", {}),
         ("r [arcsec],sigma_los [km/s],sigma_los_err_plus,sigma_los_err_minus", {}),
         ("R (arcsec),sig (km/s),E_sig,e_sig", {"columns": {"sigma_los": "sig"}}),
         (
@@ -43,6 +44,13 @@ def test_dispersions_with_uneven_errors_and_no_edges(header, options, tmp_path):
     assert np.array([c.R, c.value, c.error]) == pytest.approx(
         np.array([[0.5, 1, 5], [25, 16, 9], [2, 2.4, 0.6]])
     )
+
+
+def test_bare_errors_are_found_anywhere_only_if_there_is_one_quantity(tmp_path):
+    (c,) = read("err_lo,R,err_hi,v2_los\n1,1,3,9\n1,2,5,8\n", tmp_path)
+    assert c.error == pytest.approx([2, 3])
+    with pytest.raises(ValueError, match="no v2_los_error"):
+        read("R,v2_los,density,err_lo,err_hi\n1,9,4,1,3\n", tmp_path)
 
 
 def test_rings_with_edges_and_proper_motions(tmp_path):
