@@ -51,10 +51,8 @@ def _by_quadrature(
                 orbits.turning_height(potential, energy - v**2 / 2) for v in (fast, slow)
             )
         for low, high in (inner, outer), (-outer, -inner):
-            low, high = (
-                np.maximum(low, centre - c.kernel.reach),
-                np.minimum(high, centre + c.kernel.reach),
-            )
+            low = np.maximum(low, centre - c.kernel.reach)
+            high = np.minimum(high, centre + c.kernel.reach)
             first, last = _angles(zmax, low, high)
             angle = first + (last - first) * (1 + _NODES[:, None, None]) / 2
             z = zmax * np.sin(angle)

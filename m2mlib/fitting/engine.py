@@ -186,21 +186,9 @@ class Engine(Swarm):
         steering = self.steering if eps else self.steering._replace(every=0)
         jobs = []
         for rank, team in enumerate(threads.teams(self.meter.team, self.blocks)):
-            meter, *others = self.meter, self.state, steering, log
-            if rank:
-                meter = Meter._make(
-                    [*(threads.own_copy(part, _DIVIDED) for part in meter[:-1]), team]
-                )
-                others = [threads.own_copy(part, _DIVIDED) for part in others]
-            state, own_steering, own_log = others
-            arrays = (
-                meter._replace(team=team),
-                self.field_for(rank),
-                state,
-                self.weighting,
-                own_steering,
-                own_log,
-            )
+            own = partial(threads.own_copy, shared=_DIVIDED) if rank else lambda arrays: arrays
+            meter, field = Meter._make([*map(own, self.meter[:-1]), team]), self.field_for(rank)
+            arrays = meter, field, own(self.state), self.weighting, own(steering), own(log)
             jobs.append(partial(loop.run, *arrays, eps, dt, start, start + steps, thin))
         return threads.together(jobs) == start + steps
 

@@ -151,10 +151,8 @@ class Swarm:
     def _move(self, function: Any, *arguments: Any) -> None:
         jobs = []
         for rank, (first, last) in enumerate(self.blocks):
-            span, theta = (
-                (int(self.cuts[first]), int(self.cuts[last])),
-                self.theta.copy() if rank else self.theta,
-            )
+            span = (int(self.cuts[first]), int(self.cuts[last]))
+            theta = self.theta.copy() if rank else self.theta
             particles = self.position, self.velocity, self.w
             jobs.append(
                 partial(function, self.field_for(rank), theta, *particles, span, *arguments)

@@ -186,10 +186,8 @@ class Observations(Generic[C]):
         """The derivatives of `misfits`, from `slopes` of the prediction, (points, directions)."""
         whitened, counted = self.whiten(slopes), self.counted
         if counted.any():
-            expected, misfits = (
-                np.maximum(predicted[counted], 1e-100),
-                self.misfits(predicted)[counted],
-            )
+            expected = np.maximum(predicted[counted], 1e-100)
+            misfits = self.misfits(predicted)[counted]
             close = np.abs(misfits) < 1e-4  # where the ratio below is all rounding
             gain = (1 - self._plain[0][counted] / expected) / np.where(close, 1, misfits)
             whitened[counted] = np.where(close, expected**-0.5, gain)[:, None] * slopes[counted]

@@ -56,11 +56,9 @@ def draw_data(ax: Any, data: Observations, index: int) -> None:
     """One constraint's points, on labelled axes whose range suits them."""
     constraint = data[index]
     histogram = isinstance(constraint, VelocityHistogram)
-    x, value, error = (
-        curve_of(constraint)[0] if histogram else constraint.z,
-        constraint.value,
-        constraint.error,
-    )
+    x = curve_of(constraint)[0] if histogram else constraint.z
+    value = constraint.value
+    error = constraint.error
     ax.errorbar(x, value, error, **style.DATA)
     ax.set_xlabel(style.label("vz" if histogram else "height", data))
     ax.set_ylabel(style.value_label(constraint, data))

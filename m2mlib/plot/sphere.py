@@ -142,10 +142,8 @@ def velocities(
 ) -> Figure:
     """See `plot.velocities`."""
     within = None if within is None else checks.positive("within", within, checks.LENGTH)
-    counted, draws = (
-        [k for k, c in enumerate(fit.data) if isinstance(c, VelocityCounts)],
-        _draws(fit, chain),
-    )
+    counted = [k for k, c in enumerate(fit.data) if isinstance(c, VelocityCounts)]
+    draws = _draws(fit, chain)
     own = ax is None
     if own and len(counted) > 1:
         _, axes = plt.subplots(1, len(counted), figsize=(4 * len(counted) + 1.5, 3.6))
@@ -170,10 +168,8 @@ def velocities(
 
 def _radii(fit: Fit) -> Array:
     """Over the range of the data, without the few stars at either end."""
-    particles, seen = (
-        fit.model.particles,
-        fit.data.coordinate * fit.data[0].scales(fit.model.distance)[0],
-    )
+    particles = fit.model.particles
+    seen = fit.data.coordinate * fit.data[0].scales(fit.model.distance)[0]
     w = particles.rows.sum(axis=0)
     inner, outer = np.quantile(particles.radius, [0.003, 0.98], weights=w, method="inverted_cdf")
     return np.geomspace(max(inner, seen.min() / 2), min(outer, 2 * seen.max()), 40)

@@ -152,8 +152,6 @@ def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) ->
             widths[k] *= np.exp(2 * (accepted[k] - TARGET_ACCEPTANCE) / np.sqrt(1 + index))
     if not plan.options.updates:
         chi2 = _averaged_chi2(plan, engine, _window(plan, engine, ""))
-    end, values = (
-        engine.model().particles,
-        [engine.parameters[name] for name in plan.options.updates],
-    )
+    end = engine.model().particles
+    values = [engine.parameters[name] for name in plan.options.updates]
     return State(end.arrays, chi2, np.array(values), widths, accepted)

@@ -39,10 +39,8 @@ class LibraryProblem(Problem):
             matrix = data.whiten((upper - (predicted * ratio)[:, None] * lower) / stars[:, None])
             target = data.whiten(data.value - predicted * ratio)
             if ratio.all():  # nothing else would fix the total weight
-                matrix, target = (
-                    np.vstack([matrix, _FIRM / total + 0 * w]),
-                    np.append(target, _FIRM),
-                )
+                matrix = np.vstack([matrix, _FIRM / total + 0 * w])
+                target = np.append(target, _FIRM)
             norms = np.linalg.norm(matrix, axis=0)
             norms[norms == 0] = 1
             solution = nnls(matrix / norms, target, maxiter=30 * w.size)[0] / norms

@@ -24,10 +24,8 @@ class Reparametrisation:
         if len(posterior.moving) < 2:
             return
         values, slopes = posterior.coordinates(centre[: len(posterior.priors)])
-        terms, sites = (
-            posterior.terms(values),
-            posterior.distribution.pivot * np.array([0.5, 1.0, 2.0]),
-        )
+        terms = posterior.terms(values)
+        sites = posterior.distribution.pivot * np.array([0.5, 1.0, 2.0])
         for k, name in enumerate(values):
             if name in posterior.moving and values[name] > 0 and slopes[k]:
                 index, own = posterior.moving[name]

@@ -135,10 +135,8 @@ class _Run:
 
     def chain(self, length: int) -> Chain:
         """The first `length` draws, without particles."""
-        draws, names = (
-            Draws(*(part[:, :length] for part in self.draws)),
-            list(self.posterior.priors),
-        )
+        draws = Draws(*(part[:, :length] for part in self.draws))
+        names = list(self.posterior.priors)
         values = [[*self.posterior.parameters(x).values()] for x in np.concatenate(draws.x)]
         columns = np.reshape(values, (*draws.chi2.shape, len(names)))
         return Chain(

@@ -93,11 +93,9 @@ class GalpyPotential(CustomMass):
             raise ValueError("A sphere needs three-dimensional galpy potentials.")
 
         def masses(radii: Array, latitude: float, phi: float) -> Array:
-            cos, sin, options = (
-                np.cos(latitude),
-                np.sin(latitude),
-                {"phi": phi, "use_physical": False},
-            )
+            cos = np.cos(latitude)
+            sin = np.sin(latitude)
+            options = {"phi": phi, "use_physical": False}
             pulls = [sum(t.rforce(r * cos, r * sin, **options) for t in terms) for r in radii / ro]
             return -np.array(pulls) * vo**2 / ro * radii**2 / G
 

@@ -168,10 +168,8 @@ class SphericalDistribution(SmoothDistribution):
 
     def _nodes_of(self, model: Model, volumes: Array) -> Nodes:
         particles, length = model.particles, self.length(model.observer)
-        speed2, l2 = (
-            np.sum(particles.velocity**2, axis=0),
-            (particles.angular_momentum / length) ** 2,
-        )
+        speed2 = np.sum(particles.velocity**2, axis=0)
+        l2 = (particles.angular_momentum / length) ** 2
         return self.grid.nodes_at(particles.radius / length, speed2, l2, volumes)
 
     def at_particles(self, model: Model, coefficients: Array) -> Array:

@@ -1,5 +1,6 @@
 """The sphere's side of the seam: orbits in three dimensions, seen from afar. See `Geometry`."""
 
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -42,20 +43,13 @@ def _guess(
             raise ValueError(
                 "These data have no velocities to suggest a potential. Give potential=."
             )
-        potential = Plummer(
-            32 / np.pi * radius * np.median(speeds) ** 2 / G, radius
-        )  # the virial mass
+        virial_mass = 32 / np.pi * radius * np.median(speeds) ** 2 / G
+        potential = Plummer(virial_mass, radius)
     # One particle on a circular orbit stands in, to give the distribution its scales.
-    lone = Model(
-        Particles([[radius], [0], [0]], np.zeros((3, 1)), np.ones((len(layers), 1))),
-        potential,
-        distance=distance,
-    )
-    lone = lone.with_particles(
-        lone.particles.position,
-        lone.snapshot_potential.circular_speed(radius) * np.eye(3)[:, 1:2],
-        lone.particles.w,
-    )
+    place, w = [[radius], [0], [0]], np.ones((len(layers), 1))
+    resting = Model(Particles(place, np.zeros((3, 1)), w), potential, distance=distance)
+    speed = resting.snapshot_potential.circular_speed(radius)
+    lone = replace(resting, particles=Particles(place, [[0], [speed], [0]], w))
     smooth = SphericalDistribution(lone, data, GaussianProcess())
     coefficients = np.concatenate([shapes.isotropic() for shapes in smooth.shapes])
     return smooth.realise(

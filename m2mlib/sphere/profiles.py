@@ -16,10 +16,8 @@ _MOST_PARTICLES = 200_000
 
 def of_particles(model: Any) -> dict[str, Array]:
     """As `SphericalDistribution.moments`, averaged over each particle's orbit to cut the noise."""
-    particles, some = (
-        model.particles,
-        slice(None, None, 1 + len(model.particles) // _MOST_PARTICLES),
-    )
+    particles = model.particles
+    some = slice(None, None, 1 + len(model.particles) // _MOST_PARTICLES)
     position, velocity = (x[:, some].copy() for x in (particles.position, particles.velocity))
     w = (
         particles.rows[:, some]

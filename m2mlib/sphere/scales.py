@@ -42,10 +42,8 @@ def _plummer(c: Constraint) -> Layer:
     )
 
     def residuals(x: Array) -> Array:
-        (radius, total), background = (
-            np.exp(first + x[:2]),
-            counted * value.max() * np.exp(x[2] - 7),
-        )
+        radius, total = np.exp(first + x[:2])
+        background = counted * value.max() * np.exp(x[2] - 7)
         model = total / (np.pi * radius**2) / (1 + (c.R / radius) ** 2) ** 2 + background
         return np.append((model - value) / np.hypot(error, _LEAST_ERROR * model), x / 3)
 

@@ -27,10 +27,8 @@ def _ring_matrix(grid: Grid, ring: tuple[Any, ...], degrees: Any) -> Array:
     """How the mass at each radius counts toward one ring, for each degree: (degrees, radii)."""
     centre, reach, peak, bend, component = ring
     across, weights = np.polynomial.legendre.leggauss(int(np.clip(4 + 40 * reach / centre, 4, 24)))
-    projected, weights = (
-        centre + reach * across,
-        weights * reach * (peak + bend * (reach * across) ** 2),
-    )
+    projected = centre + reach * across
+    weights = weights * reach * (peak + bend * (reach * across) ** 2)
     # Along the line of sight r = R cosh t, which takes the singularity out of the projection.
     depth = np.arccosh(np.maximum(grid.radii[-1] / projected, 1))[:, None] / 96
     t = depth * (np.arange(96) + 0.5)

@@ -130,10 +130,8 @@ class SphericalTrails(Trails):
                 labelled.push_tables(self.nodes, tables[p], found[p], changes, out[p])
             return out
 
-        changes, (_, own) = (
-            masses(np.zeros(direct.shape[2:])),
-            gravity(terms, smooth.sites(observer)),
-        )
+        changes = masses(np.zeros(direct.shape[2:]))
+        _, own = gravity(terms, smooth.sites(observer))
         enclosing = smooth.enclosing @ self.sharpen
         within = enclosing @ (self.by_radius @ sum(each.mass for each in found))
         for _ in range(_SETTLING - 2 if own.any() else 0):  # the stars' gravity follows them

@@ -77,10 +77,8 @@ def picture(output):
 
 def drag(page, output, label, fraction):
     """Drag a slider to a fraction of its track, and wait for the status line to change."""
-    slider, status = (
-        output.locator(".widget-slider", has_text=label),
-        output.locator(".widget-html"),
-    )
+    slider = output.locator(".widget-slider", has_text=label)
+    status = output.locator(".widget-html")
     before = status.inner_text()
     slider.locator(".noUi-handle").hover()
     track = slider.locator(".noUi-base").bounding_box()

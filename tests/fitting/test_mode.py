@@ -38,10 +38,8 @@ def test_reweighted_particles_give_the_closed_form_of_an_isothermal_disc_in_anot
     posterior = with_trails(m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1), EVERY_KIND)
     x = posterior.initial.copy()
     x[:5] = 0.05, 0.1, 0.2, -0.15, 0.3  # all five parameters move, and f stays isothermal
-    other, smooth = (
-        posterior.start.with_parameters(**posterior.parameters(x)),
-        posterior.distribution,
-    )
+    other = posterior.start.with_parameters(**posterior.parameters(x))
+    smooth = posterior.distribution
     scale, (mean,) = other.potential(smooth.pivot), smooth.mean
     variance = scale * smooth.energies[-1] / (mean[0] - mean[-1])
     density = np.exp(mean[0]) * np.sqrt(2 * np.pi * variance / scale)
@@ -55,10 +53,8 @@ def test_the_force_and_its_curvature_match_finite_differences_and_the_exact_grad
     model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
     posterior = with_trails(model, EVERY_KIND)
     x = 0.1 * np.random.default_rng(0).normal(size=posterior.initial.size)
-    jacobian, differences = (
-        posterior.jacobian(x),
-        optimize.approx_fprime(x, posterior.residuals, 1e-6),
-    )
+    jacobian = posterior.jacobian(x)
+    differences = optimize.approx_fprime(x, posterior.residuals, 1e-6)
     assert np.linalg.norm(jacobian - differences) < 1e-3 * np.linalg.norm(jacobian)
     exact = AveragedPosterior(
         model, EVERY_KIND, dict.fromkeys(model.parameters), m2m.GaussianProcess()

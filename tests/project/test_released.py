@@ -38,10 +38,8 @@ def test_released_calls_still_bind():
         found = look_up(name)
         if arguments is None:
             continue
-        signature, then = (
-            inspect.signature(found),
-            ast.parse(f"def f({arguments}): ...").body[0].args,
-        )
+        signature = inspect.signature(found)
+        then = ast.parse(f"def f({arguments}): ...").body[0].args
         in_order = [argument.arg for argument in then.posonlyargs + then.args]
         assert list(signature.parameters)[: len(in_order)] == in_order, name
         keywords = {argument.arg: None for argument in then.kwonlyargs}

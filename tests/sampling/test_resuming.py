@@ -170,10 +170,8 @@ threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
 
 @pytest.mark.slow
 def test_processes_give_the_same_draws(small_fit, unbroken, default_fit):
-    smooth, options = (
-        m2m.schwarzschild.fit(small_fit.start, small_fit.data, free=["omega"]),
-        {"draws": 20, "warmup": 30, "chains": 2, "thin": 20, "rng": 1},
-    )
+    smooth = m2m.schwarzschild.fit(small_fit.start, small_fit.data, free=["omega"])
+    options = {"draws": 20, "warmup": 30, "chains": 2, "thin": 20, "rng": 1}
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         assert_same(m2m.sample(small_fit, executor=pool, **OPTIONS), unbroken)
         assert_same(

@@ -45,10 +45,8 @@ def profiles(kind="isotropic", rng=None, error=0.03, points=16):
     X = np.geomspace(0.15, 6, points)
     exact = np.array([on_the_sky(kind, x) for x in X]).T
     noise = 0 if rng is None else np.random.default_rng(rng).normal(size=exact.shape)
-    (density, *squares), R = (
-        zip(exact * (1 + error * noise), error * exact, strict=True),
-        X * RADIUS,
-    )
+    density, *squares = zip(exact * (1 + error * noise), error * exact, strict=True)
+    R = X * RADIUS
     components = zip(squares, ("los", "radial", "tangential"), strict=True)
     moving = [sphere.MeanV2(R, *square, component=c) for square, c in components]
     return m2m.Observations([sphere.SurfaceDensity(R, *density), *moving], physical=True)

@@ -131,10 +131,8 @@ def test_the_averaged_gradient_matches_finite_differences():
     free = dict.fromkeys(["scale_density", "inner_slope", "stellar_mass"])
     start = m2m.Model.guess(data, potential=potential, n=100, rng=1)
     posterior = AveragedPosterior(start, data, free, m2m.GaussianProcess(terms=6))
-    straightened, rng = (
-        rounded(posterior, posterior.optimum(posterior.initial)),
-        np.random.default_rng(1),
-    )
+    straightened = rounded(posterior, posterior.optimum(posterior.initial))
+    rng = np.random.default_rng(1)
     for density in posterior, straightened:
         at, direction = rng.normal(size=(2, posterior.initial.size)) / 3
         wanted = (density(at + 1e-6 * direction)[0] - density(at - 1e-6 * direction)[0]) / 2e-6

@@ -170,10 +170,8 @@ def test_a_small_calibration_on_galpys_mocks():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::m2mlib.ReliabilityWarning")
 def test_sculptor_is_in_its_accepted_ranges():
-    data, potential = (
-        m2m.datasets.sculptor(),
-        sphere.NFW(0.1, 1.0, 0.5) + sphere.Plummer(2.3e6, 0.28),
-    )
+    data = m2m.datasets.sculptor()
+    potential = sphere.NFW(0.1, 1.0, 0.5) + sphere.Plummer(2.3e6, 0.28)
     start = m2m.Model.guess(data, potential=potential, n=1000, rng=1)
     fit = m2m.schwarzschild.fit(start, data, free=["scale_density", "scale_radius", "inner_slope"])
     assert 0.11 < fit.model.potential.dark_matter.density(0.15) < 0.18
