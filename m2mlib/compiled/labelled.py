@@ -142,11 +142,9 @@ def push_tables(nodes: Nodes, tables: Array, found: Weighed, changes: Array, out
         k, mass = found.interval[g], found.mass[g, 0]
         if k < 0:
             continue
-        bias, cut, l2 = (
-            mass * found.by_bias[g, 0],
-            mass * found.by_cut[g, 0],
-            mass * found.by_l2[g, 0],
-        )
+        bias = mass * found.by_bias[g, 0]
+        cut = mass * found.by_cut[g, 0]
+        l2 = mass * found.by_l2[g, 0]
         energy = _by_energy(tables, found, g, mass, bias, cut, l2)
         for row, slope in (
             (LEVEL, mass),

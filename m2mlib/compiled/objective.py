@@ -165,11 +165,9 @@ def _pull_on_cells(cells: Cells, windows: Windows, p: int) -> float:
 @jit
 def _on_log_distance(meter: Meter, p: int, sliding: float) -> float:
     """Farther away, both angles and proper motions are smaller."""
-    pulls, sums, force = (
-        meter.windows.pulls[p],
-        meter.windows.sums[p],
-        sliding * (meter.room.angle > 0),
-    )
+    pulls = meter.windows.pulls[p]
+    sums = meter.windows.sums[p]
+    force = sliding * (meter.room.angle > 0)
     for channel in range(len(pulls) if meter.room.motion else 0):
         kind = meter.cells.channels[channel]
         for k in range(pulls.shape[1] if kind[COMPONENT] > LOS else 0):

@@ -48,7 +48,7 @@ def nuts(density: Density, warmup: int, draws: int, seed: int, tick: Tick = int)
     def expand(y: Array) -> dict[str, Array]:
         tick(1)
         density(y)
-        return {"x": np.append(density.point(y)[0], density.posterior.misfit.chi2)}
+        return {"x": np.append(density.locate(y), density.posterior.misfit.chi2)}
 
     model = nutpie.compiled_pyfunc.from_pyfunc(
         size,

@@ -53,7 +53,11 @@ class Reparametrisation:
         depth = sum(part[0] for part in parts)
         return np.log(depth), gradient / depth
 
-    def point(self, y: Array) -> tuple[Array, Array]:
+    def locate(self, y: Array) -> Array:
+        """The x at `y`."""
+        return self._sheared(y)[0]
+
+    def _sheared(self, y: Array) -> tuple[Array, Array]:
         """x, and the gradient of the shear by the unsheared x."""
         step = self.root @ y
         if not self.direction.any():
@@ -64,11 +68,50 @@ class Reparametrisation:
 
     def __call__(self, y: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):  # the sampler takes an overflow as a step too far
-            x, shear = self.point(y)
+            x, shear = self._sheared(y)
             if not np.isfinite(x @ x):
                 return -np.inf, y
             value, gradient = self.posterior(x)
             return value, (gradient + shear * (self.direction @ gradient)) @ self.root
+
+
+class Saturating(Reparametrisation):
+    """The same, where a prior has two ends. Near one, its parameter stops following its coordinate.
+
+    So the other coordinates are made to follow the parameter itself, which is one more shear.
+    """
+
+    def __init__(self, posterior: AveragedPosterior, centre: Array, root: Array) -> None:
+        super().__init__(posterior, centre, root)
+        ends = [np.isfinite(prior.support()).all() for prior in posterior.priors.values()]
+        self.bounded = np.flatnonzero(np.logical_and(ends, self.direction[: len(ends)] == 0))
+        self.value, self.slope = self._parameters(centre)
+        covariance = root @ root[self.bounded].T
+        follow = covariance @ np.linalg.inv(covariance[self.bounded])
+        follow[self.bounded] = 0
+        if self.direction.any():  # the depth is seen to already
+            follow -= np.outer(self.direction, self.tilt @ follow)
+        self.follow = np.linalg.solve(root, follow)
+
+    def _parameters(self, x: Array) -> tuple[Array, Array]:
+        values, slopes = self.posterior.coordinates(x[: len(self.posterior.priors)])
+        return np.array([*values.values()])[self.bounded], np.array(slopes)[self.bounded]
+
+    def _followed(self, y: Array) -> tuple[Array, Array]:
+        step = self.root @ y
+        value, slope = self._parameters(self.centre + step)
+        lag = (value - self.value) / self.slope - step[self.bounded]
+        return y + self.follow @ lag, slope / self.slope - 1
+
+    def locate(self, y: Array) -> Array:
+        return super().locate(self._followed(y)[0])
+
+    def __call__(self, y: Array) -> tuple[float, Array]:
+        if not np.isfinite(y).all():
+            return -np.inf, y
+        moved, lag_slope = self._followed(y)
+        value, gradient = super().__call__(moved)
+        return value, gradient + (gradient @ self.follow * lag_slope) @ self.root[self.bounded]
 
 
 class Straightened:
@@ -99,9 +142,9 @@ class Straightened:
         moved[: len(slopes)] += slopes @ y / 2
         return moved, slopes
 
-    def point(self, y: Array) -> tuple[Array, Array]:
-        """As in `Reparametrisation`."""
-        return self.inner.point(self._bent(y)[0])
+    def locate(self, y: Array) -> Array:
+        """The x at `y`."""
+        return self.inner.locate(self._bent(y)[0])
 
     def __call__(self, y: Array) -> tuple[float, Array]:
         moved, slopes = self._bent(y)
@@ -115,7 +158,7 @@ def rounded(posterior: AveragedPosterior, best: Optimum) -> "Density":
         root = np.linalg.cholesky(np.linalg.inv(best.jacobian.T @ best.jacobian))
         return Reparametrisation(posterior, best.x, root)
     _, narrowing, axes = np.linalg.svd(best.jacobian, full_matrices=False)
-    inner = Reparametrisation(posterior, best.x, axes.T / narrowing)
+    inner = Saturating(posterior, best.x, axes.T / narrowing)
     return Straightened(inner, int(np.sum(narrowing > _NARROW)))
 
 

@@ -91,24 +91,21 @@ class Grid:
         volume = np.where(place < self.sites.size - 1, volume, 0.0)
         return Nodes(site, place - site, speed2 / 2, l2[:, None].copy(), volume[:, None])
 
-    def sharing(self, radius: Any, speed2: Array, tangential2: Array) -> csr_array:
-        """The matrix that shares masses at the numbered radii among the nearest velocities."""
+    def sharing(self, speed2: Array, tangential2: Array) -> csr_array:
+        """The matrix that shares each of these velocities among the grid's four nearest."""
         cosine2, squares = 1 - tangential2 / speed2, self.cosines**2
         # Linear in the squared cosine even beyond the last nodes, which keeps the anisotropy.
         lower = np.clip(np.searchsorted(squares, cosine2) - 1, 0, DIRECTIONS - 2)
         turn = (cosine2 - squares[lower]) / np.diff(squares)[lower]
         slower, faster = np.divmod(np.maximum(self._place_of(np.sqrt(speed2)), 0), 1)
-        rows, values = [], []
-        for up, over in np.ndindex(2, 2):
-            speed = slower.astype(int) + up
-            rows.append(
-                np.ravel_multi_index((radius, speed, lower + over), self.shape, mode="clip")
-            )
-            values.append(
-                (speed < SPEEDS) * (faster if up else 1 - faster) * (turn if over else 1 - turn)
-            )
-        where = np.ravel(rows), np.tile(np.arange(radius.size), len(rows))
-        return csr_array((np.ravel(values), where), (np.prod(self.shape), radius.size))
+        speeds, turns = slower.astype(int)[:, None] + [0, 0, 1, 1], lower[:, None] + [0, 1, 0, 1]
+        shares = (
+            np.array([1 - faster, faster]).T[:, :, None] * np.array([1 - turn, turn]).T[:, None]
+        )
+        values = shares.ravel() * (speeds < SPEEDS).ravel()
+        cells = np.minimum(speeds, SPEEDS - 1) * DIRECTIONS + turns
+        starts = np.arange(0, cells.size + 1, cells.shape[1])
+        return csr_array((values, cells.ravel(), starts), (speed2.size, SPEEDS * DIRECTIONS))
 
     def enclosing(self, core: float) -> Array:
         """The matrix from the mass at the radii to that within the sites. A `core` is uniform."""

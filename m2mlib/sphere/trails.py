@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from ..checks import Array
 from ..compiled import labelled
@@ -30,10 +30,9 @@ class Visits(NamedTuple):
     radius: Any  # the number of that radius
     volume: Array
     log_r: Array
-    speed2: Array
-    tangential2: Array
     energy: Array
     l2: Array
+    sharing: Any  # the matrix that spreads each pool's mass over the grid, as its looks lay
 
 
 def _visits(grid: Grid, orbits: Orbits, length: float) -> Visits:
@@ -56,16 +55,21 @@ def _visits(grid: Grid, orbits: Orbits, length: float) -> Visits:
     log_r, l2 = np.log(r2 / length**2) / 2, (eta * circular_l / length) ** 2
     # Each look is shared between the two radii beside it. One more at either end takes the rest.
     place = np.clip((log_r - np.log(grid.radii[0])) / RADIAL_STEP + 1, 0, grid.radii.size + 1)
-    keys, size = (place.astype(int) * pools + pool).ravel(), (grid.radii.size + 3) * pools
-    outer, totals = volume * (place % 1), []
-    for each in 1.0, log_r, speed2, l2 * length**2 / r2, energy, l2:
-        inside, outside = (
-            np.bincount(keys, (x * each).ravel(), size) for x in (volume - outer, outer)
-        )
-        totals.append((inside + np.roll(outside, pools))[pools : -2 * pools])
-    filled = np.flatnonzero(totals[0] > 0)
-    volume, *sums = np.array(totals)[:, filled]
-    return Visits(filled // pools, volume, *(each / volume for each in sums))
+    keys = (place.astype(int) * pools + pool).ravel()
+    outer, size = (volume * (place % 1)), (grid.radii.size + 3) * pools
+    where = np.append(keys, keys + pools), np.tile(np.arange(keys.size), 2)
+    pooling = csr_array((np.append(volume - outer, outer), where), (size, keys.size))
+    pooling = pooling[pools : -2 * pools]
+    volume = pooling.sum(axis=1)
+    filled = np.flatnonzero(volume > 0)
+    mean = diags_array(1 / volume[filled]) @ pooling[filled]
+    means = (mean @ np.broadcast_to(each, log_r.shape).ravel() for each in (log_r, energy, l2))
+    spread = (mean @ grid.sharing(speed2.ravel(), (l2 * length**2 / r2).ravel())).tocoo()
+    cells, radius = spread.shape[1], filled // pools
+    where = radius[spread.row] * cells + spread.col, spread.row
+    sharing = csr_array((spread.data, where), (grid.radii.size * cells, filled.size))
+    mean_log_r, mean_energy, mean_l2 = means
+    return Visits(radius, volume[filled], mean_log_r, mean_energy, mean_l2, sharing)
 
 
 class SphericalTrails(Trails):
@@ -80,8 +84,7 @@ class SphericalTrails(Trails):
         )
         speed2 = 2 * (visits.energy - level)
         self.nodes = grid.nodes_at(np.exp(visits.log_r), speed2, visits.l2, visits.volume)
-        self.sharing = grid.sharing(visits.radius, visits.speed2, visits.tangential2)
-        count = visits.radius.size
+        self.sharing, count = visits.sharing, visits.radius.size
         where = visits.radius, np.arange(count)
         self.by_radius = csr_array((np.ones(count), where), (grid.radii.size, count))
         self.sharpen = sharpening(grid.radii.size)

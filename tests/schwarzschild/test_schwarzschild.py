@@ -70,9 +70,9 @@ def test_the_samplers_shear_keeps_volumes_and_gradients():
     density = Reparametrisation(posterior, posterior.initial, np.eye(posterior.initial.size))
     y = 0.3 * np.random.default_rng(1).normal(size=posterior.initial.size)
     y[2:5] = 0.4, -0.4, 0.5  # far enough along the ridge for it to bend
-    assert density.point(y)[0] != pytest.approx(posterior.initial + y, abs=1e-3)
+    assert density.locate(y) != pytest.approx(posterior.initial + y, abs=1e-3)
     assert np.linalg.det(
-        optimize.approx_fprime(y, lambda y: density.point(y)[0], 1e-7)
+        optimize.approx_fprime(y, lambda y: density.locate(y), 1e-7)
     ) == pytest.approx(1, abs=1e-5)
     assert_is_the_gradient(density, y)
 

@@ -138,7 +138,7 @@ def test_the_averaged_gradient_matches_finite_differences():
         wanted = (density(at + 1e-6 * direction)[0] - density(at - 1e-6 * direction)[0]) / 2e-6
         assert density(at)[1] @ direction == pytest.approx(wanted, rel=2e-3)
     points = [
-        straightened.point(at + 1e-5 * step)[0] for step in np.vstack([np.eye(at.size), 0 * at])
+        straightened.locate(at + 1e-5 * step) for step in np.vstack([np.eye(at.size), 0 * at])
     ]
     volume = np.linalg.slogdet((np.array(points[:-1]) - points[-1]) / 1e-5).logabsdet
     assert volume == pytest.approx(np.linalg.slogdet(straightened.inner.root).logabsdet, abs=0.01)
