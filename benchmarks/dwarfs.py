@@ -103,6 +103,6 @@ def report(rows):
 
 
 if __name__ == "__main__":
-    for stars, mocks in [map(int, sys.argv[1:])] if sys.argv[1:] else [(1000, 120), (100, 60)]:
+    for stars, mocks in [map(int, sys.argv[1:])] if sys.argv[1:] else [(1000, 120), (100, 48)]:
         print(f"{mocks} mocks of {stars} stars")
         report(ledger.run(f"dwarfs-{stars}", partial(trial, stars), mocks))
