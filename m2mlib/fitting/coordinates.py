@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # which loads its stats, half a second's work, only on first use
 
 from ..checks import Array
 from ..model.model import Model
@@ -19,13 +19,13 @@ def default_prior(model: Model, name: str, observer_scales: Mapping[str, float])
     """A broad prior about the starting value."""
     value = model.parameters[name]
     if name in observer_scales:
-        return stats.norm(value, BREADTH * observer_scales[name])
+        return scipy.stats.norm(value, BREADTH * observer_scales[name])
     index, own = model.potential.owners[name]
     if bounds := model.potential.terms[index].ranges.get(own):
-        return stats.uniform(bounds[0], max(bounds[1], value) - bounds[0])
+        return scipy.stats.uniform(bounds[0], max(bounds[1], value) - bounds[0])
     if model.lower_bounds[name] == 0:
-        return stats.lognorm(np.log(BREADTH), scale=value)
-    return stats.norm(value, BREADTH * (abs(value) or 1))
+        return scipy.stats.lognorm(np.log(BREADTH), scale=value)
+    return scipy.stats.norm(value, BREADTH * (abs(value) or 1))
 
 
 class Coordinates:
@@ -36,7 +36,7 @@ class Coordinates:
         for name, prior in priors.items():
             bound = model.lower_bounds[name]
             excluded, allowed = prior.cdf(bound), prior.sf(bound)
-            tail = allowed * stats.norm.cdf(-np.abs(_GRID))
+            tail = allowed * scipy.stats.norm.cdf(-np.abs(_GRID))
             table = np.where(_GRID < 0, prior.ppf(excluded + tail), prior.isf(tail))
             tables.append(np.maximum(table, bound + 1e-12 * abs(prior.median())))
         self.tables = [table.tolist() for table in tables]  # plain floats are quicker one by one
