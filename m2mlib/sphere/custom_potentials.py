@@ -141,7 +141,8 @@ class SelfGravity(Potential):
         )
         within = np.cumsum(np.bincount(shell.astype(int), w, _SHELLS)) / w.sum() + 1e-30
         return self.spread_as(
-            np.exp(np.append(log_radii[0] - 1, log_radii)), np.append(within[0] / np.e**3, within)
+            np.exp(np.append(log_radii[0] - 1, log_radii)),
+            np.append(within[0] * np.exp(-3), within),
         )
 
     def spread_as(self, radii: Array, shares: Array) -> Potential:
