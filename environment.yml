@@ -6,7 +6,7 @@ dependencies:
   - numpy>=2.0
   - scipy>=1.16
   - numba>=0.61
-  - matplotlib>=3.10.1
+  - matplotlib>=3.10.5
   - astropy>=7.0
   - xarray>=2025.1
   - h5netcdf>=1.4
