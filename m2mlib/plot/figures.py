@@ -15,11 +15,7 @@ from .style import Truth, styled
 
 def shared_legend(figure: Figure, **where: Any) -> None:
     """One legend above all panels, with each label once."""
-    entries: dict[str, Any] = {}
-    for ax in figure.axes:
-        handles, labels = ax.get_legend_handles_labels()
-        entries = dict(zip(labels, handles, strict=True)) | entries
-    if entries:
+    if entries := style.legend_entries(figure.axes):
         where = where or {"loc": "outside upper center"}
         figure.legend(entries.values(), entries.keys(), ncols=len(entries), **where)
 

@@ -143,7 +143,7 @@ def velocities(
     """See `plot.velocities`."""
     within = None if within is None else checks.positive("within", within, checks.LENGTH)
     counted = [k for k, c in enumerate(fit.data) if isinstance(c, VelocityCounts)]
-    draws = _draws(fit, chain)
+    draws = _draws(fit, chain if counted else None)
     own = ax is None
     if own and len(counted) > 1:
         _, axes = plt.subplots(1, len(counted), figsize=(4 * len(counted) + 1.5, 3.6))
@@ -159,11 +159,7 @@ def velocities(
         seen = _seen(fit.model, Observations([bins])) / np.diff(edges)
         axes[0].plot(np.mean(bins.velocity_bins, axis=0), seen, **style.FIT)
         axes[0].set(xlabel=r"$v_\mathrm{los}$" + _speed_unit(bins, fit.data), ylabel="$p(v)$")
-    if own:
-        handles, labels = axes[-1].get_legend_handles_labels()
-        once = dict(zip(labels, handles, strict=True))
-        axes[-1].legend(once.values(), once.keys(), loc="upper left", bbox_to_anchor=(1, 1))
-    return finish(axes[-1], False)
+    return finish(axes[-1], own)
 
 
 def _radii(fit: Fit) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -90,10 +90,20 @@ def axes(ax: Any) -> Any:
     return plt.subplots()[1] if ax is None else ax
 
 
+def legend_entries(panels: Iterable[Any]) -> dict[str, Any]:
+    """Each label of these panels once, with what it stands for."""
+    entries: dict[str, Any] = {}
+    for ax in panels:
+        handles, labels = ax.get_legend_handles_labels()
+        entries = dict(zip(labels, handles, strict=True)) | entries
+    return entries
+
+
 def finish(ax: Any, legend: bool) -> Figure:
     """The figure of `ax`, with a legend beside it if wanted."""
     if legend:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        entries = legend_entries([ax])
+        ax.legend(entries.values(), entries.keys(), loc="upper left", bbox_to_anchor=(1, 1))
     return ax.get_figure(root=True)
 
 
