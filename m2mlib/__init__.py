@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 import importlib
 from types import ModuleType

@@ -37,10 +37,12 @@ class Scan:
 
     @property
     def mean(self) -> float:
+        """The mean of that density."""
         return float(np.trapezoid(self.pdf * self.values, self.values))
 
     @property
     def std(self) -> float:
+        """Its standard deviation."""
         return float(np.sqrt(np.trapezoid(self.pdf * (self.values - self.mean) ** 2, self.values)))
 
     def __repr__(self) -> str:
@@ -77,7 +79,9 @@ def grid(
     return Scan(name, values, np.array(chi2))
 
 
-def isothermal(model: Model, data: Observations, name: str, values: Any) -> Scan:
+def isothermal(
+    model: Model, data: Observations, name: str, values: Any, *, progress: bool = True
+) -> Scan:
     """The PDF of `name` if f ∝ exp(-E/σ²), marginalised over ln σ and the amplitude.
 
     `model` gives the other parameters. Its particles only centre the range of σ, a factor of 10
@@ -99,15 +103,18 @@ def isothermal(model: Model, data: Observations, name: str, values: Any) -> Scan
         overlap, power = max(float(shape @ rest), 0.0), shape @ shape
         return rest @ rest - overlap**2 / power + np.log(power) + 2 * np.log(scale)
 
-    chi2 = []
-    for value in values:
+    def marginalised(value: float) -> float:
         trial, low, high = model.with_parameters(**{name: value}), -np.log(10), np.log(10)
         for _ in range(3):  # close in on the peak, however narrow it is
             nodes = np.linspace(low, high, _NODES)
             curve = np.array([marginal(trial, node) for node in nodes])
             near = np.flatnonzero(curve < curve.min() + _NEGLIGIBLE)
             low, high = nodes[max(near[0] - 1, 0)], nodes[min(near[-1] + 1, _NODES - 1)]
-        chi2.append(
-            curve.min() - 2 * np.log(np.trapezoid(np.exp((curve.min() - curve) / 2), nodes))
-        )
+        return curve.min() - 2 * np.log(np.trapezoid(np.exp((curve.min() - curve) / 2), nodes))
+
+    chi2 = []
+    with bar(values.size, "isothermal", "value", progress) as shown:
+        for value in values:
+            chi2.append(marginalised(value))
+            shown.update()
     return Scan(name, values, np.array(chi2))

@@ -102,3 +102,12 @@ def sculptor() -> Observations:
     membership probabilities are as distributed with GravSphere (Read, Walker & Steger 2019).
     """
     return Observations.read(_FOLDER / "sculptor.ecsv")
+
+
+def hipparcos_velocities() -> Observations:
+    """A `VelocityHistogram` of the F dwarfs of Hipparcos within 50 pc of the Sun's height.
+
+    We made it with `catalogues.histogram`, from the catalogue of ESA and van Leeuwen (2007). Its
+    bins are centred on -7 km/s, because the Sun is rising.
+    """
+    return Observations.read(_FOLDER / "hipparcos_velocities.ecsv")

@@ -1,10 +1,11 @@
-"""What the course's notebooks share: checked parameters, an output folder, and a results table."""
+"""What the course's notebooks share: checked parameters and exercises, figures, and results."""
 
 import ast
 import json
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,8 +15,9 @@ import matplotlib.pyplot as plt
 from IPython.display import Image, display
 
 from . import checks
+from .exercises import verdict
 from .plot.style import STYLE
-from .results.report import ReliabilityWarning, text_table
+from .results.report import ConvergenceWarning, ReliabilityWarning, text_table
 
 
 def _text(name: str, value: Any) -> str:
@@ -70,6 +72,21 @@ class Run:
         plt.close(figure)
         display(Image(path.read_bytes(), alt=name.replace("_", " ")))
 
+    def check(self, function: Callable[..., Any]) -> None:
+        """Print whether the `function` of an exercise is right, or what is wrong with it."""
+        print(verdict(function))
+
+    @contextmanager
+    def about(self, subject: str) -> Iterator[None]:
+        """Name the `subject` in any warning, where one cell has several fits or chains."""
+        with warnings.catch_warnings():
+            _show_advice_plainly(f"Warning about {subject}")
+            yield
+
+    def knowingly_short(self) -> AbstractContextManager[None]:
+        """Keep a chain from warning that it is short, where the text has said why it is."""
+        return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+
     def report(self, rows: Sequence[Sequence[str]], *, beside: str = "paper") -> None:
         """Print rows of (quantity, our result, the value to compare with) and save them as JSON."""
         print(text_table([["quantity", "this run", beside], *map(list, rows)]))
@@ -83,6 +100,11 @@ def start(name: str, namespace: dict[str, Any], /, **rules: str | tuple[str, ...
 
     Each rule is "count", "seed", "positive", "text", "dict", "names" or a tuple of choices, and a
     final "?" also allows None. `seed` and `output_dir` are always parameters.
+
+    The result has `show(figure, name)` to save and show a figure, `path(filename)` for other files,
+    `report(rows)` for the table of results, and `check(function)` for an exercise. Within
+    `about(subject)` warnings name that subject, and within `knowingly_short()` a short chain gives
+    none.
     """
     rules = {"seed": "seed", **rules, "output_dir": "text"}
     injected = _injected_names(namespace.get("In", []))
@@ -98,7 +120,7 @@ def start(name: str, namespace: dict[str, Any], /, **rules: str | tuple[str, ...
         raise ValueError(f"output_dir {str(folder)!r} cannot be written to. Choose another folder.")
     # Only `make notebooks` sets this, so no other run can replace a committed figure.
     committed = None if injected else os.environ.get("M2MLIB_FIGURES")
-    _show_advice_plainly()
+    _show_advice_plainly("Warning")
     plt.style.use(STYLE)
     return Run(name, {key: namespace[key] for key in rules}, folder, Path(committed or folder))
 
@@ -114,13 +136,13 @@ def _injected_names(cells: list[str]) -> list[str]:
     ]
 
 
-def _show_advice_plainly() -> None:
+def _show_advice_plainly(heading: str) -> None:
     """Print m2mlib's warnings as plain advice, without the path of a temporary file."""
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, ReliabilityWarning):
-            print(f"Warning: {message}")
+            print(f"{heading}: {message}")
         else:
             usual(message, category, *where, **more)
 

@@ -12,4 +12,6 @@ notebook.metadata = {
 }
 for cell in notebook.cells:
     cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.get("tags") else {}
+    if "hide-input" in cell.metadata.get("tags", []):  # the site's tag, said in JupyterLab's way
+        cell.metadata["jupyter"] = {"source_hidden": True}
 nbformat.write(notebook, target)

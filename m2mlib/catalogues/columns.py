@@ -30,12 +30,13 @@ class StarColumns:
     quantities, with_errors = QUANTITIES, WITH_ERRORS
 
     def __init__(
-        self, table: Any, names: Mapping[str, str | int], units: Mapping[str, Any]
+        self, table: Any, names: Mapping[str, str | int | None], units: Mapping[str, Any]
     ) -> None:
         keys = [*self.quantities, *(f"{key}_error" for key in self.with_errors)]
         checks.known("quantity", [*names, *units], keys)
         self.table, self.given = table, {key: cells.as_unit(unit) for key, unit in units.items()}
-        self.named = {key: cells.header_of(table, name) for key, name in names.items()}
+        self.named = {k: cells.header_of(table, x) for k, x in names.items() if x is not None}
+        self.left_out = names.keys() - self.named.keys()
         self.headers: dict[str, str] = {}
         self.faults: list[str] = []
 
@@ -51,6 +52,8 @@ class StarColumns:
 
     def _candidates(self, key: str) -> list[str]:
         """The columns that could be `key`: by the user's word, else by name, else by UCD."""
+        if key in self.left_out:
+            return []
         if key in self.named:
             return [self.named[key]]
         value = key.removesuffix("_error")
@@ -224,7 +227,7 @@ class Astrometry(StarColumns):
     def __init__(
         self,
         table: Any,
-        names: Mapping[str, str | int],
+        names: Mapping[str, str | int | None],
         units: Mapping[str, Any],
         *,
         radial_velocities: bool,

@@ -22,6 +22,7 @@ def densities(
     completeness: Any = None,
     bin_completeness: Any = None,
     min_stars: int = 10,
+    population: Any = 0,
 ) -> Profile:
     """The number density (pc⁻³) of `Stars`, or of heights in kpc, with Poisson errors.
 
@@ -37,7 +38,8 @@ def densities(
             "Give completeness=1 only if no star is missing."
         )
     z = stars.z if isinstance(stars, Stars) else _heights(stars)
-    bins = Bins(z, edges, min_stars, physical=isinstance(stars, Stars) or bool(unit_of(stars)))
+    physical = isinstance(stars, Stars) or bool(unit_of(stars))
+    bins = Bins(z, edges, min_stars, physical=physical, population=population)
     area = checks.vector("area", area, ("kpc2",), size=bins.size)
     checks.require("area", area, (area > 0) | (bins.counts == 0), "positive")
     volume = area * np.diff(bins.edges) * 1e9
@@ -50,7 +52,14 @@ def densities(
 
 
 def bin_samples(
-    z: Any, vz: Any, edges: Any, *, weights: Any = 1.0, min_stars: int = 10, physical: bool = False
+    z: Any,
+    vz: Any,
+    edges: Any,
+    *,
+    weights: Any = 1.0,
+    min_stars: int = 10,
+    physical: bool = False,
+    population: Any = 0,
 ) -> Profile:
     """The density (weight per unit height) and ⟨v²⟩ of exact, complete, independent samples.
 
@@ -59,7 +68,7 @@ def bin_samples(
     """
     placed, physical = unit_of(z) is not None, physical or all(map(unit_of, (z, vz)))
     z, vz, weights = checked_samples(z, vz, weights)
-    bins = Bins(z, edges, min_stars, physical=placed)
+    bins = Bins(z, edges, min_stars, physical=placed, population=population)
     effective = _effective_counts(bins, weights)
     bins.leave_out(effective < min_stars - 1e-6, f"its weights amount to under {min_stars} stars")
 

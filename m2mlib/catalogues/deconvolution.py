@@ -28,6 +28,7 @@ def dispersions(
     components: int = 2,
     bootstraps: int = 200,
     min_stars: int = 50,
+    population: Any = 0,
     rng: checks.Seed = None,
     progress: bool = True,
 ) -> Profile:
@@ -40,7 +41,7 @@ def dispersions(
     checks.instance("stars", stars, Stars, 'catalogues.read("gaia.vot")')
     components = checks.count("components", components, most=mixture.MAX_COMPONENTS)
     bootstraps = checks.count("bootstraps", bootstraps, least=2, most=MAX_BOOTSTRAPS)
-    bins = Bins(stars.z, edges, min_stars, physical=True)
+    bins = Bins(stars.z, edges, min_stars, physical=True, population=population)
     load = components * int(bins.counts.max())
     checks.count("components × the stars in the fullest bin", load, most=4 * mixture.BATCH)
     hidden = np.zeros(bins.size, bool)

@@ -58,14 +58,10 @@ def bin_velocities(
     components: int = 2,
     population: Any = 0,
 ) -> VelocityHistogram:
-    """The same for independent samples, such as a snapshot's, with any Gaussian `vz_error`."""
-    by = units.error_conversion(
-        "vz_error", units.unit_of(vz_error), units.unit_of(vz), checks.SPEED
-    )
+    """The `histogram` of independent samples, as in a snapshot, with any Gaussian `vz_error`."""
+    error = units.converted_error("vz_error", vz_error, units.unit_of(vz), checks.SPEED)
     z, vz, weights = checked_samples(z, vz, weights)
-    error = checks.vector(
-        "vz_error", units.converted("vz_error", vz_error, by, checks.SPEED), size=z.size
-    )
+    error = checks.vector("vz_error", error, size=z.size)
     checks.require("vz_error", error, error >= 0, "zero or positive")
     inside = _within(np.where(weights > 0, z, np.nan), edges, z_range)
     vz, weights, up = vz[inside], weights[inside], np.eye(3)[_W]

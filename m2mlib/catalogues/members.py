@@ -11,8 +11,9 @@ from .. import checks
 from ..checks import Array
 from ..model.kernels import TopHat
 from ..model.observations import Observations
+from ..model.units import ARCMIN, has_unit
 from ..results.report import ReliabilityWarning
-from ..sphere.constraints import ARCMIN, COMPONENTS, has_unit
+from ..sphere.constraints import COMPONENTS
 from ..sphere.counts import StarCounts, VelocityCounts
 from ..tables.opening import Opening
 from . import symmetry

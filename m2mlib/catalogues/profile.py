@@ -20,7 +20,9 @@ Kind = TypeVar("Kind", bound=Constraint)
 class Bins:
     """Heights sorted into bins, which as in `TopHat` hold their lower edge and not their upper."""
 
-    def __init__(self, z: Array, edges: Any, min_stars: int, *, physical: bool) -> None:
+    def __init__(
+        self, z: Array, edges: Any, min_stars: int, *, physical: bool, population: Any
+    ) -> None:
         plain, edges = unit_of(edges) is None, checks.vector("edges", edges, checks.LENGTH)
         if not 2 <= edges.size <= MAX_BINS + 1:
             raise ValueError(
@@ -38,7 +40,7 @@ class Bins:
                 f"The bins are at least {narrowest:g} wide, but the heights span {span:g}. "
                 "If one has a unit, both are in kpc: give the other in the same unit."
             )
-        self.z, self.edges, self.size = z, edges, edges.size - 1
+        self.z, self.edges, self.size, self.population = z, edges, edges.size - 1, population
         self.min_stars = checks.count("min_stars", min_stars, least=2)
         # Stars below and above the edges go to bins -1 and `size`, which `sum` discards.
         self.index = np.searchsorted(edges, z, side="right") - 1
@@ -73,7 +75,9 @@ class Bins:
         """A constraint on the kept bins, from values and errors for all bins."""
         kept, centres = self.kept, (self.edges[1:] + self.edges[:-1]) / 2
         kernel = TopHat(np.diff(self.edges)[kept])
-        return kind(centres[kept], value[kept], error[kept], kernel=kernel)
+        return kind(
+            centres[kept], value[kept], error[kept], kernel=kernel, population=self.population
+        )
 
 
 class Profile(Report, Observations):

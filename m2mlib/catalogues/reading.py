@@ -10,12 +10,12 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.units import conversion, unit_of
+from ..model.units import KM_S, conversion, unit_of
 from ..tables import cells
 from ..tables.opening import Limits, Opening, open_table
 from .columns import Astrometry
 from .names import IN_PARTS, QUANTITIES, WITH_ERRORS
-from .stars import KM_S, MAX_STARS, Measured, Stars, project
+from .stars import MAX_STARS, Measured, Stars, project
 
 LIMITS = Limits(rows=MAX_STARS, file_bytes=500_000_000, memory_bytes=1_500_000_000)
 FASTEST = 3000.0  # km/s: beyond any known star, and below stand-ins for "none" such as 9999
@@ -28,7 +28,7 @@ def read(
     *,
     min_parallax_over_error: float = 10.0,
     radial_velocities: bool = True,
-    columns: Mapping[str, str | int] | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
     units: Mapping[str, Any] | None = None,
     errors: Mapping[str, Any] | None = None,
     keep: Iterable[str] = (),
@@ -40,8 +40,10 @@ def read(
 
     It needs positions and proper motions, ICRS or Galactic, and parallaxes or distances. Errors and
     correlations are used if it has them, and so are radial velocities unless `radial_velocities` is
-    False. `columns` maps the archive's names to yours or to positions, as in {"parallax": "plx2"},
-    and `units` maps them to units that replace the file's. With no unit, the archive's is assumed.
+    False. `columns` maps the archive's names to yours, as in {"parallax": "plx2"}, to positions, or
+    to None to leave them out. `units` maps them to units that replace the file's. With no unit, the
+    archive's is assumed.
+
     A missing error is 0, or a constant from `errors`, as in {"parallax": 0.3}. Of a very large
     file, only the astrometry and the columns to `keep` are read. `dataset` picks one of its tables.
     """
@@ -61,7 +63,7 @@ def read(
         wanted = {*find(first).headers.values(), *names.values(), *kept, *parts}
         return [name for name in first.colnames if name in wanted]
 
-    positional = any(not isinstance(name, str) for name in names.values())
+    positional = bool(cells.positions(names))
     opening = Opening(format, encoding, dataset)
     table = open_table(source, opening, LIMITS, positional=positional, essential=essential)
     astrometry = find(table)
@@ -86,7 +88,7 @@ def read(
 
 
 def _notes_on_columns(astrometry: Astrometry) -> list[str]:
-    if "radial_velocity" in astrometry.headers:
+    if "radial_velocity" in {*astrometry.headers, *astrometry.left_out}:
         return []
     names = astrometry.table.colnames
     alike = [name for name in names if LIKE_A_RADIAL_VELOCITY.search(cells.spelling(name))]

@@ -10,8 +10,8 @@ from astropy.coordinates import SkyCoord
 
 from .. import checks
 from ..checks import Array
-from ..model.units import conversion, error_conversion, unit_of
-from ..sphere.constraints import ARCMIN, KM_S, PROPER_MOTION
+from ..model.units import ARCMIN, KM_S, conversion, error_conversion, unit_of
+from ..sphere.constraints import PROPER_MOTION
 from ..tables import cells
 from ..tables.opening import Opening, open_table
 from .columns import StarColumns
@@ -37,17 +37,13 @@ class _MemberColumns(StarColumns):
     quantities, with_errors = MEMBER_QUANTITIES, (*VELOCITIES, *_ARCHIVE)
 
     def __init__(self, table: Any, names: Mapping[str, Any], units: Mapping[str, Any]) -> None:
-        super().__init__(table, {k: x for k, x in names.items() if x is not None}, units)
+        super().__init__(table, names, units)
         position = self._first_form((("x", "y"), ("ra", "dec")))
         pairs = ("v_x", "v_y"), tuple(_ARCHIVE)
         moving = any(all(map(self._candidates, pair)) or self.named.keys() & pair for pair in pairs)
         motion = self._first_form(pairs) if moving else ()
         for key in "v_los", "membership":
             self._take(key)
-        left_out = [key for key in names if names[key] is None]
-        for key in left_out:
-            for each in motion if key in motion else (key,):
-                self.headers.pop(each, None)
         self.quantities = dict(self.quantities)
         for key in set(self.headers) & {*position, *motion}:
             for unit in "arcmin", "mas/yr":  # either may stand in for a length or a speed
@@ -55,7 +51,7 @@ class _MemberColumns(StarColumns):
                     self.quantities[key] = self.quantities[key]._replace(unit=unit)
         self._finish()
         unread = [h for h in table.colnames if h not in self.headers.values()]
-        for header in unread if "v_los" not in [*self.headers, *left_out] else ():
+        for header in unread if "v_los" not in [*self.headers, *self.left_out] else ():
             if LIKE_A_RADIAL_VELOCITY.search(cells.spelling(header)):
                 cure = f'give columns={{"v_los": {header!r}}}, and if not, {{"v_los": None}}'
                 warnings.warn(
@@ -67,7 +63,7 @@ def from_table(
     source: Any, opening: Opening, names: Mapping[str, Any], units: Mapping[str, Any]
 ) -> dict[str, Any]:
     """What a table has, as the arguments of `from_stars`."""
-    positional = any(isinstance(name, int) for name in names.values())
+    positional = bool(cells.positions(names))
     found = _MemberColumns(open_table(source, opening, LIMITS, positional=positional), names, units)
     columns = {}
     for key in found.headers:

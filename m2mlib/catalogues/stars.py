@@ -5,14 +5,13 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy import units
 from astropy.coordinates import CartesianRepresentation, SkyCoord
 
 from ..checks import Array
+from ..model.units import KM_S
 from ..results.report import Report
 
 MAX_STARS = 10_000_000
-KM_S = (units.au / units.yr).to("km/s")  # the speed of 1 mas/yr at a parallax of 1 mas
 CORRELATIONS = {
     "parallax_pmra_corr": (0, 1),
     "parallax_pmdec_corr": (0, 2),

@@ -17,6 +17,7 @@ from .simd import LANES, peek
 
 PLAIN = 0
 POWER, LOWEST, HIGHEST, HELIOCENTRIC = range(4)  # the columns of `Cells.channels`
+CENTRE, REACH, PEAK, BEND = range(4)  # a kernel's row: it is PEAK + BEND x² within its REACH
 CONSTANT, LINEAR, QUADRATIC = range(3)  # the lanes of a parabola
 STRADDLES = 2**15  # the flag on a bucket that holds an edge, whose particles need a search
 

@@ -1,15 +1,14 @@
 """A disc seen at very few heights: trying every kernel on every particle beats finding cells.
 
-Each kernel is a row of its centre, reach, peak and bend, and falls to zero at its edges.
+Each kernel has to fall to zero at its edges.
 """
 
 from ..checks import Array
-from .cells import PLAIN
+from .cells import BEND, CENTRE, PEAK, PLAIN
 from .heights import SQUARED
 from .jit import jit_sums
 
 MOST_KERNELS = 8
-CENTRE, REACH, PEAK, BEND = range(4)
 
 
 @jit_sums

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from .grids import interval_of
 from .jit import jit, jit_sums
 from .lanewise import exp, log
 from .simd import LANES, load, store
@@ -62,10 +63,7 @@ def weigh_nodes(nodes: Nodes, tables: Array, out: Weighed) -> None:
         if not energy < energies[-1]:
             out.interval[g] = -1
             continue
-        while energy >= energies[k + 1]:  # from the group before
-            k += 1
-        while k > 0 and energy < energies[k]:
-            k -= 1
+        k = interval_of(energies, energy, k)
         share = max((energy - energies[k]) / (energies[k + 1] - energies[k]), 0.0)
         out.interval[g], out.share[g] = k, share
         level, bias = _between(tables[LEVEL], k, share), _between(tables[BIAS], k, share)

@@ -27,7 +27,7 @@ class Field(NamedTuple):
 
 
 @jit
-def _frequency(field: Field, theta: Array) -> float:
+def frequency(field: Field, theta: Array) -> float:
     """The frequency of all orbits, or 0 if they differ."""
     stiffness = 0.0
     for term in range(field.kinds.size):
@@ -97,7 +97,7 @@ def _kick(
 def _advance_vertically(
     field: Field, theta: Array, z: Array, v: Array, w: Array, pace: Array, dt: float, steps: int
 ) -> None:
-    omega = _frequency(field, theta)
+    omega = frequency(field, theta)
     if omega:
         cos, sin = np.cos(omega * dt * steps), np.sin(omega * dt * steps)
         _transform(z, v, cos, sin / omega, -sin * omega, cos)
@@ -148,7 +148,7 @@ def ramp(
     for _ in range(steps):
         for k in range(theta.size):
             theta[k] += change[k]
-        omega = _frequency(field, theta) if position.ndim == 1 else 0.0
+        omega = frequency(field, theta) if position.ndim == 1 else 0.0
         if omega:
             cos, sin = np.cos(omega * dt), np.sin(omega * dt)
             zz, vz = cos * zz + sin / omega * vz, cos * vz - sin * omega * zz

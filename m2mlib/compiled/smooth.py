@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from .grids import LARGEST_LOG, interval_of
 from .jit import jit, jit_sums
 from .objective import Points, weigh
 
 _TINY = 1e-290  # keeps a logarithm or a ratio finite where f has underflowed
-_LARGEST_LOG = 600.0  # exp overflows at 709
 
 
 class Tables(NamedTuple):
@@ -78,14 +78,11 @@ def _integrate(
         points.predicted[j], points.stars[j] = 0.0, _TINY if points.per_star[j] else 1.0
     for n in range(nodes.point.size):
         v, logarithm = _velocity(nodes, n, vsun), tables.logarithms[nodes.table[n]]
-        energy, k = (levels[nodes.height[n]] + v * v / 2) / scale, nodes.interval[n]
-        while k < energies.size - 2 and energy >= energies[k + 1]:  # from where it was last time
-            k += 1
-        while k > 0 and energy < energies[k]:
-            k -= 1
+        energy = (levels[nodes.height[n]] + v * v / 2) / scale
+        k = interval_of(energies, energy, nodes.interval[n])
         width, rise = energies[k + 1] - energies[k], logarithm[k + 1] - logarithm[k]
         place = (energy - energies[k]) / width
-        term = nodes.weight[n] * np.exp(min(logarithm[k] + place * rise, _LARGEST_LOG))
+        term = nodes.weight[n] * np.exp(min(logarithm[k] + place * rise, LARGEST_LOG))
         nodes.interval[n], nodes.place[n] = k, place
         nodes.term[n], nodes.log_slope[n] = term, rise / (width * scale)
         sums = points.stars if nodes.in_denominator[n] else points.predicted

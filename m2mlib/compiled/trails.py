@@ -11,6 +11,7 @@ import numpy as np
 
 from ..checks import Array
 from .cells import HELIOCENTRIC, HIGHEST, LOWEST, POWER, integer_power
+from .grids import interval_of
 from .jit import jit
 
 # What `follow` sums for each visit: its mass, then |mass| alone and times what it averages.
@@ -111,10 +112,7 @@ def spread(
         edge, v = visits.edge[n], visits.velocity[n]
         energy = visits.energy[n] + rise[edge] + visits.place[n] * (rise[edge + 1] - rise[edge])
         energy = (energy + (0.0 if np.isnan(v) else boost * (v + boost / 2))) / scale
-        while k < energies.size - 2 and energy >= energies[k + 1]:  # from the visit before
-            k += 1
-        while k > 0 and energy < energies[k]:
-            k -= 1
+        k = interval_of(energies, energy, k)
         above = max((energy - energies[k]) / (energies[k + 1] - energies[k]), 0.0)
         # Beyond the grid f falls to zero in one more interval.
         upper = above if above < 1 else max(2 - above, 0.0)

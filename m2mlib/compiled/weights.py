@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from .grids import LARGEST_LOG
 from .jit import jit, jit_sums
 
 PLAIN, SIMPLEX, BASIS = range(3)
 _LARGEST_CHANGE = 0.05  # of any ln w in one step within a basis
-_LARGEST_LOG = 600.0  # exp overflows at 709
 
 
 class Weighting(NamedTuple):
@@ -37,7 +37,7 @@ def simplex_weights(y: Array, total: float, w: Array) -> None:
     """Break a stick of length `total` into y.size + 1 weights."""
     left = total
     for i in range(y.size):
-        odds = (y.size - i) * np.exp(min(max(y[i], -_LARGEST_LOG), _LARGEST_LOG))
+        odds = (y.size - i) * np.exp(min(max(y[i], -LARGEST_LOG), LARGEST_LOG))
         w[i] = left / (1 + odds)
         # Subtracting conserves the total, and multiplying keeps a small remainder precise.
         left = left - w[i] if odds > 1 else w[i] * odds

@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.constraints import BaseConstraint
-from ..model.kernels import Kernel, TopHat
+from ..model.constraints import BaseConstraint, BaseHistogram
+from ..model.kernels import Kernel
 from ..model.units import unit_of
 
 
@@ -16,9 +16,9 @@ from ..model.units import unit_of
 class Constraint(BaseConstraint):
     """Measurements `value` at heights `z` above the Sun, all of shape (points,).
 
-    Give either `error` or a (points, points) `covariance`. `kernel` says how the quantity was
-    measured. For particles with several rows of weights, `population` is the row that was
-    measured, or one coefficient for each row.
+    Give either `error` or a (points, points) `covariance`. `error` may have two rows, up and down,
+    whose mean is taken. `kernel` says how the quantity was measured. For particles with several
+    rows of weights, `population` is the row that was measured, or one coefficient for each row.
 
     The model of a point is Σ w K(z) v^power over the particles. A new observable is a subclass
     that sets `power`, and any of `per_star`, `heliocentric`, `units` and `label`.
@@ -78,17 +78,14 @@ class MeanV(Constraint):
     label = r"$\langle v_z\rangle$"
 
 
-class VelocityHistogram(Constraint):
+class VelocityHistogram(BaseHistogram, Constraint):
     """The fraction of the stars within `z_range` that is in each bin of heliocentric velocity.
 
     `edges` has one more entry than `value`. Stars outside the bins count toward the total.
     """
 
-    power = 0
-    per_star = True
     heliocentric = True
     label = "fraction of stars"
-    edges: Array
     z_range: Array
 
     def __init__(
@@ -103,27 +100,12 @@ class VelocityHistogram(Constraint):
     ) -> None:
         moving, placed = unit_of(edges), unit_of(z_range)
         z_range = checks.vector("z_range", z_range, checks.LENGTH, size=2)
-        low, high = z_range
-        if low >= high:
-            raise ValueError(f"z_range must be (lowest, highest), but is ({low:g}, {high:g}).")
         if moving and not placed and np.abs(z_range).max() > self.largest:
             raise ValueError(
-                f"The edges have a unit, so the plain z_range ({low:g}, {high:g}) is in kpc, which "
-                "is too far. Give it in kpc, or as a Quantity."
+                f"The edges have a unit, so the plain z_range ({z_range[0]:g}, {z_range[1]:g}) is "
+                "in kpc, which is too far. Give it in kpc, or as a Quantity."
             )
-        bins = checks.vector("VelocityHistogram value", value).size
-        edges = checks.vector("edges", edges, checks.SPEED, size=bins + 1)
-        checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")
-        checks.set_frozen(self, edges=edges, z_range=z_range)
+        z, kernel = self._set_bins(edges, checks.SPEED, value, z_range)
         super().__init__(
-            np.full(bins, (low + high) / 2),
-            value,
-            error,
-            kernel=TopHat(high - low),
-            covariance=covariance,
-            population=population,
+            z, value, error, kernel=kernel, covariance=covariance, population=population
         )
-
-    @property
-    def velocity_bins(self) -> tuple[Array, Array]:
-        return self.edges[:-1], self.edges[1:]

@@ -1,24 +1,24 @@
 """The vertical potential of a galpy potential."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.galpy_scales import galpy_scales, galpy_terms
+from ..model.galpy_scales import ScaledGalpy, galpy_scales, galpy_terms
 from .custom_potentials import CustomPotential, Tabulated
 
 _HEIGHTS = 1e-2 * np.sinh(np.linspace(0, np.arcsinh(1e4), 1200))  # to 100 kpc, even within 10 pc
 _ASYMMETRY = 1e-4  # of the force; galpy's own interpolations are no more even than this
 
 
-class GalpyPotential(CustomPotential):
+class GalpyPotential(ScaledGalpy, CustomPotential):
     """The vertical potential of a galpy potential, or a sum or list of them, at `radius` in kpc.
 
     A one-dimensional potential needs no radius. The one parameter, `amplitude`, scales the whole.
     It uses the ro and vo that any of the terms sets, and takes the azimuth and the time to be 0.
+    It must be symmetric about the plane, and needs the `galpy` extra.
     """
 
     def __init__(
@@ -43,10 +43,7 @@ class GalpyPotential(CustomPotential):
             )
         table = Tabulated(_HEIGHTS, forces, {})
         checks.set_frozen(self, _table=table)
-        super().__init__(_Scaled(table), amplitude=checks.positive("amplitude", amplitude))
-
-    def __repr__(self) -> str:
-        return f"GalpyPotential(amplitude={self._values['amplitude']!r})"
+        super().__init__(table._energy, amplitude)
 
     def _force(self, z: Array) -> Array:
         return self._values["amplitude"] * vars(self)["_table"]._force(z)
@@ -61,13 +58,3 @@ def _force(term: Any, radius: float | None, z: float) -> float:
     if radius is None:
         raise ValueError("A three-dimensional galpy potential needs radius=, in kpc.")
     return term.zforce(radius, z, phi=0.0, use_physical=False)
-
-
-@dataclass(frozen=True)
-class _Scaled:
-    """A function that, unlike a closure, can be sent to another process."""
-
-    table: Tabulated
-
-    def __call__(self, z: Array, amplitude: float) -> Array:
-        return amplitude * self.table._energy(z)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..compiled import motion
 from ..model.geometry import Channel, Geometry
 from ..model.model import Model
 from ..model.observations import Observations
@@ -92,6 +93,7 @@ DISC = Geometry(
     is_tabulated=field.is_tabulated,
     step_cost=field.step_cost,
     period=_period,
+    frequency=motion.frequency,
     shares_one_period=_shares_one_period,
     observer={"zsun": checks.LENGTH, "vsun": checks.SPEED},
     sliding="zsun",

@@ -5,12 +5,13 @@ from scipy.optimize import least_squares
 
 from .. import checks
 from ..checks import Array
+from ..compiled.grids import LARGEST_LOG
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.particles import MAX_PARTICLES
 from . import isothermal, orbits
 from .constraints import VelocityHistogram
-from .isothermal import LARGEST_LOG, Components
+from .isothermal import Components
 from .particles import Particles
 from .potentials import Harmonic, Potential
 

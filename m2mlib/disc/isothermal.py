@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..checks import Array
+from ..compiled.grids import LARGEST_LOG
 from ..model.observations import Observations
 from .constraints import Constraint
 from .potentials import Potential
 
 _gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
-LARGEST_LOG = 600  # exp overflows at 709
 _FARTHEST_TAIL = 40  # in σ, where a Gaussian has underflowed; it stands in for an open bin
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.potentials import BasePotential, SumOfTerms
+from ..model.units import G
 
-G = 4.300917270e-3  # pc (km/s)² / Msun
-PULL_PER_SURFACE_DENSITY = 2e3 * np.pi * G  # 2πG, in (km/s)²/kpc for 1 Msun/pc²
-STIFFNESS_PER_DENSITY = 4e6 * np.pi * G  # 4πG, in (km/s/kpc)² for 1 Msun/pc³
+PULL_PER_SURFACE_DENSITY = 2e6 * np.pi * G  # 2πG, in (km/s)²/kpc for 1 Msun/pc²
+STIFFNESS_PER_DENSITY = 4e9 * np.pi * G  # 4πG, in (km/s/kpc)² for 1 Msun/pc³
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,8 @@ class Potential(BasePotential):
         ):
             raise ValueError("The potential must give one value for each z, the same at z and -z.")
 
-    def __add__(self, other: "Potential") -> "Potential":
-        self._check_addend(other)
-        return Sum(self.terms + other.terms)
-
     def __call__(self, z: Any) -> Array:
+        """Φ at the heights `z`."""
         return self._energy(checks.array("z", z, checks.LENGTH))
 
     def force(self, z: Any) -> Array:

@@ -5,6 +5,7 @@ widgets cannot run, the reader gets a still picture.
 """
 
 from .degeneracy import anisotropy
-from .views import playback, potential, weights, zsun
+from .frames import playback
+from .views import potential, weights, zsun
 
 __all__ = ["anisotropy", "playback", "potential", "weights", "zsun"]

@@ -6,9 +6,10 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import lsq_linear
 
 from ..checks import Array
+from ..model.units import G
 from ..plot import style
 from ..plot.figures import shared_legend
-from ..sphere.potentials import NFW, G, Plummer
+from ..sphere.potentials import NFW, Plummer
 from .explorer import Control, Explorer
 
 _HALF_LIGHT = 0.25  # kpc

@@ -101,6 +101,8 @@ class Swarm:
 
     def period(self) -> float:
         """The period of a typical orbit now."""
+        if frequency := self.geometry.frequency(self.field, self.theta):
+            return 2 * np.pi / frequency
         return self.model(most=ENOUGH_FOR_A_PERIOD).period
 
     def snapshot(self) -> Snapshot:

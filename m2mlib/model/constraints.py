@@ -8,7 +8,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array, Units
 from . import units
-from .kernels import Kernel
+from .kernels import Kernel, TopHat
 
 
 def _checked_population(population: Any) -> Any:
@@ -17,6 +17,15 @@ def _checked_population(population: Any) -> Any:
     mix = checks.vector("population", population)
     checks.require("population", mix, mix >= 0, "zero or positive")
     return mix
+
+
+def even_error(error: Any, size: int) -> Any:
+    """`error`, or the mean size of its two rows if it has one up and one down."""
+    paired = isinstance(error, list | tuple) or np.ndim(error) == 2
+    if paired and len(error) == 2 and np.shape(error[0]) == (size,):
+        up, down = (part if hasattr(part, "unit") else np.asarray(part) for part in error)
+        return (abs(up) + abs(down)) / 2
+    return error
 
 
 class BaseConstraint:
@@ -60,10 +69,8 @@ class BaseConstraint:
             raise ValueError(f"{name} needs either error or covariance, and not both.")
         if self.covariance is None:
             what = f"{name} error"
-            by = units.error_conversion(what, units.unit_of(self.error), stated, self.units)
-            error = checks.vector(
-                what, units.converted(what, self.error, by, self.units), size=size
-            )
+            error = units.converted_error(what, even_error(self.error, size), stated, self.units)
+            error = checks.vector(what, error, size=size)
             checks.require(what, error, error > 0, "positive")
         else:
             covariance = self._checked_covariance(size, stated)
@@ -88,8 +95,7 @@ class BaseConstraint:
         name = f"{type(self).__name__} covariance"
         squared = tuple(f"{unit} {unit}".strip() for unit in self.units)
         value_unit = None if value_unit is None else value_unit**2
-        by = units.error_conversion(name, units.unit_of(self.covariance), value_unit, squared)
-        covariance = units.converted(name, self.covariance, by, squared)
+        covariance = units.converted_error(name, self.covariance, value_unit, squared)
         if covariance.shape != (size, size):
             raise ValueError(f"{name} has shape {covariance.shape}. Give ({size}, {size}).")
         scale = np.sqrt(np.abs(np.diag(covariance)))
@@ -150,3 +156,27 @@ class BaseConstraint:
     def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
         """K v^power and K alone, each of shape (particles, points)."""
         raise NotImplementedError
+
+
+class BaseHistogram(BaseConstraint):
+    """The fraction of the stars within one range of the coordinate that is in each velocity bin."""
+
+    power, per_star = 0, True
+    edges: Array
+
+    def _set_bins(
+        self, edges: Any, speeds: Units, value: Any, extent: Array
+    ) -> tuple[Array, Kernel]:
+        """Check and keep the `edges` and the `extent`. Return the points, and their kernel."""
+        (low, high), name = extent, f"{self.axis}_range"
+        if low >= high:
+            raise ValueError(f"{name} must be (lowest, highest), but is ({low:g}, {high:g}).")
+        bins = checks.vector("VelocityHistogram value", value).size
+        edges = checks.vector("edges", edges, speeds, size=bins + 1)
+        checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")
+        checks.set_frozen(self, edges=edges, **{name: extent})
+        return np.full(bins, (low + high) / 2), TopHat(high - low)
+
+    @property
+    def velocity_bins(self) -> tuple[Array, Array]:
+        return self.edges[:-1], self.edges[1:]

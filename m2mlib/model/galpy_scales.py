@@ -1,9 +1,28 @@
-"""The units of a galpy potential, which galpy itself would take from its first term alone."""
+"""What each geometry's GalpyPotential needs: the terms, their units, and an amplitude."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+
+from .. import checks
+from ..checks import Array
+from .potentials import FromFunction
+
+
+def _scaled(table: Callable[[Array], Array], x: Array, amplitude: float) -> Array:
+    return amplitude * table(x)
+
+
+class ScaledGalpy(FromFunction):
+    """`amplitude` times a `table` of a galpy potential. It can be sent to another process."""
+
+    def __init__(self, table: Callable[[Array], Array], amplitude: float) -> None:
+        super().__init__(partial(_scaled, table), amplitude=checks.positive("amplitude", amplitude))
+
+    def __repr__(self) -> str:
+        return f"GalpyPotential(amplitude={self._values['amplitude']!r})"
 
 
 def galpy_terms(potential: Any) -> Iterator[Any]:
@@ -22,7 +41,7 @@ def galpy_terms(potential: Any) -> Iterator[Any]:
 
 
 def galpy_scales(terms: list[Any]) -> tuple[float, float]:
-    """ro in kpc and vo in km/s: those that any term sets, or else galpy's defaults."""
+    """ro in kpc and vo in km/s: those that any term sets. galpy would ask only the first."""
     from galpy.util.conversion import get_physical
 
     if not terms:

@@ -32,6 +32,8 @@ class Geometry:
     step_cost: Callable[..., float]
     # (model, multiple): the period of a typical orbit, or of one with a multiple of its energy.
     period: Callable[..., float]
+    # (field, theta): the frequency of all orbits, if a closed form says that they share one, or 0.
+    frequency: Callable[..., float] = lambda field, theta: 0.0
     # (model): whether all its orbits take the same time.
     shares_one_period: Callable[..., bool]
     always_individual: bool = False  # whether every fit gives each particle its own time step

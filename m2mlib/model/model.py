@@ -12,7 +12,7 @@ from .constraints import BaseConstraint
 from .geometry import GEOMETRIES, Geometry
 from .observations import Observations
 from .particles import BaseParticles
-from .potentials import BasePotential
+from .potentials import BasePotential, sum_of
 
 _KERNELS_AT_ONCE = 2**18  # particles × points, which bounds the memory of a prediction
 P = TypeVar("P", bound=BaseParticles)
@@ -112,8 +112,7 @@ class Model(Generic[P, V]):
     @cached_property
     def snapshot_potential(self) -> V:
         """The potential, with any `SelfGravity` worked out from the particles as they are now."""
-        first, *others = (term.made_by(self.particles) for term in self.potential.terms)
-        return sum(others, first)
+        return sum_of(term.made_by(self.particles) for term in self.potential.terms)
 
     @cached_property
     def period(self) -> float:

@@ -1,7 +1,9 @@
 """What all potentials have: named parameters, a value along one coordinate, and sums."""
 
 import dataclasses
+import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -13,6 +15,12 @@ from ..checks import Array, Units
 from .geometry import GEOMETRIES
 
 _TAKEN = {"chi2", "time", "weights", "chain", "draw"}
+_SUMS: dict[str, type] = {}  # by geometry
+
+
+def sum_of(terms: Iterable[Any]) -> Any:
+    """The potential that has these terms, of which there is at least one."""
+    return functools.reduce(operator.add, terms)
 
 
 def check_names(names: Iterable[str], geometry: str) -> None:
@@ -29,9 +37,8 @@ class BasePotential:
     geometry: ClassVar[str]
     self_gravitating: ClassVar[bool] = False  # whether the particles make it
     units: ClassVar[dict[str, Units]] = {}
-    ranges: ClassVar[
-        dict[str, tuple[float, float]]
-    ] = {}  # of those whose automatic prior is uniform
+    # Of the parameters whose automatic prior is uniform:
+    ranges: ClassVar[dict[str, tuple[float, float]]] = {}
 
     def __post_init__(self) -> None:
         check_names(self.parameters, self.geometry)
@@ -89,12 +96,14 @@ class BasePotential:
         """This term as `particles` make it now, which for most terms is the term itself."""
         return self
 
-    def _check_addend(self, other: Any) -> None:
+    def __add__(self, other: Any) -> Any:
+        """The sum of two potentials. A parameter's name that repeats gets _2, _3 and so on."""
         checks.instance("what is added to a potential", other, BasePotential, "another one")
         if other.geometry != self.geometry:
             raise ValueError(
                 f"{self!r} is of a {self.geometry}, but {other!r} is of a {other.geometry}."
             )
+        return _SUMS[self.geometry](self.terms + other.terms)
 
     def _level(self, sites: Array, /) -> Array:
         """What a smooth distribution function needs of a potential. It adds over the terms."""
@@ -112,9 +121,12 @@ class BasePotential:
 
 @dataclass(frozen=True, repr=False)
 class SumOfTerms(BasePotential):
-    """A sum of potentials. A parameter name that repeats gets a suffix: _2, _3 and so on."""
+    """What `+` makes. Each geometry has one subclass."""
 
     addends: tuple[Any, ...]
+
+    def __init_subclass__(cls) -> None:
+        _SUMS[cls.geometry] = cls
 
     def __post_init__(self) -> None:
         pass

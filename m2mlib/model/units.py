@@ -1,4 +1,4 @@
-"""The rules for the units of measurements, whether they come from code, a table or a catalogue."""
+"""Constants, and the rules for the units of measurements from code, a table or a catalogue."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,10 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, Units
+
+G = 4.300917270e-6  # kpc (km/s)² / Msun
+KM_S = 4.740470463533348  # the speed of 1 mas/yr at 1 kpc, which is 1 au/yr
+ARCMIN = np.pi / 10800  # in radians
 
 _WIDEST_KERNEL = 10  # in spans of the points
 _NARROWEST_KERNEL = 1 / 100  # in spacings of the points
@@ -59,6 +63,18 @@ def converted(name: str, value: Any, by: Conversion | None, standards: Units) ->
     if by is None or unit_of(value) is None:
         return checks.array(name, checks.array(name, value) * (by.factor if by else 1.0))
     return checks.array(name, value, (standards[by.kind],))
+
+
+def converted_error(name: str, error: Any, value_unit: Any, standards: Units) -> Array:
+    """`error` in standard units, for a value that came in `value_unit`."""
+    by = error_conversion(name, unit_of(error), value_unit, standards)
+    return converted(name, error, by, standards)
+
+
+def has_unit(value: Any, unit: str) -> bool:
+    """Whether `value` is a Quantity that converts to `unit`."""
+    own = unit_of(value)
+    return own is not None and own.is_equivalent(unit)
 
 
 def check_width(

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -20,7 +19,6 @@ from ..results.fit import Fit
 from . import style
 from .style import Truth, finish, some_models
 
-_MOST_DOTS = 3000
 _GOLDEN = 0.382  # no simple fraction, so that a ring of particles never shows one pattern twice
 
 
@@ -47,26 +45,23 @@ def _start_fit_and_band(
     ax.plot(x, measure(fit.start), **style.START)
     ax.plot(x, fitted, **style.FIT)
     if chain is not None:
-        curves = [measure(model) for model in some_models(chain)]
-        ax.fill_between(x, *np.percentile(curves, [16, 84], axis=0), **style.BAND)
+        style.band(ax, x, [measure(model) for model in some_models(chain)])
     return fitted
 
 
 def draw_data(ax: Any, data: Observations, index: int) -> None:
-    """One constraint's points, on labelled axes whose range suits them."""
+    """One constraint's points, on labelled axes whose range suits them and any curves so far."""
     constraint = data[index]
-    histogram = isinstance(constraint, VelocityHistogram)
-    x = curve_of(constraint)[0] if histogram else constraint.z
-    value = constraint.value
-    error = constraint.error
+    (x, across, _), value, error = abscissa(constraint, data), constraint.value, constraint.error
     ax.errorbar(x, value, error, **style.DATA)
-    ax.set_xlabel(style.label("vz" if histogram else "height", data))
-    ax.set_ylabel(style.value_label(constraint, data))
+    ax.set(xlabel=across, ylabel=style.value_label(constraint, data))
     low, high = np.min(value - error), np.max(value + error)
     if not constraint.per_star and value.min() > 0:
         ax.set(yscale="log", ylim=(value.min() / 2.5, high * 2))
     else:
         ax.set_ylim(low - (high - low) / 3, high + (high - low) / 2)
+    style.show_every_peak(ax)
+    style.number_short_log_axis(ax)
 
 
 def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
@@ -78,28 +73,11 @@ def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
     return finish(ax, own)
 
 
-def residuals(fit: Fit, ax: Any) -> Figure:
-    """See `plot.residuals`."""
-    binned = [isinstance(constraint, VelocityHistogram) for constraint in fit.data]
-    if all(binned) or not any(binned):
-        by_height = by_velocity = style.axes(ax)
-    elif ax is None:
-        _, (by_height, by_velocity) = plt.subplots(1, 2, sharey=True, figsize=(10, 3.6))
-    else:
-        by_height, by_velocity = ax, ax.twiny()
-    for panel in {by_height, by_velocity} if ax is None else {ax}:
-        handles = [panel.axhspan(-1, 1, color="0.9", label="±1 error")]
-        panel.axhline(0, color="0.5", linewidth=0.8)
-    pieces = zip(fit.data, fit.data.split(fit.residuals), style.names(fit.data), strict=True)
-    for k, (constraint, residual, name) in enumerate(pieces):
-        panel, x = (
-            (by_velocity, curve_of(constraint)[0]) if binned[k] else (by_height, constraint.z)
-        )
-        handles += panel.plot(x, residual, "os^Dv"[k % 5], color=f"C{k}", label=name)
-        panel.set_xlabel(style.label("vz" if binned[k] else "height", fit.data))
-    by_height.set_ylabel("(data − model) / error")
-    by_velocity.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
-    return finish(by_height, False)
+def abscissa(constraint: Constraint, data: Observations) -> tuple[Array, str, str]:
+    """Where a constraint's points are drawn, and the label and scale of that axis."""
+    if isinstance(constraint, VelocityHistogram):
+        return np.mean(constraint.velocity_bins, axis=0), style.label("vz", data), "linear"
+    return constraint.z, style.label("height", data), "linear"
 
 
 def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
@@ -114,7 +92,7 @@ def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
         return model.particles.rows.sum(axis=0) / (share if same_particles else volumes(model))
 
     zmax = fit.model.particles.zmax(fit.model.snapshot_potential)
-    order = np.argsort(zmax)[:: 1 + zmax.size // _MOST_DOTS]
+    order = np.argsort(zmax)[:: 1 + zmax.size // style.MOST_DOTS]
     x, fitted = zmax[order], shown(fit.model)[order]
     # Neighbouring orbits share a point of each curve, since their own values are noisy.
     groups = np.array_split(np.arange(x.size), min(120, x.size))
@@ -128,11 +106,11 @@ def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
             heights = model.particles.zmax(model.potential)
             rising = np.argsort(heights)
             curves.append(np.interp(centres, heights[rising], shown(model)[rising]))
-        ax.fill_between(centres, *np.percentile(curves, [16, 84], axis=0), **style.BAND)
+        style.band(ax, centres, curves)
     elif chain is not None:
         drawn = chain["w"][..., order].reshape(*chain["w"].shape[:2], -1, order.size).sum(axis=2)
         drawn = drawn / np.broadcast_to(share, zmax.size)[order]
-        band = np.array([np.percentile(drawn[..., group], [16, 84]) for group in groups])
+        band = np.array([np.percentile(drawn[..., group], style.PERCENTILES) for group in groups])
         ax.fill_between(centres, *band.T, **style.BAND)
     if true is not None:
         true = (np.asarray(true) / share)[order]
@@ -142,6 +120,8 @@ def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
         xlabel=style.label("zmax", fit.data),
         ylabel=style.label("f" if as_f else "weights", fit.data),
     )
+    style.show_every_peak(ax)
+    style.number_short_log_axis(ax)
     return finish(ax, own)
 
 
@@ -172,6 +152,7 @@ def velocities(
         xlabel=style.label("vz", fit.data),
     )
     ax.set_ylabel("$p(v_z)$" + ("" if within is None else rf" for $|\tilde z| < {reach:g}$"))
+    style.show_every_peak(ax)
     return finish(ax, own)
 
 

@@ -73,7 +73,7 @@ def traces(chain: Chain, *, truth: Truth = None) -> Figure:
             label=f"{sizes[pick]:.2g}",
         )
     axes[1].set_ylabel("(weight − mean) / sd")
-    title = style.label(size_name, data)
+    title = style.label(size_name, data).split(", ")[-1]  # its symbol is enough
     axes[1].legend(
         handles=axes[1].lines[-picks.size :],
         title=title,

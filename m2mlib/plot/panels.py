@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -10,6 +11,8 @@ from ..results.chain import Chain
 from ..results.fit import Fit
 from . import disc, sphere, style
 from .style import Truth, finish, styled
+
+_MARKERS = "os^Dv"
 
 
 def drawer(fit: Fit) -> Any:
@@ -26,11 +29,30 @@ def profile(fit: Fit, chain: Chain | None = None, *, index: int = 0, ax: Any = N
 
 @styled
 def residuals(fit: Fit, *, ax: Any = None) -> Figure:
-    """(data - model) / error against height or radius. A disc's histograms are against velocity.
+    """(data - model) / error against height or radius. Histograms are against velocity.
 
-    A disc's data of both kinds get two panels, or in `ax` a second axis along the top.
+    Data of both kinds get two panels, or in `ax` a second axis along the top.
     """
-    return drawer(fit).residuals(fit, ax)
+    geometry, data = drawer(fit), fit.data
+    places = [geometry.abscissa(constraint, data) for constraint in data]
+    kinds = list(dict.fromkeys((across, scale) for _, across, scale in places))
+    if ax is None and len(kinds) > 1:
+        _, row = plt.subplots(1, len(kinds), sharey=True, figsize=(5 * len(kinds), 3.6))
+        shaded = panels = list(row)
+    else:
+        shaded = [style.axes(ax)]
+        panels = shaded + [shaded[0].twiny() for _ in kinds[1:]]
+    for panel in shaded:
+        handles = [panel.axhspan(-1, 1, color="0.9", label="±1 error")]
+        panel.axhline(0, color="0.5", linewidth=0.8)
+    pieces = zip(places, data.split(fit.residuals), style.names(data), strict=True)
+    for k, ((x, across, scale), residual, name) in enumerate(pieces):
+        panel = panels[kinds.index((across, scale))]
+        handles += panel.plot(x, residual, _MARKERS[k % len(_MARKERS)], color=f"C{k}", label=name)
+        panel.set(xlabel=across, xscale=scale)
+    panels[0].set_ylabel("(data − model) / error")
+    panels[-1].legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
+    return finish(panels[0], False)
 
 
 @styled
@@ -88,6 +110,7 @@ def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Any = None
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name in ("chi2", "weights"):
         ax.set_yscale("log")
+        style.number_short_log_axis(ax)
     elif truth and name in truth:
         ax.axhline(truth[name], **style.TRUTH)
     ax.set_xlabel("iteration" if fit.at_mode else style.label("time", fit.data))

@@ -15,13 +15,12 @@ from ..model.model import Model
 from ..model.observations import Observations
 from ..results.chain import Chain
 from ..results.fit import Fit
-from ..sphere import MeanV2, StarCounts, VelocityCounts, VelocityHistogram
+from ..sphere.constraints import MeanV2, VelocityHistogram
+from ..sphere.counts import StarCounts, VelocityCounts
 from . import style
 from .style import Truth, finish, some_models
 
-_LOOKS, _MOST_DOTS = 32, 3000
-_PERCENTILES = 16, 84
-_MARKERS = "os^Dv"
+_LOOKS = 32
 
 
 def _seen(model: Model, data: Observations) -> Array:
@@ -35,10 +34,6 @@ def _draws(fit: Fit, chain: Chain | None) -> list[Any]:
     if "predicted" in chain.moments:
         return fit.data.split(chain.moments["predicted"].reshape(-1, fit.data.size).T)
     return fit.data.split(np.array([_seen(model, fit.data) for model in some_models(chain)]).T)
-
-
-def _radius_label(data: Observations) -> str:
-    return "projected radius, $R$ (arcmin)" if data[0].angular else style.label("R", data)
 
 
 def _speed_unit(c: Any, data: Observations) -> str:
@@ -55,7 +50,7 @@ def _compare(
     ax.errorbar(x, value, error, **style.DATA | look)
     ax.plot(x[order], fitted[order], **style.FIT)
     if draws is not None:
-        ax.fill_between(x[order], *np.percentile(draws[order], _PERCENTILES, axis=1), **style.BAND)
+        style.band(ax, x[order], draws[order].T)
 
 
 def _counted_speeds(ax: Any, fit: Fit, index: int, draws: Any, within: float | None) -> None:
@@ -83,15 +78,13 @@ def _counted_speeds(ax: Any, fit: Fit, index: int, draws: Any, within: float | N
 
 def _draw(ax: Any, fit: Fit, index: int, draws: Any) -> None:
     c, fitted = fit.data[index], fit.data.split(fit.predicted)[index]
-    x, value, error, unit = c.R, c.value, c.error, _speed_unit(c, fit.data)
+    value, error, unit = c.value, c.error, _speed_unit(c, fit.data)
     if isinstance(c, VelocityCounts):
         _counted_speeds(ax, fit, index, draws, None)
         return
-    ax.set(xscale="log", xlabel=_radius_label(fit.data), ylabel=c.label + unit * bool(c.power))
-    if isinstance(c, VelocityHistogram):
-        x = np.mean(c.velocity_bins, axis=0)
-        ax.set(xscale="linear", xlabel=rf"$v_\mathrm{{{c.component}}}$" + unit)
-    elif isinstance(c, MeanV2):
+    x, across, scale = abscissa(c, fit.data)
+    ax.set(xscale=scale, xlabel=across, ylabel=c.label + unit * bool(c.power))
+    if isinstance(c, MeanV2):
         value, fitted = np.sqrt(np.maximum([value, fitted], 0))
         error, draws = np.sqrt(value**2 + error) - value, None if draws is None else np.sqrt(draws)
         ax.set_ylabel(rf"$\sigma_\mathrm{{{c.component}}}$" + unit)
@@ -111,23 +104,19 @@ def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
     return finish(ax, own)
 
 
-def residuals(fit: Fit, ax: Any) -> Figure:
-    """See `plot.residuals`."""
-    ax = style.axes(ax)
-    ax.axhspan(-1, 1, color="0.9", label="±1 error")
-    ax.axhline(0, color="0.5", linewidth=0.8)
-    pieces = zip(fit.data, fit.data.split(fit.residuals), fit.data.names, strict=True)
-    for k, (c, residual, name) in enumerate(pieces):
-        ax.plot(c.R, residual, _MARKERS[k % len(_MARKERS)], color=f"C{k}", label=name)
-    ax.set(xscale="log", xlabel=_radius_label(fit.data), ylabel="(data − model) / error")
-    return finish(ax, True)
+def abscissa(c: Any, data: Observations) -> tuple[Array, str, str]:
+    """Where a constraint's points are drawn, and the label and scale of that axis."""
+    if isinstance(c, VelocityHistogram):
+        across = rf"$v_\mathrm{{{c.component}}}$" + _speed_unit(c, data)
+        return np.mean(c.velocity_bins, axis=0), across, "linear"
+    return c.R, "projected radius, $R$ (arcmin)" if c.angular else style.label("R", data), "log"
 
 
 def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
     """See `plot.weights`."""
     ax, particles = style.axes(ax), fit.model.particles
     w = particles.rows.sum(axis=0) / (1.0 if fit.at_mode else fit.start.particles.rows.sum(axis=0))
-    some = slice(None, None, 1 + w.size // _MOST_DOTS)
+    some = slice(None, None, 1 + w.size // style.MOST_DOTS)
     size, eta = (x[some] for x in particles.labels(fit.model.snapshot_potential))
     dots = ax.scatter(size, w[some], c=eta, s=4, vmin=0, vmax=1)
     ax.figure.colorbar(dots, ax=ax, label=r"$L / L_\mathrm{circular}$")

@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ..model.model import Model
 from ..model.observations import Observations
 from ..results.chain import Chain
 
 Truth = Mapping[str, Any] | None
-_MOST_MODELS = 100
+MOST_DOTS, _MOST_MODELS = 3000, 100
+PERCENTILES = 16, 84
+_FEW_DECADES = 10**2.1  # any wider range holds two of them
+_MOST_STRETCH = 3  # of a linear axis, in its own lengths
 STYLE = Path(__file__).with_name("house.mplstyle")
 
 # Each role differs in its line or marker as well as in colour.
@@ -107,6 +112,32 @@ def finish(ax: Any, legend: bool) -> Figure:
     return ax.get_figure(root=True)
 
 
+def band(ax: Any, x: Any, curves: Any) -> None:
+    """Shade the middle 68% of `curves`, whose first axis runs over the draws."""
+    ax.fill_between(x, *np.percentile(curves, PERCENTILES, axis=0), **BAND)
+
+
+def show_every_peak(ax: Any) -> None:
+    """Raise the top of `ax` above its curves, unless that would flatten all the rest."""
+    low, high = ax.get_ylim()
+    heights = np.concatenate([np.ravel(line.get_ydata()) for line in ax.lines]).astype(float)
+    peak = heights[np.isfinite(heights)].max(initial=low)
+    if ax.get_yscale() == "log":
+        needed, most = 1.3 * peak, high * (high / low)
+    else:
+        needed, most = peak + (peak - low) / 20, high + _MOST_STRETCH * (high - low)
+    ax.set_ylim(low, np.clip(needed, high, most))
+
+
+def number_short_log_axis(ax: Any) -> None:
+    """Give a logarithmic y axis plain numbers, if it spans too few powers of ten to be read."""
+    low, high = ax.get_ylim()
+    if ax.get_yscale() == "log" and high / low < _FEW_DECADES:
+        ticks = LogLocator(subs=(1, 2, 5)) if high / low > 10 else MaxNLocator(4)
+        ax.yaxis.set(major_locator=ticks, minor_locator=NullLocator())
+        ax.yaxis.set_major_formatter("{x:g}")
+
+
 def some_models(chain: Chain) -> Iterator[Model]:
     """Enough of a chain's for a band."""
     chains, kept, *_ = chain["w"].shape
@@ -120,7 +151,7 @@ def label(name: str, data: Observations) -> str:
 
 
 def names(data: Observations) -> list[str]:
-    """Each constraint's label, with its place in `data` where several share one."""
+    """Each constraint's label, with its place in `data` if several share one."""
     labels = [constraint.label for constraint in data]
     return [f"{x}, data[{k}]" if labels.count(x) > 1 else x for k, x in enumerate(labels)]
 

@@ -30,7 +30,8 @@ class Chain(Report):
 
     `draws` has the sampled parameters and "chi2". `snapshots` has the particles' arrays, such as
     "w", at every `thin`-th draw, with the leading axes (chains, kept draws). `settings` has
-    every option that was used, and the seed. `narrowing` and `caveats` are as in Fit.
+    every option that was used, and the seed. `acceptance` has each parameter's share of accepted
+    proposals. `caveats` are as in Fit.
     """
 
     fit: Fit
@@ -45,6 +46,7 @@ class Chain(Report):
     moments: dict[str, Array] = field(default_factory=dict)  # what each draw's profiles follow from
 
     def __getitem__(self, name: str) -> Array:
+        """One of the `draws` or `snapshots`."""
         checks.known("quantity", [name], [*self.draws, *self.snapshots])
         return (self.draws | self.snapshots)[name]
 
@@ -75,7 +77,10 @@ class Chain(Report):
             yield potential
 
     def profiles(self, r: Any, *, population: int = 0) -> dict[str, Estimate]:
-        """A sphere's `Model.profiles` at radii `r`: of all draws, or a Gibbs chain's kept."""
+        """A sphere's `Model.profiles` at radii `r`, each as `estimate` would give it.
+
+        They cover every draw, or of a Gibbs chain those that were kept.
+        """
         fitted, shape = self.fit.model, self["chi2" if self.moments else "w"].shape[:2]
         if self.moments:
             each = ({key: x[at] for key, x in self.moments.items()} for at in np.ndindex(shape))
@@ -89,7 +94,10 @@ class Chain(Report):
         }
 
     def estimate(self, quantity: Callable[[Any], Any]) -> Estimate:
-        """Summarise a function of each draw's potential, such as `lambda p: p.density(0)`."""
+        """Summarise a function of each draw's potential, such as `lambda p: p.density(0)`.
+
+        The result has `mean`, `std`, `median`, `interval(probability)` and all the `draws`.
+        """
         values = np.array([quantity(potential) for potential in self.potentials()], dtype=float)
         return Estimate(values.reshape(*self["chi2"].shape, *values.shape[1:]))
 

@@ -17,6 +17,8 @@ from ..disc.self_gravity import SelfGravity
 from ..model import kernels, priors
 from ..model.model import Model
 from ..model.observations import Observations
+from ..model.potentials import sum_of
+from ..sphere.counts import StarCounts, VelocityCounts
 from ..sphere.custom_potentials import MassTable, as_table
 
 T = TypeVar("T", bound=type)
@@ -52,8 +54,8 @@ _FIELDS: dict[type, str] = {
     sphere.SurfaceDensity: _RINGS,
     sphere.MeanV2: _RINGS,
     sphere.MeanV4: _RINGS,
-    sphere.StarCounts: _RINGS,
-    sphere.VelocityCounts: f"{_RINGS} v_min v_max velocity_errors",
+    StarCounts: _RINGS,
+    VelocityCounts: f"{_RINGS} v_min v_max velocity_errors",
     sphere.VelocityHistogram: f"edges value error R_range {_SEEN}",
     sphere.NFW: "scale_density scale_radius inner_slope",
     sphere.Plummer: "stellar_mass plummer_radius",
@@ -91,7 +93,7 @@ def _without_code(model: Model) -> Model:
         return Tabulated(heights, term.force(heights), term.parameters)
 
     terms = [term if type(term) in _FIELDS else table(term) for term in model.potential.terms]
-    return replace(model, potential=sum(terms[1:], terms[0]))
+    return replace(model, potential=sum_of(terms))
 
 
 def _distribution(name: str) -> Any:

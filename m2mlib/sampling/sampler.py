@@ -30,6 +30,7 @@ from .options import (
 from .sweeps import Sweeps
 from .workers import Workers
 
+DRAWS = 100
 _CONTINUED = (
     "The checkpoint holds a Gibbs chain around a step-by-step fit of this problem, so that chain "
     "goes on, and its errors depend on its start. For the default sampler, choose a new file."
@@ -41,10 +42,10 @@ def sample(
     *,
     free: Iterable[str] | None = None,
     priors: Mapping[str, Any] | None = None,
-    draws: int = 100,
+    draws: int | None = None,
     chains: int = 1,
     warmup: int | None = None,
-    thin: int = 1,
+    thin: int | None = None,
     proposals: Mapping[str, float] | None = None,
     updates: int | Mapping[str, int] = UPDATES,
     steps: int | None = None,
@@ -62,9 +63,9 @@ def sample(
 
     free: the parameters to sample. By default, the fit's free ones and any in `proposals`.
     priors: frozen scipy.stats distributions, which add to or replace the fit's.
-    draws, chains: the draws in each chain, and how many chains run side by side.
+    draws, chains: the draws in each chain, by default 100, and how many chains run side by side.
     warmup: draws that are dropped: by default 10 if any proposal has to be tuned, and else none.
-    thin: keep the particles of every `thin`-th draw. Parameters are kept for every draw.
+    thin: keep the particles of only every `thin`-th draw. Parameters are kept for every draw.
     checkpoint: a file to save to along the way, and to resume or extend from if it exists.
     executor: where to run the draws. They depend on the seed alone.
 
@@ -84,6 +85,7 @@ def sample(
     checks.instance("fit", fit, Fit, "the result of m2m.fit")
     if fit.method != "m2m":
         raise ValueError("This fit is orbit-averaged. Sample it with m2m.schwarzschild.sample.")
+    draws, thin = DRAWS if draws is None else draws, 1 if thin is None else thin
     draws, chains, thin = map(checks.count, ("draws", "chains", "thin"), (draws, chains, thin))
     check_snapshot_size(fit, chains * draws / thin)
     seed, saver = seed_of(rng), None if checkpoint is None else Checkpoint(checkpoint)

@@ -24,7 +24,7 @@ from .nuts import Draws, nuts
 from .posterior import AveragedPosterior
 from .reparametrisation import rounded
 
-KEPT_MODELS = 100
+KEPT_MODELS, WARMUP = 100, 300
 # nutpie cannot resume, so chains are joined from rounds that each warm up afresh.
 ROUNDS = 500, 1000, 1500  # by default; otherwise all are as long as the last
 ENOUGH_ESS, LOW_RHAT = 400, 1.01
@@ -37,7 +37,7 @@ def sample(
     priors: Mapping[str, Any] | None = None,
     draws: int | None = None,
     chains: int = 4,
-    warmup: int = 300,
+    warmup: int | None = None,
     thin: int | None = None,
     rng: checks.Seed = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -47,9 +47,9 @@ def sample(
     """Draw the distribution function and the parameters jointly.
 
     The options are those of `m2m.sample`. By default each chain takes 500 draws, and up to 3,000
-    if it needs them for an ESS of 400 and an R-hat of 1.01. `thin` keeps the particles of about
-    100 draws, and the chains run side by side in local processes. A `checkpoint` is written after
-    each round of at most 1,500 draws.
+    if it needs them for an ESS of 400 and an R-hat of 1.01. The default `warmup` is 300, and the
+    default `thin` keeps the particles of about 100 draws. The chains run side by side in local
+    processes. A `checkpoint` is written after each round of at most 1,500 draws.
     """
     checks.instance("fit", fit, Fit, "the result of m2m.schwarzschild.fit")
     if fit.method != "schwarzschild" or fit.settings["weight_prior"] is None:
@@ -61,6 +61,7 @@ def sample(
     if draws is not None:
         whole, rest = divmod(checks.count("draws", draws), ROUNDS[-1])
         rounds = [ROUNDS[-1]] * whole + [rest] * bool(rest)
+    warmup = WARMUP if warmup is None else warmup
     chains, warmup = checks.count("chains", chains), checks.count("warmup", warmup, least=20)
     if thin is not None:
         check_snapshot_size(fit, chains * sum(rounds) / checks.count("thin", thin))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 from .. import checks
 from ..checks import Array
@@ -17,8 +17,6 @@ from ..results.fit import Fit
 from ..results.report import ConvergenceWarning
 from .library import LibraryProblem
 from .posterior import AveragedPosterior
-
-_SMOOTH = GaussianProcess()
 
 
 def kernels(model: Model, constraint: BaseConstraint) -> Array:
@@ -37,15 +35,15 @@ def fit(
     *,
     free: Iterable[str] | None = None,
     priors: Mapping[str, Any] | None = None,
-    weight_prior: GaussianProcess | None = _SMOOTH,
+    weight_prior: GaussianProcess | Literal["auto"] | None = "auto",
     progress: bool = True,
 ) -> Fit:
     """Find the most probable distribution function and `free` parameters. Nothing needs tuning.
 
     priors: a frozen scipy.stats distribution for any free parameter. The others get broad ones
         about their starting values, which the result's `settings` records.
-    weight_prior: the smooth prior on ln f. With None the weights only have to be non-negative,
-        on orbits that go as high as the model's particles do.
+    weight_prior: a `GaussianProcess` is a smooth prior on ln f, and the default. With None the
+        weights only have to be non-negative, on orbits that go as far as the model's particles do.
 
     The fitted model has new particles, spaced evenly round each orbit.
     """
@@ -55,6 +53,8 @@ def fit(
         raise ValueError(
             "The orbit-averaged solver needs an external potential. For SelfGravity, use m2m.fit."
         )
+    if weight_prior == "auto":
+        weight_prior = GaussianProcess()
     if not isinstance(weight_prior, GaussianProcess | None):
         raise TypeError(
             "weight_prior must be GaussianProcess() or None here. For Entropy, use m2m.fit."

@@ -8,7 +8,6 @@ from typing import Any
 
 from . import geometry  # noqa: F401 (importing a geometry registers it)
 from .constraints import MeanV2, MeanV4, SurfaceDensity, VelocityHistogram, dispersion
-from .counts import StarCounts, VelocityCounts
 from .custom_potentials import CustomDensity, CustomMass, GalpyPotential, SelfGravity
 from .particles import Particles
 from .potentials import NFW, Plummer, PointMass, Potential
@@ -26,9 +25,7 @@ __all__ = [
     "PointMass",
     "Potential",
     "SelfGravity",
-    "StarCounts",
     "SurfaceDensity",
-    "VelocityCounts",
     "VelocityHistogram",
     "dispersion",
     "from_stars",

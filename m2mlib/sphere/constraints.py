@@ -8,21 +8,14 @@ import numpy as np
 from .. import checks
 from ..checks import Array, Units
 from ..model import units
-from ..model.constraints import BaseConstraint
+from ..model.constraints import BaseConstraint, BaseHistogram, even_error
 from ..model.kernels import Kernel, TopHat
+from ..model.units import ARCMIN, KM_S, has_unit
 
 COMPONENTS = "los", "radial", "tangential"  # along the line of sight, and the two on the sky
-ARCMIN = np.pi / 10800  # in radians
-KM_S = 4.740470464  # the speed of 1 mas/yr at 1 kpc
 PROPER_MOTION: Units = ("mas yr-1",)
 PER_AREA: Units = "kpc-2", "Msun kpc-2", "arcmin-2", "Lsun kpc-2", ""
 _WIDEST_DEFAULT = 0.1  # of its radius: across a wider ring, a steep profile is not straight
-
-
-def has_unit(value: Any, unit: str) -> bool:
-    """Whether `value` is a Quantity that converts to `unit`."""
-    own = units.unit_of(value)
-    return own is not None and own.is_equivalent(unit)
 
 
 def views(position: Array, velocity: Array) -> list[tuple[Array, dict[str, Array]]]:
@@ -40,11 +33,7 @@ def views(position: Array, velocity: Array) -> list[tuple[Array, dict[str, Array
 class Constraint(BaseConstraint):
     """Measurements `value` at projected radii `R`, all of shape (points,).
 
-    `error` may have two rows, up and down, whose mean is taken. A `TopHat` is a ring; with no
-    `kernel`, each point gets a narrow one. `component` is "los", "radial" or "tangential".
-
-    Quantities in angles set `angular`, and `R` is then in arcmin. Those in proper motion set
-    `proper_motion`, and velocities are then in mas/yr. Either needs the model's distance.
+    `SurfaceDensity` and `MeanV2` describe the options.
     """
 
     R: Any
@@ -77,7 +66,6 @@ class Constraint(BaseConstraint):
         checks.require("R", radii, radii > 0, "positive: the middle of its ring")
         if self.kernel is None:
             checks.set_frozen(self, kernel=_narrow_rings(radii, units.unit_of(self.R)))
-        checks.set_frozen(self, error=_symmetric(self.error, radii.size))
         super().__post_init__()
         inner = self.R - self.kernel.reach
         checks.require("R", self.R, inner > -1e-9 * self.R, "at least half of its ring's width")
@@ -131,16 +119,13 @@ def _narrow_rings(radii: Array, unit: Any) -> Kernel:
     return rings
 
 
-def _symmetric(error: Any, size: int) -> Any:
-    paired = isinstance(error, list | tuple) or np.ndim(error) == 2
-    if paired and len(error) == 2 and np.shape(error[0]) == (size,):
-        up, down = (part if hasattr(part, "unit") else np.asarray(part) for part in error)
-        return (abs(up) + abs(down)) / 2
-    return error
-
-
 class SurfaceDensity(Constraint):
-    """The tracers in a unit of area: a kpc², or an arcmin² if `R` is an angle."""
+    """The tracers in a unit of area at projected radii `R`: a kpc², or an arcmin² for angles.
+
+    `error`, `covariance` and `population` are as for a disc's `Constraint`. A `TopHat` is a ring;
+    with no `kernel`, each point gets a narrow one. Quantities in angles set `angular`, and `R` is
+    then in arcmin, which needs the model's distance.
+    """
 
     power, symbol = 0, r"$\Sigma$"
 
@@ -154,59 +139,86 @@ class SurfaceDensity(Constraint):
 
 
 class MeanV2(Constraint):
-    """The mean square of one `component`, with the system's own motion removed."""
+    """The mean square of one `component` of velocity, with the system's own motion removed.
+
+    `component` is "los", "radial" or "tangential". Quantities in proper motion set `proper_motion`,
+    and velocities are then in mas/yr. The other options are those of `SurfaceDensity`.
+    """
 
     power, per_star, symbol = 2, True, r"$\langle v_c^2\rangle$"
 
 
 class MeanV4(Constraint):
-    """The mean fourth power of one `component`."""
+    """The mean fourth power of one `component`. The options are those of `MeanV2`."""
 
     power, per_star, symbol = 4, True, r"$\langle v_c^4\rangle$"
 
 
-def dispersion(R: Any, sigma: Any, error: Any, **options: Any) -> MeanV2:
+def dispersion(
+    R: Any,
+    sigma: Any,
+    error: Any,
+    *,
+    kernel: Kernel | None = None,
+    population: Any = 0,
+    component: str = "los",
+    angular: bool = False,
+    proper_motion: bool = False,
+) -> MeanV2:
     """The `MeanV2` for a published dispersion: σ², with the error 2σ δσ."""
-    moving = options.get("proper_motion", False) or has_unit(sigma, "mas/yr")
+    moving = proper_motion or has_unit(sigma, "mas/yr")
     standards, stated = PROPER_MOTION if moving else checks.SPEED, units.unit_of(sigma)
-    sigma = checks.vector(
-        "sigma",
-        units.converted("sigma", sigma, units.conversion("sigma", stated, standards), standards),
-    )
+    sigma = units.converted("sigma", sigma, units.conversion("sigma", stated, standards), standards)
+    sigma = checks.vector("sigma", sigma)
     checks.require("sigma", sigma, sigma > 0, "positive")
-    error = _symmetric(error, sigma.size)
-    by = units.error_conversion("error", units.unit_of(error), stated, standards)
-    error = checks.vector("error", units.converted("error", error, by, standards), size=sigma.size)
-    options["proper_motion"] = moving
-    return MeanV2(R, sigma**2, 2 * sigma * error, **options)
+    error = units.converted_error("error", even_error(error, sigma.size), stated, standards)
+    return MeanV2(
+        R,
+        sigma**2,
+        2 * sigma * checks.vector("error", error, size=sigma.size),
+        kernel=kernel,
+        population=population,
+        component=component,
+        angular=angular,
+        proper_motion=moving,
+    )
 
 
-class VelocityHistogram(Constraint):
-    """The fraction of the stars in the ring `R_range` between `edges` of one `component`."""
+class VelocityHistogram(BaseHistogram, Constraint):
+    """The fraction of the stars in the ring `R_range` between `edges` of one `component`.
 
-    power, per_star, symbol = 0, True, "fraction of stars"
-    edges: Array
+    `edges` has one more entry than `value`. The options are those of `MeanV2`.
+    """
+
+    symbol = "fraction of stars"
     R_range: Array
 
     def __init__(
-        self, edges: Any, value: Any, error: Any = None, *, R_range: Any, **options: Any
+        self,
+        edges: Any,
+        value: Any,
+        error: Any = None,
+        *,
+        R_range: Any,
+        covariance: Any = None,
+        population: Any = 0,
+        component: str = "los",
+        angular: bool = False,
+        proper_motion: bool = False,
     ) -> None:
-        angular = options.pop("angular", False) or has_unit(R_range, "arcmin")
-        moving = options.pop("proper_motion", False) or has_unit(edges, "mas/yr")
-        inner, outer = R_range = checks.vector(
-            "R_range", R_range, checks.ANGLE if angular else checks.LENGTH, size=2
+        angular = angular or has_unit(R_range, "arcmin")
+        moving = proper_motion or has_unit(edges, "mas/yr")
+        ring = checks.vector("R_range", R_range, checks.ANGLE if angular else checks.LENGTH, size=2)
+        checks.require("R_range", ring, ring >= 0, "zero or positive")
+        R, kernel = self._set_bins(edges, PROPER_MOTION if moving else checks.SPEED, value, ring)
+        super().__init__(
+            R,
+            value,
+            error,
+            kernel=kernel,
+            covariance=covariance,
+            population=population,
+            component=component,
+            angular=angular,
+            proper_motion=moving,
         )
-        if not 0 <= inner < outer:
-            raise ValueError(f"R_range must be (inner, outer), but is ({inner:g}, {outer:g}).")
-        bins = checks.vector("VelocityHistogram value", value).size
-        edges = checks.vector(
-            "edges", edges, PROPER_MOTION if moving else checks.SPEED, size=bins + 1
-        )
-        checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")
-        checks.set_frozen(self, edges=edges, R_range=R_range)
-        options |= {"kernel": TopHat(outer - inner), "angular": angular, "proper_motion": moving}
-        super().__init__(np.full(bins, (inner + outer) / 2), value, error, **options)
-
-    @property
-    def velocity_bins(self) -> tuple[Array, Array]:
-        return self.edges[:-1], self.edges[1:]

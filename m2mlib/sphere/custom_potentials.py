@@ -9,9 +9,10 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from .. import checks
 from ..checks import Array
-from ..model.galpy_scales import galpy_scales, galpy_terms
-from ..model.potentials import FixedTable, FromFunction
-from .potentials import LOG_RADII, PC3, G, Potential
+from ..model.galpy_scales import ScaledGalpy, galpy_scales, galpy_terms
+from ..model.potentials import FixedTable, FromFunction, sum_of
+from ..model.units import G
+from .potentials import LOG_RADII, PC3, Potential
 
 _RADII = np.exp(LOG_RADII)
 _SHELLS = 64  # of the particles' own mass; each holds enough of them to smooth over their noise
@@ -80,7 +81,7 @@ def as_table(term: Potential) -> MassTable:
     return MassTable(_RADII, term.mass_within(_RADII), term.parameters, term.dark)
 
 
-class GalpyPotential(CustomMass):
+class GalpyPotential(ScaledGalpy, CustomMass):
     """A spherical galpy potential, or a sum or list of them, scaled by its parameter `amplitude`.
 
     It uses the ro and vo that any of the terms sets, and is tabulated from 0.001 pc to 1 Mpc.
@@ -106,18 +107,7 @@ class GalpyPotential(CustomMass):
                 "This galpy potential is not spherical. Leave out its flattened terms."
             )
         table = MassTable(radii, np.maximum.accumulate(within), {})
-        super().__init__(_Scaled(table), amplitude=checks.positive("amplitude", amplitude))
-
-    def __repr__(self) -> str:
-        return f"GalpyPotential(amplitude={self._values['amplitude']!r})"
-
-
-@dataclass(frozen=True)
-class _Scaled:
-    table: MassTable
-
-    def __call__(self, r: Array, amplitude: float) -> Array:
-        return amplitude * self.table._mass(r)
+        super().__init__(table._mass, amplitude)
 
 
 @dataclass(frozen=True)
@@ -159,5 +149,4 @@ class SelfGravity(Potential):
 def with_stars(potential: Potential, profiles: Mapping[str, Array]) -> Potential:
     """`potential`, with any SelfGravity spread by the "shares" within the "sites" of `profiles`."""
     spread = profiles["sites"], profiles["shares"]
-    first, *others = (t.spread_as(*spread) if t.self_gravitating else t for t in potential.terms)
-    return sum(others, first)
+    return sum_of(t.spread_as(*spread) if t.self_gravitating else t for t in potential.terms)

@@ -7,18 +7,19 @@ import numpy as np
 
 from .. import checks
 from ..compiled import sky
-from ..compiled.dense import BEND
+from ..compiled.cells import BEND
 from ..model.geometry import Channel, Geometry
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.particles import MAX_PARTICLES
 from ..model.priors import GaussianProcess
+from ..model.units import ARCMIN, KM_S, G
 from . import field, profiles, scales
-from .constraints import ARCMIN, COMPONENTS, KM_S, Constraint
+from .constraints import COMPONENTS, Constraint
 from .custom_potentials import with_stars
 from .distribution import SphericalDistribution
 from .particles import Particles
-from .potentials import G, Plummer
+from .potentials import Plummer
 
 PARTICLES = 20_000
 _STEP_NANOSECONDS = 10

@@ -9,9 +9,9 @@ from scipy.special import hyp2f1
 
 from .. import checks
 from ..checks import Array
-from ..model.potentials import BasePotential, SumOfTerms
+from ..model.potentials import BasePotential, SumOfTerms, sum_of
+from ..model.units import G
 
-G = 4.300917270e-6  # kpc (km/s)² / Msun
 PC3 = 1e9  # in a kpc³
 LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # in kpc: all that integrals run over
 _LAST_PART, _ORDERS = 0.15, np.arange(1, 17)  # of the integral for an NFW's mass
@@ -28,28 +28,25 @@ class Potential(BasePotential):
     geometry = "sphere"
     dark: ClassVar[bool] = True  # whether it counts as dark matter
 
-    def __add__(self, other: "Potential") -> "Potential":
-        self._check_addend(other)
-        return Sum(self.terms + other.terms)
-
     def __call__(self, r: Any) -> Array:
-        return self._energy(_radii(r))
+        """Φ at the radii `r`, which is 0 far away."""
+        return self._energy(checked_radii(r))
 
     def mass_within(self, r: Any) -> Array:
         """The mass in Msun within `r` in kpc."""
-        return self._mass(_radii(r))
+        return self._mass(checked_radii(r))
 
     def circular_speed(self, r: Any) -> Array:
         """The speed of a circular orbit, in km/s."""
-        return np.sqrt(self._level(_radii(r)))
+        return np.sqrt(self._level(checked_radii(r)))
 
     def force(self, r: Any) -> Array:
         """The acceleration -dΦ/dr."""
-        return self._force(_radii(r))
+        return self._force(checked_radii(r))
 
     def density(self, r: Any) -> Array:
         """The mass density in Msun/pc³."""
-        return self._density(_radii(r))
+        return self._density(checked_radii(r))
 
     @property
     def dark_matter(self) -> "Potential":
@@ -57,7 +54,7 @@ class Potential(BasePotential):
         terms = [term for term in self.terms if term.dark]
         if not terms:
             raise ValueError(f"{self!r} has no dark matter. Add a halo, such as an NFW.")
-        return sum(terms[1:], terms[0])
+        return sum_of(terms)
 
     def j_factor(self, distance: Any, *, angle: Any = 0.5) -> float:
         """log₁₀ of ∫ ρ² dl dΩ in GeV²/cm⁵, for the dark matter within `angle` in degrees.
@@ -94,7 +91,8 @@ class Potential(BasePotential):
         return -inward(-np.clip(np.log(r), LOG_RADII[0], LOG_RADII[-1]))
 
 
-def _radii(r: Any) -> Array:
+def checked_radii(r: Any) -> Array:
+    """Positive radii in kpc."""
     radii = checks.array("r", r, checks.LENGTH)
     checks.require("r", radii, radii > 0, "positive")
     return radii

@@ -9,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from .. import checks
 from ..checks import Array
 from .orbits import Orbits
+from .potentials import checked_radii
 
 _LOOKS, _STEP = 48, 0.15  # at each particle in one radial period; and the shells' width in ln r
 _MOST_PARTICLES = 200_000
@@ -43,8 +44,7 @@ def of_particles(model: Any) -> dict[str, Array]:
 
 def at(moments: Mapping[str, Array], r: Any, population: int) -> dict[str, Array]:
     """The profiles at `r`, which are NaN where the model has no stars."""
-    r = checks.array("r", r, checks.LENGTH)
-    checks.require("r", r, r > 0, "positive")
+    r = checked_radii(r)
     population = checks.count("population", population, least=0, most=len(moments["stars"]) - 1)
     sums = np.array([moments[key][population] for key in ("stars", "radial", "tangential")])
     filled = np.all(sums > 0, axis=0)

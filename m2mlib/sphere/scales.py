@@ -7,7 +7,8 @@ from scipy.optimize import least_squares
 
 from ..checks import Array
 from ..model.observations import Observations
-from .constraints import KM_S, Constraint
+from ..model.units import KM_S
+from .constraints import Constraint
 from .counts import StarCounts, VelocityCounts
 
 _LEAST_ERROR = 0.2  # of a density: no real profile is closer than this to Plummer's everywhere

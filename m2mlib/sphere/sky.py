@@ -12,7 +12,8 @@ from scipy.special import eval_legendre
 
 from ..checks import Array
 from ..model.observations import Observations
-from .constraints import COMPONENTS, KM_S, Constraint
+from ..model.units import KM_S
+from .constraints import COMPONENTS, Constraint
 from .counts import StarCounts, VelocityCounts, blurred_bin
 from .grid import DIRECTIONS, RADIAL_STEP, SPEEDS, Grid, lagrange, sharpening
 

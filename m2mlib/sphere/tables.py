@@ -8,8 +8,8 @@ import numpy as np
 from ..checks import Array
 from ..compiled import labelled
 from ..compiled.labelled import ENERGY, LEVEL, LOG_L2, POTENTIAL, ROWS, Nodes, Weighed
+from ..model.units import G
 from .grid import Grid
-from .potentials import G
 
 
 def tables_of(grid: Grid, circular2: Array, shapes: Array) -> Array:

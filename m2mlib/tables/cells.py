@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -140,6 +141,11 @@ def spelling(header: str) -> str:
 def error_spellings(name: str) -> list[str]:
     """What the error of the column with the spelling `name` may be called."""
     return [form.format(name) for form in _ERROR_FORMS]
+
+
+def positions(names: Mapping[str, Any]) -> dict[str, int]:
+    """Those of a user's `columns=` that are given by their position."""
+    return {key: int(x) for key, x in names.items() if isinstance(x, int | np.integer)}
 
 
 def header_of(table: Table, given: str | int) -> str:

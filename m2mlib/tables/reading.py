@@ -33,7 +33,7 @@ def read(
     """See `Observations.read`."""
     for name, option in (("columns", columns), ("units", units)):
         checks.instance(name, option or {}, Mapping, '{"z": ...}')
-    places = {k: int(x) for k, x in (columns or {}).items() if isinstance(x, int | np.integer)}
+    places = cells.positions(columns or {})
     opened = open_table(source, opening, LIMITS, positional=bool(places))
     if by_row or (by_row is None and opened.meta.get("numbered") and _is_by_row(opened, places)):
         opened = cells.numbered(_numbers(opened))

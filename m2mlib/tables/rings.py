@@ -11,6 +11,7 @@ from astropy.table import Table
 from .. import checks, sphere
 from ..model.kernels import Kernel
 from ..model.observations import Observations
+from ..sphere.counts import StarCounts, VelocityCounts
 from . import cells
 from .bins import kernel_of, kernels_of
 from .columns import Columns
@@ -148,8 +149,8 @@ def _counts(table: Columns, name: str, rows: Any, R: Any, options: dict[str, Any
     if options["kernel"] is None:
         raise ValueError(f"The table has {name}, so it needs its rings' R_min and R_max.")
     if name == "count":
-        return sphere.StarCounts(R, table[name][rows], **options)
+        return StarCounts(R, table[name][rows], **options)
     blur = table.series("blur")[rows[0]]
     bins = {key: table[key][rows] for key in SPEEDS}
     errors = blur[~np.isnan(blur)] if np.isfinite(blur).any() else 0.0
-    return sphere.VelocityCounts(R, table[name][rows], **bins, velocity_errors=errors, **options)
+    return VelocityCounts(R, table[name][rows], **bins, velocity_errors=errors, **options)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from .. import checks, sphere
+from .. import checks
 from ..model.observations import Observations
 from ..results.atomic import replacing
+from ..sphere.counts import StarCounts, VelocityCounts
 from .schema import KERNELS, KINDS, RING_KINDS, SPEEDS
 
 _FORMATS = {
@@ -24,7 +25,7 @@ _FORMATS = {
 }
 _MOST_CORRELATED = 500  # a FITS table has at most 999 columns
 _NAMES = {kind: name for name, kind in (*KINDS.items(), *RING_KINDS.items(), *KERNELS.items())}
-_NAMES |= dict.fromkeys([sphere.StarCounts, sphere.VelocityCounts], "count")
+_NAMES |= dict.fromkeys([StarCounts, VelocityCounts], "count")
 # A constraint does not know which unit its density is in, so none is claimed.
 _SPEED_POWERS = {"v2": 2, "density_v2": 2, "v4": 4, "mean_v": 1}
 

@@ -16,7 +16,7 @@ LAYERS = [
     GEOMETRIES,
     {"results"},
     METHODS,
-    {"tables", "catalogues", "datasets", "plot", "explore", "notebook"},
+    {"tables", "catalogues", "datasets", "plot", "explore", "exercises", "notebook"},
 ]
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 # `Observations.read` and `write` are public, and fetch their work from the edge when called.

@@ -1,0 +1,96 @@
+"""Fits that are small enough to follow a slider, and that show a divergence as it happened."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import checks
+from ..fitting import tuning
+from ..fitting.engine import DivergenceError, Engine
+from ..fitting.fitter import fit
+from ..fitting.schedule import follow_the_force
+from ..fitting.settings import Settings, check_steps_can_serve
+from ..fitting.swarm import Swarm
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import Entropy
+from ..results.fit import Fit
+
+MOST_PARTICLES = 4000
+STEPS = 6500  # about a hundred periods
+_GUESSED_PARTICLES = 2000
+_GROWTH = 8  # a replay looks at the model whenever it has grown by this part of its length
+
+
+def small_model(data: Observations, model: Model | None) -> Model:
+    """`model` with few enough particles, or a guess for None."""
+    checks.instance("data", data, Observations, "datasets.paper_mock()")
+    if data.geometry.name != "disc":
+        raise ValueError("These explorers are for a disc. For a sphere, try explore.anisotropy.")
+    model = Model.guess(data, n=_GUESSED_PARTICLES, rng=0) if model is None else model
+    checks.instance("model", model, Model, "Model.guess(data)")
+    return Swarm(model).model(most=MOST_PARTICLES)
+
+
+@dataclass(frozen=True)
+class Live:
+    """A small model, and the settings that suit it."""
+
+    start: Model
+    settings: Settings
+
+    @classmethod
+    def tuned(cls, data: Observations, model: Model | None, *free: str) -> "Live":
+        """With the rates that a fit chooses for the weights and the `free` parameters."""
+        start = small_model(data, model)
+        chosen = fit(start, data, free=free, steps=STEPS, progress=False).settings
+        return cls(start, Settings(**chosen))
+
+    def fit(
+        self,
+        model: Model,
+        data: Observations,
+        *,
+        eps: float | None = None,
+        free: dict[str, float] | None = None,
+        weight_prior: Entropy | None = None,
+    ) -> tuple[Fit, DivergenceError | None]:
+        """The fit, or as much of it as there was before it diverged, and then the reason."""
+        free = free or {}
+        asked = Settings(
+            steps=self.settings.steps,
+            dt=self.settings.dt,
+            eps=checks.positive("eps", eps or self.settings.eps),
+            free={name: checks.positive(f"the rate of {name}", free[name]) for name in free},
+            deltas={name: 0.0 for name in free if name not in model.observer},
+            steady=self.settings.steady,
+            weight_prior=weight_prior,
+        )
+        check_steps_can_serve(model, data, asked)
+        try:
+            return follow_the_force(model, data, asked, progress=False), None
+        except DivergenceError as error:
+            return _replayed(model, data, tuning.first_choices(model, asked)), error
+
+
+def _replayed(model: Model, data: Observations, settings: Settings) -> Fit:
+    """Repeat a fit in short runs. It ends with the last model before the engine gave up."""
+    engine, last = Engine(model, data, settings), model
+    try:
+        while engine.step < settings.steps:
+            engine.run(min(1 + engine.step // _GROWTH, settings.steps - engine.step))
+            last = engine.model()
+    except DivergenceError:
+        pass
+    history = engine.history()
+    reached = np.flatnonzero(history["chi2"] > 0)  # the loop stops writing once χ² is infinite
+    history = {name: values[reached] for name, values in history.items()}
+    return Fit(
+        model=last,
+        start=model,
+        data=data,
+        chi2=float(history["chi2"][-1]),
+        predicted=last.predict(data),
+        history={"time": reached.astype(float) * engine.thin * settings.dt} | history,
+        settings=vars(replace(settings, steps=engine.step)),
+    )
