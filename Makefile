@@ -15,7 +15,7 @@ export PATH := $(BIN):$(PATH)
 export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: check test lint lint-rules lint-format lint-types quick-tests all-tests
-.PHONY: check-plain check-lowest pins notebooks lab
+.PHONY: check-plain check-lowest pins notebooks animation docs lab
 
 # Every part runs and reports, and the target fails if any did.
 EACH := $(MAKE) --no-print-directory --keep-going
@@ -59,13 +59,18 @@ pins: $(READY)  ## refresh constraints.txt to the newest versions, for every Pyt
 	  --no-annotate --custom-compile-command "make pins" --output-file constraints.txt pyproject.toml
 
 notebooks: $(READY)  ## run every notebook in place, and rebuild figures/
-	set -e; for notebook in $(NOTEBOOKS); do \
-	  M2MLIB_FIGURES=figures "$(BIN)/papermill" $$notebook $(VENV)/$$(basename $$notebook); \
-	  "$(BIN)/python" notebooks/tidy.py $(VENV)/$$(basename $$notebook) $$notebook; \
-	done
+	M2MLIB_FIGURES=figures "$(BIN)/python" notebooks/rebuild.py $(NOTEBOOKS)
 
-lab: $(READY)
-	"$(BIN)/jupyter" lab notebooks
+animation: $(READY)  ## redraw the README's animation
+	"$(BIN)/python" docs/site/animation.py figures/fit.gif
+
+docs: $(READY)  ## the site: the notebooks as committed, the manual and the reference
+	"$(BIN)/sphinx-build" --quiet --fail-on-warning --fresh-env --conf-dir docs/site \
+	  --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+lab: $(READY)  ## the whole clone is served, so that links to the manual and the figures work
+	"$(BIN)/jupyter" lab --ServerApp.root_dir=. notebooks/00_start_here.ipynb
 
 $(READY): pyproject.toml $(PINS)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "m2mlib needs Python 3.11 or later. Try: make PYTHON=python3.12")'

@@ -1,3 +1,5 @@
+import os
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -25,6 +27,20 @@ EVERY_KIND = m2m.Observations(
         m2m.VelocityHistogram([-30, -10, 0, 20], [0.28, 0.32, 0.36], 0.02, z_range=(-0.05, 0.2)),
     ]
 )
+
+
+@pytest.fixture
+def browser_path():
+    names = (
+        [os.environ["M2MLIB_BROWSER"]]
+        if os.environ.get("M2MLIB_BROWSER")
+        else ["google-chrome", "chromium", "chromium-browser"]
+    )
+    path = next(filter(None, map(shutil.which, names)), None)
+    if path is None:
+        give_up = pytest.fail if os.environ.get("M2MLIB_REQUIRE_BROWSER") else pytest.skip
+        give_up("no Chromium on PATH: install it, or set M2MLIB_BROWSER to its path")
+    return path
 
 
 @pytest.fixture(scope="session")

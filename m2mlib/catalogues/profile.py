@@ -85,7 +85,7 @@ class Profile(Report, Observations):
 
     Its constraints are `density` and `v2`, each None if it was not measured. `mean_v` is not among
     them, since fitting it needs the Sun's motion. `counts` has the stars in each bin of `edges`,
-    and `left_out` maps the number of each bin that was not measured to the reason.
+    and `outside` those beyond them. `left_out` maps each unmeasured bin's number to the reason.
     """
 
     density: Density | None

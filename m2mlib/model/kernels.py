@@ -59,14 +59,14 @@ class Kernel:
 
 
 class Epanechnikov(Kernel):
-    """3/(4h) (1 - x²/h²) for |x| < h, where h is `width`."""
+    """3/(4h) (1 - x²/h²) for |x| < h, where h is `width`: one number, or one for each point."""
 
     reach_per_width = 1.0
     droop = 1.0
 
 
 class TopHat(Kernel):
-    """A bin whose full width is `width`."""
+    """A bin or a ring whose full width is `width`: one number, or one for each point."""
 
     reach_per_width = 0.5
     droop = 0.0

@@ -27,7 +27,7 @@ C = TypeVar("C", bound=BaseConstraint)
 class Observations(Generic[C]):
     """A sequence of constraints. Arrays over "all points" follow their order.
 
-    `physical` says that heights are in kpc and velocities in km/s, so that plots can say so.
+    `physical` says that lengths are in kpc and velocities in km/s, so that plots can say so.
     """
 
     constraints: tuple[C, ...]
@@ -103,7 +103,7 @@ class Observations(Generic[C]):
 
     @property
     def coordinate(self) -> Array:
-        """Where all points are."""
+        """Where all points are: a disc's heights `z`, or a sphere's projected radii `R`."""
         return np.concatenate([constraint.coordinate for constraint in self])
 
     z = R = coordinate

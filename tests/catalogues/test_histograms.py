@@ -57,3 +57,14 @@ def test_too_few_stars_or_too_narrow_bins_are_explained():
         catalogues.bin_velocities(0 * vz, vz, EDGES, z_range=(1, 2))
     with pytest.raises(ValueError, match="Use wider ones"):
         catalogues.bin_velocities(0 * vz, vz, np.linspace(-1, 1, 30), z_range=NEAR, vz_error=0.7)
+
+
+def test_the_shipped_histogram_is_the_one_that_hipparcos_gives():
+    stars = catalogues.read(catalogues.hipparcos())
+    colour, single = stars.table["b_v"].data, stars.table["solution_type"] == 5
+    magnitude = stars.table["hp_mag"].data + 5 * np.log10(stars.table["parallax"].data / 100)
+    dwarfs = stars[single & (colour > 0.3) & (colour < 0.55) & (magnitude > 2) & (magnitude < 5)]
+    (shipped,) = m2m.datasets.hipparcos_velocities()
+    made = catalogues.histogram(dwarfs, shipped.edges, z_range=shipped.z_range)
+    assert np.all(np.abs(made.value - shipped.value) < shipped.error / 100)
+    assert made.covariance == pytest.approx(shipped.covariance, rel=0.01, abs=1e-8)

@@ -4,10 +4,10 @@ import hashlib
 import json
 import os
 import secrets
-import shutil
 import subprocess
 import sys
 import time
+from itertools import groupby, pairwise
 
 import nbformat
 import pytest
@@ -21,20 +21,6 @@ CELLS = [
     "m2m.explore.potential(data, model=model)",
     "m2m.explore.playback(data, model=model)",
 ]
-
-
-@pytest.fixture
-def browser_path():
-    names = (
-        [os.environ["M2MLIB_BROWSER"]]
-        if os.environ.get("M2MLIB_BROWSER")
-        else ["google-chrome", "chromium", "chromium-browser"]
-    )
-    path = next(filter(None, map(shutil.which, names)), None)
-    if path is None:
-        give_up = pytest.fail if os.environ.get("M2MLIB_REQUIRE_BROWSER") else pytest.skip
-        give_up("no Chromium on PATH: install it, or set M2MLIB_BROWSER to its path")
-    return path
 
 
 @pytest.fixture
@@ -75,17 +61,33 @@ def picture(output):
     return hashlib.sha256(output.locator("img").screenshot()).digest()
 
 
+def record(status):
+    """Have the browser keep every text that a status line shows, in a list that is returned."""
+    return status.evaluate_handle("""line => {
+        const texts = [];
+        const note = () => texts.push(line.textContent.trim());
+        new MutationObserver(note).observe(line, {childList: true, subtree: true});
+        return texts;
+    }""")
+
+
 def drag(page, output, label, fraction):
-    """Drag a slider to a fraction of its track, and wait for the status line to change."""
-    slider = output.locator(".widget-slider", has_text=label)
-    status = output.locator(".widget-html")
-    before = status.inner_text()
+    """Drag a slider slowly to a fraction of its track. Return the status, after one busy spell."""
+    slider, status = (
+        output.locator(".widget-slider", has_text=label),
+        output.locator(".widget-html"),
+    )
+    before, shown = status.inner_text(), record(status)
     slider.locator(".noUi-handle").hover()
     track = slider.locator(".noUi-base").bounding_box()
     page.mouse.down()
-    page.mouse.move(track["x"] + fraction * track["width"], track["y"], steps=12)
+    for part in (0.5 + fraction) / 2, fraction:
+        page.mouse.move(track["x"] + part * track["width"], track["y"], steps=6)
+        page.wait_for_timeout(300)
     page.mouse.up()
     expect(status).not_to_have_text(before, timeout=PATIENCE)
+    expect(status).not_to_contain_text("Working", timeout=PATIENCE)
+    assert [text for text, _ in groupby(shown.json_value())].count("Working…") == 1
     return status
 
 
@@ -111,11 +113,16 @@ def test_the_sliders_refit_and_redraw(lab, browser_path, tmp_path):
             page.wait_for_timeout(500)  # the picture follows the status line
             assert picture(output) != before
             expect(output.locator("img")).to_have_count(1)
-        expect(drag(page, weights, "rate ε", 1.0)).to_contain_text(
-            "The fit diverged", timeout=PATIENCE
-        )
-        playback.locator(".widget-play button").first.click()
-        expect(playback.locator(".widget-html")).not_to_contain_text("After 0.00", timeout=PATIENCE)
+        before = picture(weights)
+        expect(drag(page, weights, "rate ε", 1.0)).to_contain_text("The fit diverged")
+        assert picture(weights) != before
+
+        shown = record(playback.locator(".widget-html"))
+        playback.get_by_role("button", name="Play").click()
+        page.wait_for_function("texts => new Set(texts).size >= 8", arg=shown)
+        playback.get_by_role("button", name="Pause").click()
+        periods = [float(text.split()[1]) for text, _ in groupby(shown.json_value())]
+        assert max(b - a for a, b in pairwise([0, *periods])) < 0.1  # a frame is 0.06 periods
 
         page.screenshot(path=tmp_path / "lab.png")
         expect(page.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(0)

@@ -18,13 +18,15 @@ from ..sphere import known
 
 NOTEBOOKS = {path.name[:2]: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
 CHAIN = {"particles": 400, "steps": 1500, "draws": 4, "chains": 1}
+LONG = CHAIN | {"long_draws": 5}
 SMALL = {
+    "00": {"stars": 300},
     "01": {"particles": 400, "steps": 1500, "eps": 2e-4, "seed": 5},
     "02": CHAIN,
-    "03": CHAIN | {"zsun_rate": 2e-6},
-    "04": CHAIN | {"omega_rate": 5e-4},
-    "05": CHAIN | {"draw_steps": 1000, "seed": 4},
-    "06": CHAIN | {"particles": 2000, "eps": 1e-6},
+    "03": LONG | {"zsun_rate": 2e-6},
+    "04": LONG | {"omega_rate": 5e-4},
+    "05": LONG | {"draw_steps": 1000, "seed": 4},
+    "06": LONG | {"particles": 2000, "eps": 1e-6},
     "07": {"stars": 2000, "bootstraps": 3},
     "08": CHAIN | {"particles": 2000, "data_file": "mine.csv", "free": "zsun,omega"},
     "09": {"particles": 300, "steps": 3000, "draws": 10, "mocks": 1},
@@ -64,6 +66,47 @@ def test_form(number):
     prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
     for maths in re.findall(r"\$+([^$]+)\$+", prose):
         assert not re.search(r"\\[,;!{}]|[<>*]", maths), f"GitHub's Markdown would mangle {maths}"
+    assert not re.search(r"\d{12}", cells[1].source), "write a constant as a formula"
+
+
+def test_notebooks_link_to_their_neighbours_and_to_nothing_that_is_missing():
+    paths = list(NOTEBOOKS.values())
+    for k, path in enumerate(paths):
+        prose = [cell.source for cell in read(path).cells if cell.cell_type == "markdown"]
+        assert all(
+            f"]({other.name})" in prose[-1]
+            for other in paths[max(k - 1, 0) : k + 2]
+            if other != path
+        )
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", "\n".join(prose)):
+            assert (path.parent / link).exists(), link
+    course_map = "".join(cell.source for cell in read(paths[0]).cells)
+    assert all(f"]({path.name})" in course_map for path in paths[1:])
+
+
+def agreements(notebook):
+    """What each comparison of an algorithm in NumPy with the library printed."""
+    return re.findall(r"(?im)^.*\bthe same\b.*: (True|False)$", printed(notebook))
+
+
+def test_each_algorithm_is_written_out_and_agrees_with_the_library():
+    counts = {"01": 1, "02": 1, "03": 2, "04": 2, "05": 1, "09": 2, "12": 1, "13": 3}
+    for number, count in counts.items():
+        assert agreements(read(NOTEBOOKS[number])) == ["True"] * count, number
+
+
+def test_one_chain_is_shown_to_be_too_short_and_the_paper_s_notebooks_end_on_one_that_passes():
+    for number, path in NOTEBOOKS.items():
+        notebook = read(path)
+        assert printed(notebook).count("too short to trust") == (number == "03"), number
+        shown = [
+            out.data["text/plain"]
+            for cell in notebook.cells
+            for out in cell.get("outputs", [])
+            if out.output_type == "execute_result" and out.data["text/plain"].startswith("Chain")
+        ]
+        if number in ("03", "04", "05", "06"):
+            assert "not to be trusted" not in shown[-1]
 
 
 @pytest.mark.parametrize(
@@ -75,19 +118,25 @@ def test_form(number):
         ("03", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
         ("03", "zsun, grid", [(0.0511, 0.0557)]),
         ("03", "zsun, isothermal", [(0.0536, 0.0584)]),
+        ("03", "zsun, long chain", [(0.050, 0.058), (0.003, 0.008)]),
         ("04", "omega, fit", [(1.287, 1.307)]),
         ("04", "omega, chain", [(1.27, 1.37), (0.06, 0.11)]),
+        ("04", "omega, long chain", [(1.27, 1.37), (0.06, 0.11)]),
         ("04", "omega, grid", [(1.27, 1.35)]),
         ("04", "omega, isothermal", [(1.155, 1.225)]),
         ("05", "zsun, fit", [(0.052, 0.054)]),
         ("05", "omega, fit", [(1.26, 1.28)]),
         ("05", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
         ("05", "omega, chain", [(1.22, 1.37)]),
+        ("05", "zsun, long chain", [(0.050, 0.058), (0.003, 0.008)]),
+        ("05", "omega, long chain", [(1.22, 1.37)]),
         ("06", "zsun (pc), fit", [(-1.3, 0.7)]),
         ("06", "omega, fit", [(68.5, 70.5)]),
         ("06", "omega, paper's windows", [(68, 70.5)]),
         ("06", "zsun (pc), whole periods", [(-3, 3), (0, 1.6)]),
         ("06", "omega, whole periods", [(68.5, 70.5)]),
+        ("06", "zsun (pc), long chain", [(-3, 3), (0, 1.6)]),
+        ("06", "omega, long chain", [(68.5, 70.5)]),
         ("13", "mass (1e4 Msun)", [(7.3, 10)]),
         ("13", "half-mass radius (pc)", [(3.2, 4.2)]),
         ("13", "distance (kpc)", [(1.75, 1.92)]),
@@ -124,18 +173,28 @@ def test_small_runs_take_their_parameters_and_their_answers_work(number, tmp_pat
     (x, y, _), (*_, v) = known.stars(200, 1)
     Table({"x (pc)": 1e3 * x, "y (pc)": 1e3 * y, "RV": v}).write(tmp_path / "stars.csv")
     asked, out = SMALL[number], tmp_path / "elsewhere"
-    execute(number, tmp_path, asked | {"output_dir": "elsewhere"}, answers=True)
+    notebook = execute(number, tmp_path, asked | {"output_dir": "elsewhere"}, answers=True)
+    exercises = sum("exercise" in cell.metadata.tags for cell in notebook.cells)
+    assert exercises == ("01" <= number <= "06")
+    for verdict in "is not written yet.", "is correct.":
+        assert printed(notebook).count(verdict) == exercises
+    assert "False" not in agreements(notebook)
 
     assert not (tmp_path / "committed").exists()
     assert {p.name for p in out.glob("*.png")} == {p.name for p in ROOT.glob(f"figures/{number}_*")}
-    results = json.loads((out / f"{number}_results.json").read_text(encoding="utf-8"))["results"]
+    record = json.loads((out / f"{number}_results.json").read_text(encoding="utf-8"))
+    assert record["parameters"].keys() >= asked.keys()
     committed = printed(read(NOTEBOOKS[number]))
-    assert not all(value in committed for value in results.values())
-    for path in [*out.glob("*_fit.nc"), *out.glob("*_chain.nc")]:
+    if number != "00":  # whose result is from real data alone
+        assert not all(value in committed for value in record["results"].values())
+    for path in out.glob("*_long_chain.nc"):
+        assert m2m.load(path)["chi2"].shape == (asked["chains"], asked["long_draws"])
+    for path in [*out.glob("??_fit.nc"), *out.glob("??_chain.nc")]:
         saved = m2m.load(path)
         fit = getattr(saved, "fit", saved)
         if fit.method == "m2m":
             assert len(fit.model.particles) == asked["particles"]
+        if fit.method == "m2m" and number != "06":  # whose chain has its own, longer time step
             assert fit.at_mode or fit.settings["steps"] == asked["steps"]
             assert fit.settings["eps"] == asked.get("eps", fit.settings["eps"])
         if saved is not fit:

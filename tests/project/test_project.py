@@ -41,16 +41,6 @@ def test_importing_loads_nothing_heavy():
     assert not {"matplotlib", "astropy", "ipywidgets", "xarray", "nutpie"} & {*loaded}
 
 
-def test_every_public_name_is_in_the_api_page():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [
-        name
-        for public in m2m.__all__
-        for name in [public, *getattr(getattr(m2m, public), "__all__", [])]
-    ]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
-
-
 def test_links_between_pages_lead_somewhere():
     links = [
         (page, link)
@@ -81,7 +71,7 @@ def test_the_wheel_runs_the_readme_example_and_the_gaia_fit(tmp_path):
     )
     example = re.search(r"```python\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL)[1]
     gaia = "g = m2m.datasets.gaia_f_stars()\n"
-    gaia += "print(m2m.__file__, m2m.fit(m2m.Model.guess(g), g, steps=1000).chi2)"
+    gaia += "print(m2m.__file__, m2m.fit(m2m.Model.guess(g), g).chi2)"
     environment = os.environ | {"PYTHONPATH": str(site), "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
     path, chi2 = (
         python(example + gaia, cwd=tmp_path, env=environment).splitlines()[-1].rsplit(" ", 1)

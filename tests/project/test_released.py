@@ -14,6 +14,7 @@ import nbformat
 import pytest
 
 import m2mlib as m2m
+from docs.site.reference import public_names
 
 from ..conftest import FILES, ROOT
 
@@ -31,6 +32,26 @@ def look_up(name):
     if inspect.ismodule(found):
         assert importlib.import_module(f"m2mlib.{name}") is found
     return found
+
+
+def test_the_api_page_lists_all_that_is_exported_or_released():
+    listed = {
+        path
+        for section in public_names().values()
+        for name, members in section.items()
+        for path in [name, *(f"{name}.{member}" for member in members)]
+    }
+    exported = {
+        path
+        for name in m2m.__all__
+        for path in [name, *(f"{name}.{each}" for each in getattr(look_up(name), "__all__", []))]
+    }
+    assert exported <= listed
+    assert RELEASED["names"].keys() <= listed
+    for name in listed:
+        found = look_up(name)
+        if callable(found) or isinstance(found, property):
+            assert inspect.getdoc(found), f"{name} needs a docstring, for the reference"
 
 
 def test_released_calls_still_bind():
@@ -56,5 +77,6 @@ def test_released_calls_still_bind():
 def test_released_notebooks_keep_their_parameters(name):
     cells = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4).cells
     (cell,) = (cell for cell in cells if "parameters" in cell.metadata.get("tags", []))
-    names = {node.targets[0].id for node in ast.parse(cell.source).body}
+    lines = ast.parse(cell.source).body
+    names = {node.targets[0].id for node in lines if isinstance(node, ast.Assign)}
     assert names >= set(RELEASED["notebooks"][name].split())

@@ -121,6 +121,6 @@ def test_the_files_of_the_first_format_with_spheres_still_open():
         every_kind().value
     )
     chain = m2m.load(FILES / "sphere_chain_format_2.nc")
-    assert [type(c) for c in chain.fit.data] == [sphere.StarCounts, sphere.VelocityCounts]
+    assert [type(c).__name__ for c in chain.fit.data] == ["StarCounts", "VelocityCounts"]
     wanted = chain["stellar_mass"] / 8**0.5
     assert chain.profiles(0.25)["mass"].draws == pytest.approx(wanted)

@@ -1,0 +1,48 @@
+"""Sphinx's settings. Its source is the whole clone, so that links work here and on GitHub."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import m2mlib
+
+sys.path.insert(0, str(Path(__file__).parent))
+
+project, release = "m2mlib", m2mlib.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx-mathjax-offline", "reference"]
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md", "docs/site/reference.rst", "notebooks/*.ipynb"]
+
+nb_execution_mode = "off"  # the tests show that the committed outputs are current
+nb_merge_streams = True
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+default_role = "code"
+autodoc_typehints = "none"
+
+html_theme = "furo"
+html_title = "m2mlib"
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+html_show_copyright = False
+html_sourcelink_suffix = ""
+
+SECTIONS = {"Course": ["notebooks/*"], "Manual": ["docs/*"], "Library": ["docs/site/reference"]}
+
+
+def add_the_sidebar(app, name, source):
+    """The README is the first page, and GitHub would show these lines as code."""
+    for caption, pages in SECTIONS.items() if name == root_doc else ():
+        options = [":hidden:", ":glob:", f":caption: {caption}"]
+        source[0] += "\n".join(["\n\n```{toctree}", *options, *pages, "```\n"])
+
+
+def add_the_index_page(app, failure):
+    if not failure:
+        shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
+
+
+def setup(app):
+    app.connect("source-read", add_the_sidebar)
+    app.connect("build-finished", add_the_index_page)
