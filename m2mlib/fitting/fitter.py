@@ -1,4 +1,4 @@
-"""`fit`: made-to-measure optimisation of the weights, the Sun's position and the potential."""
+"""`fit`: made-to-measure optimisation of the weights, the observer and the potential."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -40,10 +40,10 @@ def fit(
         broad ones about their starting values.
     weight_prior: a `GaussianProcess` is a smooth prior on ln f, and the default. None is flat.
 
-    A rate, a flat or `Entropy` prior, `SelfGravity`, or any option below asks for the paper's fit,
-    which follows the force of change step by step from the starting weights. Its prior is then flat
-    by default, and a process keeps the weights at the starting ones times a smooth function. What
-    is left out is chosen from the problem, and recorded in the result's `settings`.
+    A rate, a flat or `Entropy` prior, a disc's `SelfGravity`, or any option below asks for the
+    paper's fit, which follows the force of change step by step from the starting weights. Its prior
+    is then flat by default, and a process keeps the weights at the starting ones times a smooth
+    function. What is left out is chosen from the problem, and recorded in the result's `settings`.
 
     steps: how many steps to take. Without it the fit runs until it settles, or warns.
     dt, eps: the time step, and the rate ε of the weights.
