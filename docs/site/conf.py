@@ -1,5 +1,6 @@
 """Sphinx's settings. Its source is the whole clone, so that links work here and on GitHub."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -33,7 +34,11 @@ SECTIONS = {"Course": ["notebooks/*"], "Manual": ["docs/*"], "Library": ["docs/s
 
 def add_the_sidebar(app, name, source):
     """The README is the first page, and GitHub would show these lines as code."""
-    for caption, pages in SECTIONS.items() if name == root_doc else ():
+    if name != root_doc:
+        return
+    manual = re.findall(r"(?m)^\| \[.*?\]\((docs/\w+)\.md\)", source[0])  # in its table's order
+    sections = {"Course": ["notebooks/*"], "Manual": manual, "Library": ["docs/site/reference"]}
+    for caption, pages in sections.items():
         options = [":hidden:", ":glob:", f":caption: {caption}"]
         source[0] += "\n".join(["\n\n```{toctree}", *options, *pages, "```\n"])
 
