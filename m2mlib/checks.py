@@ -1,7 +1,9 @@
 """Turn what users pass into plain float64, or say what is wrong with it."""
 
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -113,6 +115,14 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
     """Raise unless `value` is a `kind`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be like {example}, but is a {type(value).__name__}.")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the user's line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def set_frozen(frozen: object, **fields: Any) -> None:

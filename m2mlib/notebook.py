@@ -5,7 +5,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from IPython.display import Image, display
 from . import checks
 from .exercises import verdict
 from .plot.style import STYLE
+from .results.chain import TOO_SHORT
 from .results.report import ConvergenceWarning, ReliabilityWarning, text_table
 
 
@@ -83,9 +84,12 @@ class Run:
             _show_advice_plainly(f"Warning about {subject}")
             yield
 
-    def knowingly_short(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def knowingly_short(self) -> Iterator[None]:
         """Keep a chain from warning that it is short, where the text has said why it is."""
-        return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", TOO_SHORT, ConvergenceWarning)
+            yield
 
     def report(self, rows: Sequence[Sequence[str]], *, beside: str = "paper") -> None:
         """Print rows of (quantity, our result, the value to compare with) and save them as JSON."""

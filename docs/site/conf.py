@@ -29,8 +29,6 @@ html_css_files = ["site.css"]
 html_show_copyright = False
 html_sourcelink_suffix = ""
 
-SECTIONS = {"Course": ["notebooks/*"], "Manual": ["docs/*"], "Library": ["docs/site/reference"]}
-
 
 def add_the_sidebar(app, name, source):
     """The README is the first page, and GitHub would show these lines as code."""

@@ -1,6 +1,5 @@
 """The vertical dispersion in bins of height, from noisy velocities that may lack a component."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -76,12 +75,11 @@ def dispersions(
                 shown.update(len(batch))
     mean, variance, settled = np.moveaxis(fits, 2, 0)
     if slow := [i for i in bins.kept if not settled[i, 0] or settled[i].mean() < 0.9]:
-        warnings.warn(
+        checks.warn(
             f"The mixture had not settled after {mixture.MAX_ROUNDS:,} rounds in the bins that "
             f"start at z = {', '.join(f'{z:.3g}' for z in bins.edges[slow])}. "
             "Use fewer components.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return Profile(
         bins,

@@ -1,6 +1,5 @@
 """`sphere.from_stars`: count a sphere's stars in rings, and in bins of speed."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -52,7 +51,7 @@ def from_stars(
     encoding: str | None = None,
     dataset: str | int | None = None,
 ) -> Observations:
-    """Counts of 50 to a million stars in rings and bins of speed, with the system's motion removed.
+    """Counts of 20 or more stars in rings and bins of speed, with the system's motion removed.
 
     x, y: east and north of the centre, in kpc or as Quantities. Or `x` alone is a SkyCoord, or a
         file or table with the columns x and y or ra and dec, and any of those below.
@@ -65,7 +64,8 @@ def from_stars(
     max_radius: to which that sample is complete. By default it is to its farthest star, or to the
         nearest edge of a field that is clearly not round.
     centre, distance: a SkyCoord, for sky coordinates; and in kpc, for anything in angles.
-    columns, units, format, encoding, dataset: for the table `x`, as in `catalogues.read`.
+    columns, units, format, encoding, dataset: for the table `x`, as in `catalogues.read`. A table
+        of photometry takes the positions' names if it has them, and their units if it has none.
 
     A ReliabilityWarning says if the stars clearly rotate, or are flattened or lopsided.
     """
@@ -76,7 +76,7 @@ def from_stars(
     given = {"v_los": v_los, "v_x": v_x, "v_y": v_y, "membership": membership}
     given |= {"v_los_error": v_los_error, "v_x_error": v_x_error, "v_y_error": v_y_error}
     found |= {name: value for name, value in given.items() if value is not None}
-    positions = found if photometry is None else _photometry(photometry)
+    positions = found if photometry is None else _photometry(photometry, columns or {}, units or {})
     if centre is not None and not any(isinstance(s["x"], SkyCoord) for s in (found, positions)):
         raise ValueError("centre= is for sky coordinates. Give x and y from the centre.")
     stars = sightings(found, centre, distance)
@@ -95,7 +95,7 @@ def from_stars(
         Sightings(*(part[..., stars.radius <= farthest] for part in stars)), distance
     )
     for caveat in *caveats, *symmetry.shape_caveats(counted, complete):
-        warnings.warn(caveat, ReliabilityWarning, stacklevel=2)
+        checks.warn(caveat, ReliabilityWarning)
     constraints = _star_counts(counted, complete), *_velocity_counts(stars)
     return Observations((c.with_population(population) for c in constraints), physical=True)
 
@@ -106,7 +106,9 @@ def _arguments(x: Any, y: Any, *reading: Any) -> dict[str, Any]:
     return from_coordinates(x) if isinstance(x, SkyCoord) else from_table(x, *reading)
 
 
-def _photometry(photometry: Any) -> dict[str, Any]:
+def _photometry(
+    photometry: Any, columns: Mapping[str, Any], units: Mapping[str, Any]
+) -> dict[str, Any]:
     """Only the positions and the membership."""
     if isinstance(photometry, tuple | list):
         if len(photometry) not in (2, 3):
@@ -116,7 +118,9 @@ def _photometry(photometry: Any) -> dict[str, Any]:
         if isinstance(photometry[0], SkyCoord):
             return dict(zip(("x", "membership"), photometry, strict=False))
         return dict(zip(("x", "y", "membership"), photometry, strict=False))
-    found = _arguments(photometry, None, Opening(None, None, None), {"v_los": None}, {})
+    if isinstance(photometry, SkyCoord):
+        return {"x": photometry}
+    found = from_table(photometry, Opening(), columns, units, borrowed=True)
     return {key: found[key] for key in ("x", "y", "membership") if key in found}
 
 

@@ -1,7 +1,6 @@
 """Read a star catalogue, and account for every row that cannot be used."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -97,7 +96,7 @@ def _notes_on_columns(astrometry: Astrometry) -> list[str]:
             f"The column {name!r} is not read. If it is the heliocentric radial velocity, give "
             f'columns={{"radial_velocity": {name!r}}}, and if not, radial_velocities=False.'
         )
-        warnings.warn(note, stacklevel=3)
+        checks.warn(note)
         return [note]
     return []
 

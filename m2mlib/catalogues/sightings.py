@@ -1,6 +1,5 @@
 """The stars of one cluster or dwarf galaxy, from arrays, sky coordinates or a table."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from astropy.coordinates import SkyCoord
 
 from .. import checks
 from ..checks import Array
-from ..model.units import ARCMIN, KM_S, conversion, error_conversion, unit_of
+from ..model.units import ARCMIN, KM_S, LARGEST, conversion, error_conversion, unit_of
 from ..sphere.constraints import PROPER_MOTION
 from ..tables import cells
 from ..tables.opening import Opening, open_table
@@ -19,7 +18,7 @@ from .names import MEMBER_QUANTITIES
 from .reading import FASTEST, LIKE_A_RADIAL_VELOCITY, LIMITS
 
 VELOCITIES = "v_los", "v_x", "v_y"
-_LARGEST = 50.0  # kpc; plain positions beyond it are in some other unit
+_PLACES = "x", "y", "ra", "dec"
 _ARCHIVE = {"pmra": "v_x", "pmdec": "v_y"}
 
 
@@ -36,9 +35,14 @@ class Sightings(NamedTuple):
 class _MemberColumns(StarColumns):
     quantities, with_errors = MEMBER_QUANTITIES, (*VELOCITIES, *_ARCHIVE)
 
-    def __init__(self, table: Any, names: Mapping[str, Any], units: Mapping[str, Any]) -> None:
+    def __init__(
+        self, table: Any, names: Mapping[str, Any], units: Mapping[str, Any], *, borrowed: bool
+    ) -> None:
         super().__init__(table, names, units)
         position = self._first_form((("x", "y"), ("ra", "dec")))
+        if borrowed:
+            bare = [key for key in self.headers if self._label(key) is None]
+            self.given = {key: unit for key, unit in self.given.items() if key in bare}
         pairs = ("v_x", "v_y"), tuple(_ARCHIVE)
         moving = any(all(map(self._candidates, pair)) or self.named.keys() & pair for pair in pairs)
         motion = self._first_form(pairs) if moving else ()
@@ -54,17 +58,29 @@ class _MemberColumns(StarColumns):
         for header in unread if "v_los" not in [*self.headers, *self.left_out] else ():
             if LIKE_A_RADIAL_VELOCITY.search(cells.spelling(header)):
                 cure = f'give columns={{"v_los": {header!r}}}, and if not, {{"v_los": None}}'
-                warnings.warn(
-                    f"The column {header!r} is not read. If it is v_los, {cure}.", stacklevel=5
-                )
+                checks.warn(f"The column {header!r} is not read. If it is v_los, {cure}.")
 
 
 def from_table(
-    source: Any, opening: Opening, names: Mapping[str, Any], units: Mapping[str, Any]
+    source: Any,
+    opening: Opening,
+    names: Mapping[str, Any],
+    units: Mapping[str, Any],
+    *,
+    borrowed: bool = False,
 ) -> dict[str, Any]:
-    """What a table has, as the arguments of `from_stars`."""
+    """What a table has, as the arguments of `from_stars`.
+
+    `names` and `units` that are `borrowed` from another table serve only for the positions, and
+    only where this one has such a column, or no unit of its own.
+    """
     positional = bool(cells.positions(names))
-    found = _MemberColumns(open_table(source, opening, LIMITS, positional=positional), names, units)
+    table = open_table(source, opening, LIMITS, positional=positional)
+    if borrowed:
+        headers = range(len(table.columns)) if table.meta.get("numbered") else table.colnames
+        names = {key: x for key, x in names.items() if key in _PLACES and x in headers}
+        names |= dict.fromkeys([*VELOCITIES, *_ARCHIVE])
+    found = _MemberColumns(table, names, units, borrowed=borrowed)
     columns = {}
     for key in found.headers:
         value = key.removesuffix("_error")
@@ -130,9 +146,9 @@ def _polar(x: Any, y: Any, centre: Any, distance: float | None) -> tuple[Array, 
         factor = by.factor * (ARCMIN * _needed(distance) if by.kind else 1.0) if by else 1.0
         offsets.append(factor * _numbers(name, values, offsets[0].size if offsets else None))
     radius, angle = np.hypot(*offsets), np.arctan2(offsets[1], offsets[0])
-    if unit_of(x) is None and np.mean(radius > _LARGEST) > 0.25:
+    if unit_of(x) is None and np.mean(radius > LARGEST) > 0.25:
         raise ValueError(
-            f"Plain x and y are in kpc, but many are beyond {_LARGEST:g}. Give them a unit."
+            f"Plain x and y are in kpc, but many are beyond {LARGEST:g}. Give them a unit."
         )
     return radius, angle, angle
 
@@ -158,7 +174,7 @@ def _velocity(name: str, given: Mapping[str, Any], size: int, distance: float | 
     sound = (np.abs(speeds) < FASTEST) & (errors >= 0) & (errors < FASTEST)
     if bad := int(np.sum(~sound & ~np.isnan(speeds))):
         why = f"it is beyond {FASTEST:g} km/s, or its error is missing or negative"
-        warnings.warn(f"For {bad:,} stars {name} is left out, because {why}.", stacklevel=4)
+        checks.warn(f"For {bad:,} stars {name} is left out, because {why}.")
     return np.where(sound, rows, np.nan)
 
 
@@ -175,9 +191,7 @@ def sightings(given: Mapping[str, Any], centre: Any, distance: float | None) -> 
         "membership", weight, ~((weight < 0) | (weight > 1)), "a probability, from 0 to 1"
     )
     if lost := int(np.sum(~np.isfinite(radius + weight))):
-        warnings.warn(
-            f"{lost:,} stars have no position or no membership, and are left out.", stacklevel=3
-        )
+        checks.warn(f"{lost:,} stars have no position or no membership, and are left out.")
     cos, sin, kept = np.cos(outward), np.sin(outward), np.isfinite(radius) & (weight > 0)
     velocity = np.array([along, cos * vx + sin * vy, cos * vy - sin * vx])
     errors = (

@@ -9,7 +9,7 @@ from .. import checks
 from ..checks import Array
 from ..model.constraints import BaseConstraint, BaseHistogram
 from ..model.kernels import Kernel
-from ..model.units import unit_of
+from ..model.units import LARGEST, unit_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +32,7 @@ class Constraint(BaseConstraint):
     covariance: Any = None
     population: Any = 0
 
-    geometry, axis, axis_plural, largest = "disc", "z", "heights", 50.0
+    geometry, axis, axis_plural = "disc", "z", "heights"
     heliocentric: ClassVar[bool] = False  # whether v is measured from the moving Sun
 
     def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ class VelocityHistogram(BaseHistogram, Constraint):
     ) -> None:
         moving, placed = unit_of(edges), unit_of(z_range)
         z_range = checks.vector("z_range", z_range, checks.LENGTH, size=2)
-        if moving and not placed and np.abs(z_range).max() > self.largest:
+        if moving and not placed and np.abs(z_range).max() > LARGEST:
             raise ValueError(
                 f"The edges have a unit, so the plain z_range ({z_range[0]:g}, {z_range[1]:g}) is "
                 "in kpc, which is too far. Give it in kpc, or as a Quantity."

@@ -20,15 +20,14 @@ from ..model.distributions import Misfit, SmoothDistribution
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.packing import pack_data
-from ..model.priors import GaussianProcess
+from ..model.priors import LEVEL_WIDTH, GaussianProcess
 from . import guess, orbits, quadrature
 from .library import PHASES
 from .potentials import Potential
 from .trails import VerticalTrails
 
 GRID = 128
-LEVEL_WIDTH = 5.0  # the prior's standard deviation of ln f₀
-SLOPE_WIDTH = 0.5  # the same for β, as a fraction of its mean
+SLOPE_WIDTH = 0.5  # the prior's standard deviation of β, as a fraction of its mean
 _BEYOND_TOP = 3  # how far the grid goes, in energies of the highest orbit that the data need
 _PIVOT = -1  # its place among the sites
 

@@ -88,12 +88,15 @@ class Explorer:
         figure.subplots_adjust(0.1, 0.1, 0.98, 0.92, wspace=0.28, hspace=0.34)
         try:
             self.status = self._draw(figure, **self.values)
-        except ValueError as error:
+        except Exception as error:
             self.status = str(error)
             figure.clear()
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=90, metadata={"Software": None})
-        self.png = image.getvalue()
+            if not isinstance(error, ValueError):  # a fault of ours, and not of the settings
+                raise
+        finally:
+            image = io.BytesIO()
+            figure.savefig(image, format="png", dpi=90, metadata={"Software": None})
+            self.png = image.getvalue()
 
     @cached_property
     def widget(self) -> Any:
@@ -184,10 +187,12 @@ class Player(Explorer):
 
     def _advance(self) -> None:
         began, frame = time.monotonic(), (self._inputs["frame"].value + 1) % (self._last + 1)
-        self.update(frame=frame)
-        if frame == self._last:
-            self._button.value = False
-        else:
+        try:
+            self.update(frame=frame)
             # Even a slow frame pauses, so that the kernel hears the button.
             pause = max(_FRAME_SECONDS - (time.monotonic() - began), _FRAME_SECONDS / 10)
             self._next = asyncio.get_running_loop().call_later(pause, self._advance)
+        except BaseException:
+            self._button.value = False
+            raise
+        self._button.value = frame < self._last

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from .. import checks
 from ..disc.particles import Particles
 from ..fitting.engine import Engine
 from ..fitting.settings import Settings, check_reach
@@ -72,7 +73,7 @@ def playback(data: Observations, *, model: Model | None = None) -> Explorer:
 
     def draw(figure: Figure, frame: int) -> str:
         plane, profile = figure.subplots(1, 2)
-        now = frames[frame]
+        now = frames[checks.count("frame", frame, least=0, most=FRAMES)]
         z, vz, w = now.particles.z, now.particles.vz, now.particles.rows.sum(axis=0)
         _shade_kernels(plane, data, start.zsun, top, fastest)
         area, look = _LARGEST_DOT * w / heavy, {"alpha": 0.7, "linewidths": 0}

@@ -8,7 +8,7 @@ from ..model.observations import Observations
 from ..results.fit import Fit
 from .mode import find_the_mode
 from .schedule import follow_the_force
-from .settings import UPDATE_EVERY, FitOptions, WeightPrior, checked_settings
+from .settings import FitOptions, WeightPrior, checked_settings
 
 
 def fit(
@@ -23,7 +23,7 @@ def fit(
     eps: float | None = None,
     deltas: Mapping[str, float] | None = None,
     steady: bool | None = None,
-    update_every: int = UPDATE_EVERY,
+    update_every: int | None = None,
     smoothing: str | bool | None = None,
     alpha: float | None = None,
     individual_steps: bool = False,
@@ -51,7 +51,7 @@ def fit(
     steady: take that difference both ways, and average it over a period, so that particle noise
         neither biases the potential nor shakes it. The default is to do so if a rate of the
         potential is chosen, and otherwise to follow the paper.
-    update_every: the steps between updates of the potential.
+    update_every: the steps between updates of the potential, 10 by default.
     smoothing, alpha: smooth the "residuals" or the "force" over a time 1/alpha. If ε is chosen
         and the particles are noisy beside the errors, the residuals are smoothed, unless this
         is False.

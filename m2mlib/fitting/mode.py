@@ -5,12 +5,12 @@ parameters. Each step multiplies that force by the inverse of its time-averaged 
 (Gauss-Newton). Between runs of the orbits, another potential is tried by reweighting the particles.
 """
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .. import checks
 from ..checks import Array
 from ..model.distributions import Trails
 from ..model.model import Model
@@ -129,9 +129,9 @@ def find_the_mode(
         orbits, volumes = posterior.scaffold(best.x)
     fitted = posterior.weighted(orbits, volumes, best.x)
     caveats = *posterior.caveats(best), *posterior.uncovered(fitted, best.x)
-    diagnosis.warn(caveats, stacklevel=3)
+    diagnosis.warn(caveats)
     if not best.converged:
-        warnings.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning, stacklevel=3)
+        checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
     predicted = posterior.predict(best.x)
     unused = {"free": dict.fromkeys(asked.free)}
     return Fit(

@@ -1,10 +1,10 @@
 """The paper's fit: follow the force of change step by step, for a set time or until it settles."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from .. import checks
 from ..checks import Array
 from ..model.model import Model
 from ..model.observations import Observations
@@ -36,13 +36,12 @@ def follow_the_force(model: Model, data: Observations, asked: Settings, progress
     caveats = diagnosis.unmeasured(data, [k for k in asked.free if k not in asked.priors], {})
     if converged:  # a fit of a set length may be meant to stop early
         caveats = diagnosis.poor_fit(data, predicted) + caveats
-    diagnosis.warn(caveats, stacklevel=3)
+    diagnosis.warn(caveats)
     if converged is False:
-        warnings.warn(
+        checks.warn(
             f"The fit has not converged after {engine.step:,} steps: {schedule.unsettled} still "
             "changing. Give it more steps, free fewer parameters, or add priors.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return Fit(
         model=engine.model(),

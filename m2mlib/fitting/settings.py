@@ -1,6 +1,5 @@
 """The options of an M2M fit, checked against the model and the data."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict
@@ -31,7 +30,7 @@ class FitOptions(TypedDict, total=False):
     eps: float | None
     deltas: Mapping[str, float] | None
     steady: bool | None
-    update_every: int
+    update_every: int | None
     smoothing: str | bool | None
     alpha: float | None
     individual_steps: bool
@@ -82,7 +81,7 @@ def checked_settings(
 
     Also return the smooth prior whose mode to find, or None if the options ask for steps.
     """
-    free = given["free"]
+    free, every = given["free"], given["update_every"]
     rates = dict(free) if isinstance(free, Mapping) else {}
     names = checked_names(list(free) if isinstance(free, Mapping) else free, model, data)
     deltas = dict(given["deltas"] or {})
@@ -97,11 +96,10 @@ def checked_settings(
         [
             *(
                 given.get(name) is not None
-                for name in ("steps", "dt", "eps", "steady", "smoothing")
+                for name in ("steps", "dt", "eps", "steady", "smoothing", "update_every")
             ),
             *(rate is not None for rate in rates.values()),
             deltas,
-            given["update_every"] != UPDATE_EVERY,
             given["individual_steps"],
             given["fixed_total"],
             model.potential.has_self_gravity and not model.geometry.steps_between_gravity,
@@ -126,7 +124,7 @@ def checked_settings(
         steady=any(rates.get(name) is None for name in of_potential)
         if given["steady"] is None
         else bool(given["steady"]),
-        update_every=checks.count("update_every", given["update_every"]),
+        update_every=checks.count("update_every", UPDATE_EVERY if every is None else every),
         priors=checked_priors(given["priors"], {name: model.parameters[name] for name in names}),
         weight_prior=prior,
         smoothing=given["smoothing"],
@@ -160,7 +158,7 @@ def check_step(model: Model, dt: float, *, watched: bool) -> None:
         if not model.geometry.shares_one_period(model):
             raise ValueError(message)
         if watched:
-            warnings.warn(message, stacklevel=5)
+            checks.warn(message)
 
 
 def check_steps_can_serve(model: Model, data: Observations, settings: Settings) -> None:

@@ -45,7 +45,6 @@ class BaseConstraint:
     axis: ClassVar[str]  # the field that holds the coordinate
     axis_plural: ClassVar[str]  # what messages call its values
     axis_units: ClassVar[Units] = checks.LENGTH
-    largest: ClassVar[float]  # in kpc; a plain coordinate beyond it is in some other unit
     power: ClassVar[int]
     per_star: ClassVar[bool] = False  # whether the sum is divided by Σ w K
     counted: ClassVar[bool] = False  # whether the values are counts, with a Poisson likelihood
@@ -85,7 +84,8 @@ class BaseConstraint:
         checks.vector("the kernel's width", self.kernel.width, size=coordinate.size)
         stated, farthest = units.unit_of(self.coordinate), np.abs(coordinate).max()
         units.check_width(self.kernel.width, self.kernel.unit, coordinate, stated, *self.axis_units)
-        if stated is None and (physical or self.kernel.unit) and farthest > self.largest:
+        in_kpc = stated is None and self.axis_units == checks.LENGTH
+        if in_kpc and (physical or self.kernel.unit) and farthest > units.LARGEST:
             raise ValueError(
                 f"{type(self).__name__} has real units, so its plain {self.axis_plural} are in "
                 f"kpc, but they reach {farthest:g}. Give them in kpc, or as a Quantity."

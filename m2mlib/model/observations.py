@@ -72,7 +72,8 @@ class Observations(Generic[C]):
         in a file. `by_row` says whether a table with no header has a quantity in each row.
 
         A sphere's table has R in place of z, and any of density, sigma_los, sigma_radial and
-        sigma_tangential, or the same with v2 or v4. Errors may be an _error_up and an _error_down.
+        sigma_tangential, or the same with v2 or v4. In either, an error may be an _error_up and an
+        _error_down.
         """
         from ..tables.reading import Opening, read
 

@@ -9,6 +9,8 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 
+LEVEL_WIDTH = 5.0  # in a smooth f, the prior's standard deviation of ln of the number of stars
+
 
 @dataclass(frozen=True, eq=False)
 class Entropy:

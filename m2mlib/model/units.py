@@ -11,6 +11,7 @@ G = 4.300917270e-6  # kpc (km/s)² / Msun
 KM_S = 4.740470463533348  # the speed of 1 mas/yr at 1 kpc, which is 1 au/yr
 ARCMIN = np.pi / 10800  # in radians
 
+LARGEST = 50.0  # kpc; a plain length beyond it is in some other unit
 _WIDEST_KERNEL = 10  # in spans of the points
 _NARROWEST_KERNEL = 1 / 100  # in spacings of the points
 _USUAL_BIN = 0.1  # kpc; it stands in for the spacing of a single point

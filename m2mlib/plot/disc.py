@@ -19,6 +19,7 @@ from ..results.fit import Fit
 from . import style
 from .style import Truth, finish, some_models
 
+_LOOKS, _LOOKS_AT_A_DRAW = 128, 16  # a band averages over its draws' particle noise
 _GOLDEN = 0.382  # no simple fraction, so that a ring of particles never shows one pattern twice
 
 
@@ -39,13 +40,13 @@ def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:
 
 
 def _start_fit_and_band(
-    ax: Any, x: Array, measure: Callable[[Model], Array], fit: Fit, chain: Chain | None
+    ax: Any, x: Array, measure: Callable[[Model, int], Array], fit: Fit, chain: Chain | None
 ) -> Array:
-    fitted = measure(fit.model)
-    ax.plot(x, measure(fit.start), **style.START)
+    fitted = measure(fit.model, _LOOKS)
+    ax.plot(x, measure(fit.start, _LOOKS), **style.START)
     ax.plot(x, fitted, **style.FIT)
     if chain is not None:
-        style.band(ax, x, [measure(model) for model in some_models(chain)])
+        style.band(ax, x, [measure(model, _LOOKS_AT_A_DRAW) for model in some_models(chain)])
     return fitted
 
 
@@ -68,7 +69,7 @@ def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
     """See `plot.profile`."""
     own, ax = ax is None, style.axes(ax)
     x, curve = curve_of(fit.data[index])
-    _start_fit_and_band(ax, x, lambda model: seen(model, curve, 16), fit, chain)
+    _start_fit_and_band(ax, x, lambda model, looks: seen(model, curve, looks), fit, chain)
     draw_data(ax, fit.data, index)
     return finish(ax, own)
 
@@ -116,6 +117,8 @@ def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
         true = (np.asarray(true) / share)[order]
         ax.plot(centres, [np.median(true[group]) for group in groups], **style.TRUTH)
     ax.set(yscale="log", ylim=(max(fitted.min() / 3, fitted.max() / 1e5), fitted.max() * 4))
+    if fit.at_mode:  # its orbits go far beyond where f leaves the panel
+        ax.set_xlim(0, min(x[-1], 1.3 * x[fitted >= ax.get_ylim()[0]][-1]))
     ax.set(
         xlabel=style.label("zmax", fit.data),
         ylabel=style.label("f" if as_f else "weights", fit.data),
@@ -140,9 +143,11 @@ def velocities(
     everyone = np.ones(len(particles.rows))
     bins = VelocityHistogram(edges, edges[1:], 1.0, z_range=(-reach, reach), population=everyone)
     x = curve_of(bins)[0]
-    fitted = _start_fit_and_band(
-        ax, x, lambda model: seen(replace(model, vsun=0.0), bins, 16) / np.diff(edges), fit, chain
-    )
+
+    def measure(model: Model, looks: int) -> Array:
+        return seen(replace(model, vsun=0.0), bins, looks) / np.diff(edges)
+
+    fitted = _start_fit_and_band(ax, x, measure, fit, chain)
     if truth and "sigma" in truth:
         gaussian = np.exp(-((x / truth["sigma"]) ** 2) / 2) / (np.sqrt(2 * np.pi) * truth["sigma"])
         ax.plot(x, gaussian, **style.TRUTH)

@@ -27,7 +27,7 @@ def summary(
     """The paper's main figure: the data, the distribution function, and the course of the fit.
 
     A sphere's has its density, mass and anisotropy in the middle. A `chain` adds bands.
-    `within` is passed to `velocities`.
+    For a disc, `within` is passed to `velocities`.
     """
     names = [name for name in fit.history if name not in ("time", "chi2", "weights")]
     names = [*(names or [name for name in fit.history if name == "weights"]), "chi2"]

@@ -7,12 +7,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .. import checks
+from ..model.constraints import BaseHistogram
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import disc, sphere, style
 from .style import Truth, finish, styled
 
-_MARKERS = "os^Dv"
+_MARKERS = "os^DvPX"
 
 
 def drawer(fit: Fit) -> Any:
@@ -35,21 +36,24 @@ def residuals(fit: Fit, *, ax: Any = None) -> Figure:
     """
     geometry, data = drawer(fit), fit.data
     places = [geometry.abscissa(constraint, data) for constraint in data]
-    kinds = list(dict.fromkeys((across, scale) for _, across, scale in places))
+    binned = [isinstance(constraint, BaseHistogram) for constraint in data]
+    kinds = sorted(set(binned))
     if ax is None and len(kinds) > 1:
-        _, row = plt.subplots(1, len(kinds), sharey=True, figsize=(5 * len(kinds), 3.6))
+        _, row = plt.subplots(1, 2, sharey=True, figsize=(10, 3.6))
         shaded = panels = list(row)
     else:
         shaded = [style.axes(ax)]
         panels = shaded + [shaded[0].twiny() for _ in kinds[1:]]
+    for kind, panel in zip(kinds, panels, strict=True):
+        (across, scale), *others = {x[1:] for x, k in zip(places, binned, strict=True) if k == kind}
+        panel.set(xlabel="velocity" if others else across, xscale=scale)
     for panel in shaded:
         handles = [panel.axhspan(-1, 1, color="0.9", label="±1 error")]
         panel.axhline(0, color="0.5", linewidth=0.8)
     pieces = zip(places, data.split(fit.residuals), style.names(data), strict=True)
-    for k, ((x, across, scale), residual, name) in enumerate(pieces):
-        panel = panels[kinds.index((across, scale))]
+    for k, ((x, *_), residual, name) in enumerate(pieces):
+        panel = panels[kinds.index(binned[k])]
         handles += panel.plot(x, residual, _MARKERS[k % len(_MARKERS)], color=f"C{k}", label=name)
-        panel.set(xlabel=across, xscale=scale)
     panels[0].set_ylabel("(data − model) / error")
     panels[-1].legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
     return finish(panels[0], False)
@@ -61,7 +65,8 @@ def weights(fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: An
 
     f is a particle's weight over its share of phase space. A fit by steps shows the weights
     themselves, as the paper does, if they started equal or `truth` has them. A sphere shows each
-    weight over the particle's first, or at a mode the weights, coloured by the orbit's shape.
+    weight over the particle's first, or at a mode the weights, coloured by the orbit's shape. It
+    has no use for `chain` or `truth`.
     """
     return drawer(fit).weights(fit, chain, truth, ax)
 
@@ -78,7 +83,8 @@ def velocities(
     """The distribution of velocities at all heights, or `within` a distance of the Sun.
 
     For a sphere it is that of the speeds that were counted, in its inner and outer half, or with
-    none the model's along the line of sight. `within` is then a projected radius.
+    none the model's along the line of sight. `within` is then a projected radius, and there is no
+    `truth`.
     """
     return drawer(fit).velocities(fit, chain, truth, within, ax)
 

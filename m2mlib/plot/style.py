@@ -120,8 +120,11 @@ def band(ax: Any, x: Any, curves: Any) -> None:
 def show_every_peak(ax: Any) -> None:
     """Raise the top of `ax` above its curves, unless that would flatten all the rest."""
     low, high = ax.get_ylim()
-    heights = np.concatenate([np.ravel(line.get_ydata()) for line in ax.lines]).astype(float)
-    peak = heights[np.isfinite(heights)].max(initial=low)
+    curves = [line for line in ax.lines if line.get_transform() == ax.transData]  # not rules
+    heights = np.concatenate([[low], *(np.ravel(line.get_ydata()) for line in curves)]).astype(
+        float
+    )
+    peak = heights[np.isfinite(heights)].max()
     if ax.get_yscale() == "log":
         needed, most = 1.3 * peak, high * (high / low)
     else:
@@ -133,7 +136,7 @@ def number_short_log_axis(ax: Any) -> None:
     """Give a logarithmic y axis plain numbers, if it spans too few powers of ten to be read."""
     low, high = ax.get_ylim()
     if ax.get_yscale() == "log" and high / low < _FEW_DECADES:
-        ticks = LogLocator(subs=(1, 2, 5)) if high / low > 10 else MaxNLocator(4)
+        ticks = LogLocator(subs=(1, 2, 5)) if high / low > 5 else MaxNLocator(4)
         ax.yaxis.set(major_locator=ticks, minor_locator=NullLocator())
         ax.yaxis.set_major_formatter("{x:g}")
 

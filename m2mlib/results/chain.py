@@ -20,6 +20,7 @@ from .report import Report
 ENOUGH_DRAWS = 50  # effective draws that pin a standard deviation to about a tenth
 HIGHEST_RHAT = 1.05
 MOST_DIVERGENCES = 0.02  # of the draws
+TOO_SHORT = "This chain is too short to trust"
 _FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
 
 
@@ -153,10 +154,7 @@ class Chain(Report):
             )
         if not reasons:
             return ""
-        return (
-            f"This chain is too short to trust: {', and '.join(reasons)}. "
-            "Ask for several times as many draws."
-        )
+        return f"{TOO_SHORT}: {', and '.join(reasons)}. Ask for several times as many draws."
 
     def _report(self) -> tuple[str, list[list[str]]]:
         chains, draws = self.draws["chi2"].shape

@@ -1,9 +1,9 @@
 """What a result rests on: its priors, how well it fits, and what the data cannot measure."""
 
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from .. import checks
 from ..checks import Array
 from ..model.observations import Observations
 from .report import ReliabilityWarning
@@ -52,10 +52,10 @@ def unmeasured(
     ]
 
 
-def warn(caveats: Iterable[str], stacklevel: int) -> None:
-    """Warn of each caveat. `stacklevel` counts from the caller."""
+def warn(caveats: Iterable[str]) -> None:
+    """Warn of each caveat."""
     for caveat in caveats:
-        warnings.warn(caveat, ReliabilityWarning, stacklevel=stacklevel + 1)
+        checks.warn(caveat, ReliabilityWarning)
 
 
 def prior_notes(settings: Mapping[str, Any], narrowing: Mapping[str, float]) -> list[str]:

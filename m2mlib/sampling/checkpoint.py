@@ -77,6 +77,7 @@ def _differences(saved: Chain, wanted: Chain, any_seed: bool) -> list[str]:
     def identity(chain: Chain) -> dict[str, object]:
         fit, options = chain.fit, dict(chain.settings)
         options.pop("divergences", None)  # an outcome, not an option
+        options.pop("automatic_length", None)  # any run may go on to any length
         automatic = options.get("automatic_priors", ())  # their scales depend on the rounding
         options["priors"] = (
             [(k, k in automatic or p) for k, p in options["priors"].items()]

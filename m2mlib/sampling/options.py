@@ -120,7 +120,7 @@ def gibbs_options(
     priors: Mapping[str, Any] | None,
     warmup: int | None,
     proposals: Mapping[str, float] | None,
-    updates: int | Mapping[str, int],
+    updates: int | Mapping[str, int] | None,
     steps: int | None,
     scheme: str | None,
     windows: Mapping[str, int] | None,
@@ -140,6 +140,7 @@ def gibbs_options(
         [*fit.settings["free"], *proposals] if free is None else free, model, fit.data
     )
     names = [name for name in model.parameters if name in names]
+    updates = {} if updates is None else updates
     counts = dict(updates) if isinstance(updates, Mapping) else dict.fromkeys(names, updates)
     checks.known("sampled parameter", [*proposals, *counts, *(windows or {})], names)
     tuned = tuple(name for name in names if name not in proposals)

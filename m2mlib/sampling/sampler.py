@@ -1,7 +1,6 @@
 """`sample`: draws of the weights and parameters, in chains that can be stopped and resumed."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -19,7 +18,6 @@ from ..results.report import ConvergenceWarning
 from . import gibbs, resampling
 from .checkpoint import Checkpoint
 from .options import (
-    UPDATES,
     ResamplingOptions,
     check_snapshot_size,
     gibbs_options,
@@ -47,7 +45,7 @@ def sample(
     warmup: int | None = None,
     thin: int | None = None,
     proposals: Mapping[str, float] | None = None,
-    updates: int | Mapping[str, int] = UPDATES,
+    updates: int | Mapping[str, int] | None = None,
     steps: int | None = None,
     scheme: str | None = None,
     windows: Mapping[str, int] | None = None,
@@ -73,7 +71,7 @@ def sample(
     option below asks for that too, and so first redoes a default fit step by step.
 
     proposals: the standard deviation of each parameter's proposal. Those left out are tuned.
-    updates: Metropolis-Hastings updates in each draw, for all parameters or for each.
+    updates: Metropolis-Hastings updates in a draw, for all parameters or each: 10 by default.
     steps: M2M steps for each draw of the weights: by default as in the fit, if that was not very
         long. 0 keeps the weights fixed.
     scheme: "paper" follows its Algorithms 1 to 3. "joint" also refits the parameters to the
@@ -90,10 +88,10 @@ def sample(
     check_snapshot_size(fit, chains * draws / thin)
     seed, saver = seed_of(rng), None if checkpoint is None else Checkpoint(checkpoint)
     if saver and (earlier := saver.twin_of(fit)):
-        diagnosis.warn([_CONTINUED] * (fit.at_mode and not earlier.at_mode), stacklevel=2)
+        diagnosis.warn([_CONTINUED] * (fit.at_mode and not earlier.at_mode))
         fit = earlier
-    for_gibbs = proposals, steps, scheme, windows, ramp
-    if fit.at_mode and (updates != UPDATES or any(option is not None for option in for_gibbs)):
+    for_gibbs = proposals, updates, steps, scheme, windows, ramp
+    if fit.at_mode and any(option is not None for option in for_gibbs):
         fit = _redone_step_by_step(fit, progress)
     plan: Any
     if fit.at_mode:
@@ -116,13 +114,13 @@ def sample(
         unaided = [name for name in options.names if name not in options.priors]
         caveats = dict.fromkeys([*fit.caveats, *diagnosis.unmeasured(fit.data, unaided, {})])
         sweeps, plan = Sweeps(fit, options, thin, {}, tuple(caveats)), gibbs.plan_for(fit, options)
-    diagnosis.warn([new for new in sweeps.caveats if new not in fit.caveats], stacklevel=2)
+    diagnosis.warn([new for new in sweeps.caveats if new not in fit.caveats])
     if saver and (saved := saver.resume(sweeps.chain(), any_seed=rng is None)):
         sweeps.restore(saved)
     _run(sweeps, replace(plan, options=sweeps.options), draws, saver, executor, progress)
     chain = sweeps.chain(draws)
     if chain.advice:
-        warnings.warn(chain.advice, ConvergenceWarning, stacklevel=2)
+        checks.warn(chain.advice, ConvergenceWarning)
     return chain
 
 

@@ -1,7 +1,6 @@
 """`schwarzschild.sample`: the joint posterior, drawn by the No-U-Turn sampler."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import nullcontext
@@ -26,7 +25,7 @@ from .reparametrisation import rounded
 
 KEPT_MODELS, WARMUP = 100, 300
 # nutpie cannot resume, so chains are joined from rounds that each warm up afresh.
-ROUNDS = 500, 1000, 1500  # by default; otherwise all are as long as the last
+ROUNDS = 500, 1000, 1500  # if the length was left open at first; else all are the last
 ENOUGH_ESS, LOW_RHAT = 400, 1.01
 
 
@@ -57,14 +56,11 @@ def sample(
             "Only a fit from m2m.schwarzschild.fit with its smooth prior can be sampled here. "
             "Refit that way, or use m2m.sample for a fit from m2m.fit."
         )
-    rounds = list(ROUNDS)
-    if draws is not None:
-        whole, rest = divmod(checks.count("draws", draws), ROUNDS[-1])
-        rounds = [ROUNDS[-1]] * whole + [rest] * bool(rest)
+    most = sum(ROUNDS) if draws is None else checks.count("draws", draws)
     warmup = WARMUP if warmup is None else warmup
     chains, warmup = checks.count("chains", chains), checks.count("warmup", warmup, least=20)
     if thin is not None:
-        check_snapshot_size(fit, chains * sum(rounds) / checks.count("thin", thin))
+        check_snapshot_size(fit, chains * most / checks.count("thin", thin))
     saver = None if checkpoint is None else Checkpoint(checkpoint)
     fit = (saver and saver.twin_of(fit)) or fit
     posterior = posterior_around(fit, free, priors, AveragedPosterior)
@@ -75,9 +71,10 @@ def sample(
         "automatic_length": not draws,
     }
     run = _Run(fit, posterior, posterior.settings | options, thin)
-    diagnosis.warn([new for new in run.caveats if new not in fit.caveats], stacklevel=2)
+    diagnosis.warn([new for new in run.caveats if new not in fit.caveats])
     if saver and (saved := saver.resume(run.chain(0), any_seed=rng is None)):
         run.settings, run.draws = saved.settings, Draws(*(saved.state[k] for k in Draws._fields))
+    rounds = _rounds(most, short_first=run.settings["automatic_length"])
 
     with (
         bar(
@@ -94,8 +91,14 @@ def sample(
             if not draws and _is_enough(chain):
                 break
     if chain.advice:
-        warnings.warn(chain.advice, ConvergenceWarning, stacklevel=2)
+        checks.warn(chain.advice, ConvergenceWarning)
     return run.with_particles(chain)
+
+
+def _rounds(draws: int, *, short_first: bool) -> list[int]:
+    """The lengths of the rounds that make up `draws`."""
+    ends = np.cumsum([*ROUNDS * short_first, *[ROUNDS[-1]] * (draws // ROUNDS[-1] + 1)])
+    return np.diff([0, *ends[ends < draws], draws]).tolist()
 
 
 def _is_enough(chain: Chain) -> bool:

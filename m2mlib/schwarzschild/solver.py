@@ -1,6 +1,5 @@
 """`schwarzschild.fit`: the orbit-averaged problem, solved to convergence."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
@@ -69,9 +68,9 @@ def fit(
     with bar(None, "fit", "iteration", progress) as shown:
         best = problem.optimum(problem.initial, shown.update)
     caveats, predicted = problem.caveats(best), problem.predict(best.x)
-    diagnosis.warn(caveats, stacklevel=2)
+    diagnosis.warn(caveats)
     if not best.converged:
-        warnings.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning, stacklevel=2)
+        checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
     return Fit(
         model=problem.model(best.x),
         start=model,

@@ -47,7 +47,7 @@ class Constraint(BaseConstraint):
     angular: bool = False
     proper_motion: bool = False
 
-    geometry, axis, axis_plural, largest = "sphere", "R", "radii", np.inf
+    geometry, axis, axis_plural = "sphere", "R", "radii"
     symbol: ClassVar[str]
 
     def __post_init__(self) -> None:

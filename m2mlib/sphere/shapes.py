@@ -17,9 +17,8 @@ from scipy.special import log_expit
 
 from ..checks import Array
 from ..compiled.labelled import CORE, CUT_POWER
-from ..model.priors import GaussianProcess
+from ..model.priors import LEVEL_WIDTH, GaussianProcess
 
-LEVEL_WIDTH = 5.0  # of ln of the number of stars
 INNER_SLOPE, OUTER_SLOPE, SLOPE_WIDTH = 3.8, 2.3, 0.5  # medians of |d ln N / dx|, and a width in ln
 BIAS_MEAN, BIAS_WIDTH, BIAS_WIGGLE = -0.1, 0.5, 0.35  # the last is relative to the process
 CUT_MEAN, CUT_WIDTH = -3.0, 2.0  # of ln κ at the half-light radius

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -96,10 +95,9 @@ class Columns:
                 and not re.search("^e|err", spelt)
             ):
                 name = absent[near[0]]
-                warnings.warn(
+                checks.warn(
                     f"The column {header!r} is not read. If it is {name}, give "
-                    f"columns={{{name!r}: {header!r}}}, and if not, {{{name!r}: None}}.",
-                    stacklevel=5,
+                    f"columns={{{name!r}: {header!r}}}, and if not, {{{name!r}: None}}."
                 )
         return found
 

@@ -17,6 +17,7 @@ from .columns import Columns
 from .grouping import errors_of, groups_of, histogram_of, is_physical, measured_rows, populations_of
 from .opening import Limits, Opening, open_table
 from .schema import KINDS, LENGTHS, MEASURED, SPEEDS, STANDARDS
+from .uneven import both_sides
 from .values import centres, measurements
 
 LIMITS = Limits(rows=MAX_POINTS, file_bytes=10_000_000, memory_bytes=100_000_000)
@@ -39,12 +40,12 @@ def read(
         opened = cells.numbered(_numbers(opened))
     if rings.describes(opened, {**(columns or {}), **(units or {})}):
         return rings.read(opened, columns or {}, units or {}, kernel)
-    table = Columns(opened, STANDARDS, columns or {}, units or {})
+    table, *_ = sides = both_sides(opened, STANDARDS, columns or {}, units or {})
     measured = measured_rows(table, "z", MEASURED)
     wanted = {*LENGTHS, *measured, *SPEEDS * ("fraction" in measured)} - {"density", "fraction"}
     physical = is_physical(table, wanted)
     check_same_tracer({k: table.conversions[k] for k in ("density", "density_v2") if k in measured})
-    return Observations(_constraints(table, measured, kernel), physical=physical)
+    return Observations(_constraints(sides, measured, kernel), physical=physical)
 
 
 def _numbers(table: Table) -> Any:
@@ -74,11 +75,11 @@ def _is_by_row(table: Table, places: dict[str, int]) -> bool:
 
 
 def _constraints(
-    table: Columns, measured: dict[str, Any], kernel: Kernel | None
+    sides: list[Columns], measured: dict[str, Any], kernel: Kernel | None
 ) -> Iterator[Constraint]:
-    used = np.any(list(measured.values()), axis=0)
+    table, used = sides[0], np.any(list(measured.values()), axis=0)
     z, populations = centres(table, used, "z"), populations_of(table, used)
-    values = {name: measurements(table, name) for name in MEASURED if name in table}
+    values = {name: measurements(sides, name) for name in MEASURED if name in table}
     if set(measured) != {"fraction"}:  # a histogram's range is its own, and needs no kernel
         profiles = np.any([rows for name, rows in measured.items() if name != "fraction"], axis=0)
         kinds, widths = kernels_of(table, np.where(profiles | ~used, z, np.nan), profiles, kernel)

@@ -1,7 +1,5 @@
 """Turn a table of a sphere's profiles into Observations."""
 
-import re
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,11 +15,8 @@ from .bins import kernel_of, kernels_of
 from .columns import Columns
 from .grouping import errors_of, groups_of, histogram_of, is_physical, measured_rows, populations_of
 from .schema import COUNTS, RADII, RING_KINDS, RING_MEASURED, RING_STANDARDS, SPEEDS, STANDARDS
+from .uneven import LIKE_A_MEASUREMENT, Names, both_sides
 from .values import centres, measurements
-
-_SIDES = ("up", "down"), ("plus", "minus"), ("hi", "lo"), ("high", "low"), ("upper", "lower")
-_LIKE_A_MEASUREMENT = re.compile(r"sig|disp|v2|v4|(surface|number)?dens")
-Names = Mapping[str, str | int | None]
 
 
 def describes(table: Table, named: Mapping[str, Any]) -> bool:
@@ -32,76 +27,24 @@ def describes(table: Table, named: Mapping[str, Any]) -> bool:
     return bool(spellings & {"r", "rmin"}) and not spellings & {"z", "zmin"}
 
 
-def _uneven_errors(table: Table, names: Names, name: str) -> tuple[Any, Any] | None:
-    """The columns of the errors up and down from the quantity `name`, if it has two."""
-    up, down = (names.get(f"{name}_error_{side}") for side in _SIDES[0])
-    if up is not None and down is not None:
-        return up, down
-    if up is not None or down is not None:
-        raise ValueError(f"Name both {name}_error_up and {name}_error_down, or only {name}_error.")
-    headers = table.colnames
-    spelt, given = list(map(cells.spelling, headers)), names.get(name, name)
-    if given is None or f"{name}_error" in names:
-        return None
-    value = cells.spelling(cells.header_of(table, given) if name in names else name)
-    if value not in spelt:
-        return None
-    following = spelt.index(value) + 1
-    own = cells.split_header(headers[following - 1])[0]
-    if {f"E_{own}", f"e_{own}"} <= set(headers):  # as VizieR names them
-        return f"E_{own}", f"e_{own}"
-    # Errors that name no quantity must follow theirs, unless there is no other.
-    alone = not any(_LIKE_A_MEASUREMENT.match(each) for each in spelt if each != value)
-    near = range(len(headers))[slice(None) if alone else slice(following, following + 2)]
-    for sides in _SIDES:
-        for stem in cells.error_spellings(value):
-            if all(stem + side in spelt for side in sides):
-                up, down = (headers[spelt.index(stem + side)] for side in sides)
-                return up, down
-        for stem in "error", "err", "e":
-            bare = [k for k in near if spelt[k] in (stem + side for side in sides)]
-            if len(bare) == 2:
-                return headers[bare[0]], headers[bare[1]]
-    return None
-
-
-def _both_sides(opened: Table, names: Names, units: Mapping[str, Any]) -> list[Columns]:
-    """The table with its errors up, and any with them down."""
-    pairs = {name: _uneven_errors(opened, names, name) for name in RING_MEASURED}
-    uneven = {f"{name}_error": pair for name, pair in pairs.items() if pair}
-    headers = [cells.header_of(opened, column) for pair in uneven.values() for column in pair]
-    opened = Table(opened, copy=False)
-    for header in headers:
-        if opened[header].dtype.kind in "iuf":
-            opened.replace_column(header, abs(opened[header]))  # one down may carry its sign
-    plain = {k: x for k, x in names.items() if not k.endswith(("_error_up", "_error_down"))}
-    sides = [
-        Columns(opened, RING_STANDARDS, plain | {k: x[side] for k, x in uneven.items()}, units)
-        for side in range(2 if uneven else 1)
-    ]
+def _warn_of_unread(sides: list[Columns], names: Names) -> None:
+    """A sphere's quantities have many spellings, so one is easily missed."""
     taken = {header for side in sides for header in side.headers.values()}
-    left_out = {cells.spelling(name) for name, given in names.items() if given is None}
-    for header in opened.colnames:
+    for header in sides[0].table.colnames if None not in names.values() else ():
         spelt = cells.spelling(header)
-        if (
-            header not in taken
-            and _LIKE_A_MEASUREMENT.match(spelt)
-            and not left_out
-            and "err" not in spelt
-        ):
-            warnings.warn(
+        if header not in taken and LIKE_A_MEASUREMENT.match(spelt) and "err" not in spelt:
+            checks.warn(
                 f"The column {header!r} is not read. If it is a measurement, say which, as in "
-                f"columns={{'sigma_los': {header!r}}}.",
-                stacklevel=5,
+                f"columns={{'sigma_los': {header!r}}}."
             )
-    return sides
 
 
 def read(
     opened: Table, names: Names, units: Mapping[str, Any], kernel: Kernel | None
 ) -> Observations:
     """See `Observations.read`."""
-    table, *_ = sides = _both_sides(opened, names, units)
+    table, *_ = sides = both_sides(opened, RING_STANDARDS, names, units)
+    _warn_of_unread(sides, names)
     measured = measured_rows(table, "R", [*RING_MEASURED, *COUNTS])
     binned = any(name.startswith(("fraction", "count_")) for name in measured)
     moving = [name for name in measured if name.startswith(("sigma", "v2", "v4"))]
@@ -134,7 +77,7 @@ def _constraints(
         if stem == "count":
             yield _counts(table, name, rows, R[rows], options)
             continue
-        value, error = np.mean([measurements(side, name)[:, rows] for side in sides], axis=0)
+        value, error = measurements(sides, name)[:, rows]
         options |= errors_of(table, name, rows, table.series("covariance"), error)
         if stem == "fraction":
             edges, R_range = histogram_of(table, "R", rows, value)

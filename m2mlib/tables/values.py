@@ -44,8 +44,12 @@ def centres(table: Columns, used: Any, axis: str) -> Array:
     return np.where(edged, (low + high) / 2, table[axis])
 
 
-def measurements(table: Columns, name: str) -> Array:
-    """The values and errors of one quantity, as two rows."""
+def measurements(sides: list[Columns], name: str) -> Array:
+    """The values and errors of one quantity, as two rows. The `sides`' errors are averaged."""
+    return np.mean([_of_one_side(table, name) for table in sides], axis=0)
+
+
+def _of_one_side(table: Columns, name: str) -> Array:
     other = f"{name}_error"
     value, error = table[name], table[other]
     _refuse_placeholders(table, name, signed=name == "mean_v")

@@ -31,6 +31,7 @@ def test_exact_samples_give_their_fractions_and_no_empty_bin_is_exact():
 
 
 @pytest.mark.parametrize(("error", "weighted"), [(0, False), (0, True), (5, False)])
+@pytest.mark.slow
 def test_errors_of_samples_match_their_scatter(error, weighted):
     rng, found = np.random.default_rng(2), []
     for _ in range(40):
@@ -43,6 +44,7 @@ def test_errors_of_samples_match_their_scatter(error, weighted):
     assert peak == pytest.approx(TRUTH[5:7].sum(), abs=0.015)  # 0.05 lower with the errors left in
 
 
+@pytest.mark.slow
 def test_proper_motions_alone_give_the_true_histogram():
     rng = np.random.default_rng(3)
     mocks = (catalogues.read(catalogues.mock(3000, rng=rng)) for _ in range(25))

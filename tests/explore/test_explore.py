@@ -140,3 +140,12 @@ def test_quick_moves_draw_only_where_they_end_and_text_stays_text():
     asyncio.run(drag())
     assert drawn == [0, 49]
     assert "&lt;b&gt;" in explorer.widget.children[1].value
+
+
+def test_a_fault_in_a_frame_is_shown_and_stops_the_play():
+    player = Player(lambda figure, frame: str(1 / (1 - frame)), 4)
+    button = sliders(player)["Play"]
+    with pytest.raises(ZeroDivisionError):
+        button.value = True
+    assert not button.value
+    assert "by zero" in player.widget.children[1].value

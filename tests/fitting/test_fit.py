@@ -56,6 +56,7 @@ def test_the_papers_fit_to_gaia(gaia):
     assert 68.5 < found.potential.omega < 70.5
 
 
+@pytest.mark.slow
 def test_the_papers_comparisons(start, mock):
     matched = m2m.datasets.paper_mock(kernel=m2m.Epanechnikov(0.025))
     zsun, omega = np.linspace(0.035, 0.075, 9), np.linspace(0.95, 1.65, 11)

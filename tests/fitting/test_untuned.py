@@ -79,6 +79,7 @@ def test_the_guess_covers_one_sided_data_and_needs_velocities(gaia):
         m2m.Model.guess(m2m.Observations([gaia[0]]))
 
 
+@pytest.mark.slow
 def test_the_suns_velocity_is_recovered_from_means_and_from_a_histogram():
     z, kernel, potential = np.linspace(-0.3, 0.3, 9), m2m.Epanechnikov(0.06), m2m.Harmonic(70)
     density = measured(

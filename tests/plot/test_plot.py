@@ -61,3 +61,20 @@ def test_no_curve_is_cut_off_at_the_top(small_fit):
         peaks = [np.nanmax(np.asarray(line.get_ydata(), float)) for line in ax.lines]
         assert max(peaks) < ax.get_ylim()[1]
     plt.close("all")
+
+
+def test_a_rule_on_the_user_s_axes_is_not_taken_for_a_curve(gaia):
+    fit = m2m.fit(m2m.Model.guess(gaia, n=400, rng=1), gaia)
+    _, (plain, ruled) = plt.subplots(2)
+    ruled.axvline(0)
+    for ax in plain, ruled:
+        m2m.plot.profile(fit, ax=ax)
+    assert ruled.get_ylim() == plain.get_ylim()
+    plt.close("all")
+
+
+def test_the_user_s_axes_are_for_heights_whatever_comes_first(small_fit):
+    data, (_, ax) = m2m.Observations([EVERY_KIND[4], EVERY_KIND[0]]), plt.subplots()
+    m2m.plot.residuals(replace(small_fit, data=data, predicted=data.value), ax=ax)
+    assert "height" in ax.get_xlabel()
+    plt.close("all")

@@ -64,6 +64,7 @@ def test_a_loaded_custom_constraint_can_be_sent_to_another_process(small_fit, tm
     assert sent.model.predict(sent.data) == small_fit.model.predict(own)
 
 
+@pytest.mark.slow
 def test_a_chain_takes_little_more_memory_than_its_particles(mock, tmp_path):
     fit = m2m.fit(m2m.datasets.paper_model(10_000), mock, steps=2, dt=0.1, eps=1e-4)
     options = {"chains": 2, "rng": 1, "checkpoint": tmp_path / "run.nc"}

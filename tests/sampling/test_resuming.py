@@ -116,6 +116,16 @@ def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
         sample(0, checkpoint=path, rng=2)
 
 
+def test_a_nuts_chain_that_chose_its_own_length_extends(default_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("m2mlib.schwarzschild.sampler.ROUNDS", (2, 3))
+    fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["omega"])
+    options = {"chains": 1, "warmup": 20, "thin": 5, "checkpoint": tmp_path / "run.nc"}
+    first = m2m.schwarzschild.sample(fit, rng=1, **options)
+    longer = m2m.schwarzschild.sample(fit, draws=7, executor=Interrupting(1), **options)
+    assert longer["omega"].shape == (1, 7)
+    assert np.array_equal(longer["omega"][:, :5], first["omega"])
+
+
 def wait_for(condition):
     for _ in range(2400):
         if condition():

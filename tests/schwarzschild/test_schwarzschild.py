@@ -116,6 +116,7 @@ def test_the_answer_does_not_depend_on_the_particles(mock):
     assert first.model.parameters == pytest.approx(second.model.parameters, rel=0.005)
 
 
+@pytest.mark.slow
 def test_with_no_information_the_sampler_returns_the_priors(start, mock):
     vague = m2m.Observations(replace(c, error=c.error * 1e12) for c in mock)
     priors = {"zsun": stats.uniform(0, 0.1), "omega": stats.norm(1.0, 1.0)}

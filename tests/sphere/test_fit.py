@@ -100,6 +100,7 @@ def test_two_populations_share_a_potential():
 
 
 @SHORT
+@pytest.mark.slow
 def test_the_papers_force_of_change_fits_the_weights_and_the_distance():
     distance, arcmin = 2.0, np.pi / 10800
     data = m2m.Observations(
@@ -145,6 +146,7 @@ def test_the_averaged_gradient_matches_finite_differences():
 
 
 @SHORT
+@pytest.mark.slow
 def test_a_chain_resumes_saves_and_plots(plummer_fit, tmp_path):
     with ThreadPoolExecutor(2) as pool:
         whole = m2m.sample(plummer_fit, draws=3, chains=2, rng=1, executor=pool)

@@ -1,5 +1,7 @@
 """A sphere's profiles, as they are published and as we write them."""
 
+import shutil
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -116,7 +118,8 @@ def test_a_written_table_is_read_back(make, ending, tmp_path):
         assert alike(ours, theirs)
 
 
-def test_the_files_of_the_first_format_with_spheres_still_open():
+@pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
+def test_the_files_of_the_first_format_with_spheres_still_open_and_resume(tmp_path):
     assert m2m.Observations.read(FILES / "written_rings.csv").value == pytest.approx(
         every_kind().value
     )
@@ -124,3 +127,8 @@ def test_the_files_of_the_first_format_with_spheres_still_open():
     assert [type(c).__name__ for c in chain.fit.data] == ["StarCounts", "VelocityCounts"]
     wanted = chain["stellar_mass"] / 8**0.5
     assert chain.profiles(0.25)["mass"].draws == pytest.approx(wanted)
+    path = shutil.copy(FILES / "sphere_chain_format_2.nc", tmp_path)
+    options = {"chains": 1, "warmup": chain.settings["warmup"], "checkpoint": path}
+    again = m2m.schwarzschild.sample(chain.fit, draws=2, **options)
+    assert np.array_equal(again["chi2"], chain["chi2"])
+    assert m2m.schwarzschild.sample(chain.fit, draws=3, **options)["chi2"].shape == (1, 3)
