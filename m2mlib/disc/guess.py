@@ -39,7 +39,7 @@ def _scales(data: Observations, potential: Potential | None) -> tuple[float, flo
     variances = [np.median(c.value) for c in data if c.power == 2 and c.per_star]
     variances += [p.value.max() / d.value.max() for p in pressures for d in densities]
     for histogram in (c for c in data if isinstance(c, VelocityHistogram)):
-        centres = np.mean(histogram.velocity_bins, axis=0)
+        centres = histogram.centres
         variances.append(np.cov(centres, aweights=np.maximum(histogram.value, 1e-9), ddof=0))
     variances = [variance for variance in variances if variance > 0]
     if not variances and potential is None:

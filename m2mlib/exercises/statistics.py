@@ -17,7 +17,7 @@ def _near(found: Array | float, wanted: Array | float) -> bool:
 
 
 def _correlation(x: Array, y: Array) -> float:
-    return float(np.cov(x, y)[0, 1] / (x.std() * y.std()))
+    return float(np.corrcoef(x, y)[0, 1])
 
 
 def resample(function: Callable[..., Any], random: np.random.Generator) -> None:

@@ -180,3 +180,8 @@ class BaseHistogram(BaseConstraint):
     @property
     def velocity_bins(self) -> tuple[Array, Array]:
         return self.edges[:-1], self.edges[1:]
+
+    @property
+    def centres(self) -> Array:
+        """The velocity in the middle of each bin."""
+        return np.mean(self.velocity_bins, axis=0)

@@ -32,7 +32,7 @@ def seen(model: Model, constraint: Constraint, looks: int = 1) -> Array:
 def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:
     """The abscissae of a smooth curve through a constraint, and a constraint that measures it."""
     if isinstance(constraint, VelocityHistogram):
-        return np.mean(constraint.velocity_bins, axis=0), constraint
+        return constraint.centres, constraint
     margin = 0.1 * np.ptp(constraint.z) or 3 * np.max(constraint.kernel.reach)
     z = np.linspace(constraint.z.min() - margin, constraint.z.max() + margin, 150)
     kernel = type(constraint.kernel)(np.median(constraint.kernel.width))
@@ -77,7 +77,7 @@ def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
 def abscissa(constraint: Constraint, data: Observations) -> tuple[Array, str, str]:
     """Where a constraint's points are drawn, and the label and scale of that axis."""
     if isinstance(constraint, VelocityHistogram):
-        return np.mean(constraint.velocity_bins, axis=0), style.label("vz", data), "linear"
+        return constraint.centres, style.label("vz", data), "linear"
     return constraint.z, style.label("height", data), "linear"
 
 
@@ -142,7 +142,7 @@ def velocities(
     )
     everyone = np.ones(len(particles.rows))
     bins = VelocityHistogram(edges, edges[1:], 1.0, z_range=(-reach, reach), population=everyone)
-    x = curve_of(bins)[0]
+    x = bins.centres
 
     def measure(model: Model, looks: int) -> Array:
         return seen(replace(model, vsun=0.0), bins, looks) / np.diff(edges)

@@ -108,7 +108,7 @@ def abscissa(c: Any, data: Observations) -> tuple[Array, str, str]:
     """Where a constraint's points are drawn, and the label and scale of that axis."""
     if isinstance(c, VelocityHistogram):
         across = rf"$v_\mathrm{{{c.component}}}$" + _speed_unit(c, data)
-        return np.mean(c.velocity_bins, axis=0), across, "linear"
+        return c.centres, across, "linear"
     return c.R, "projected radius, $R$ (arcmin)" if c.angular else style.label("R", data), "log"
 
 
@@ -146,7 +146,7 @@ def velocities(
         ring, everyone = (0, within or 2 * particles.radius.max()), np.ones(len(particles.rows))
         bins = VelocityHistogram(edges, edges[1:], 1.0, R_range=ring, population=everyone)
         seen = _seen(fit.model, Observations([bins])) / np.diff(edges)
-        axes[0].plot(np.mean(bins.velocity_bins, axis=0), seen, **style.FIT)
+        axes[0].plot(bins.centres, seen, **style.FIT)
         axes[0].set(xlabel=r"$v_\mathrm{los}$" + _speed_unit(bins, fit.data), ylabel="$p(v)$")
     return finish(axes[-1], own)
 

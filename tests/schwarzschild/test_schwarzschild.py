@@ -71,9 +71,8 @@ def test_the_samplers_shear_keeps_volumes_and_gradients():
     y = 0.3 * np.random.default_rng(1).normal(size=posterior.initial.size)
     y[2:5] = 0.4, -0.4, 0.5  # far enough along the ridge for it to bend
     assert density.locate(y) != pytest.approx(posterior.initial + y, abs=1e-3)
-    assert np.linalg.det(
-        optimize.approx_fprime(y, lambda y: density.locate(y), 1e-7)
-    ) == pytest.approx(1, abs=1e-5)
+    jacobian = optimize.approx_fprime(y, density.locate, 1e-7)
+    assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-5)
     assert_is_the_gradient(density, y)
 
 
