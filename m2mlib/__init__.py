@@ -9,6 +9,7 @@ import importlib
 from types import ModuleType
 
 from . import sphere
+from .checks import ConvergenceWarning, ReliabilityWarning
 from .disc import geometry as _disc  # noqa: F401 (importing a geometry registers it)
 from .disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
 from .disc.custom_potentials import CustomPotential
@@ -26,7 +27,6 @@ from .model.priors import Entropy, GaussianProcess
 from .results.chain import Chain
 from .results.fit import Fit
 from .results.loading import load
-from .results.report import ConvergenceWarning, ReliabilityWarning
 from .sampling.sampler import sample
 
 # These load on first use, which keeps matplotlib, astropy and widgets out of `import m2mlib`.

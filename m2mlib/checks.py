@@ -27,6 +27,14 @@ SURFACE_DENSITY: Units = ("Msun/pc2",)
 TRACER_DENSITY: Units = ("pc-3", "Msun pc-3", "kpc-1", "")
 
 
+class ReliabilityWarning(UserWarning):
+    """A result rests on something other than the data, or does not fit them."""
+
+
+class ConvergenceWarning(ReliabilityWarning):
+    """A fit has not settled, or a chain is too short to trust."""
+
+
 def array(name: str, value: Any, units: Units = PURE) -> Array:
     """Return `value` as a new, finite, read-only array, converting a Quantity to `units`."""
     mask = getattr(value, "mask", False)  # pandas has a method of this name

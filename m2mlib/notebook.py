@@ -15,10 +15,11 @@ import matplotlib.pyplot as plt
 from IPython.display import Image, display
 
 from . import checks
+from .checks import ConvergenceWarning, ReliabilityWarning
 from .exercises import verdict
 from .plot.style import STYLE
 from .results.chain import TOO_SHORT
-from .results.report import ConvergenceWarning, ReliabilityWarning, text_table
+from .results.report import text_table
 
 
 def _text(name: str, value: Any) -> str:

@@ -10,7 +10,13 @@ import m2mlib
 sys.path.insert(0, str(Path(__file__).parent))
 
 project, release = "m2mlib", m2mlib.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx-mathjax-offline", "reference"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",
+    "reference",
+]
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/site/reference.rst", "notebooks/*.ipynb"]
 

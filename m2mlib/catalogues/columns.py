@@ -1,7 +1,7 @@
 """Find the astrometry in a table, in whatever frame, units and names it has."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from astropy import units as u
 from .. import checks
 from ..checks import Array
 from ..model import units as rules
+from ..model.provenance import ReadingLog
 from ..tables import cells
+from . import unread
 from .names import DEPTHS, IN_PARSECS, IN_PARTS, MOTIONS, POSITIONS, QUANTITIES, WITH_ERRORS
 
 _PARTNERS = {
@@ -18,6 +20,7 @@ _PARTNERS = {
     for pair in (*POSITIONS, *MOTIONS, ("x", "y"), ("v_x", "v_y"))
     for a, b in (pair, pair[::-1])
 }
+_ALONG_THE_SIGHT = "radial_velocity", "v_los"
 _SEXAGESIMAL = re.compile(r"([-+−]?)\s*(\d+)[\s:hd°]+(\d+)[\s:m']+(\d+\.?\d*)[s\"]?")
 
 
@@ -32,8 +35,8 @@ class StarColumns:
     def __init__(
         self, table: Any, names: Mapping[str, str | int | None], units: Mapping[str, Any]
     ) -> None:
-        keys = [*self.quantities, *(f"{key}_error" for key in self.with_errors)]
-        checks.known("quantity", [*names, *units], keys)
+        self.keys = [*self.quantities, *(f"{key}_error" for key in self.with_errors)]
+        checks.known("quantity", [*names, *units], self.keys)
         self.table, self.given = table, {key: cells.as_unit(unit) for key, unit in units.items()}
         self.named = {k: cells.header_of(table, x) for k, x in names.items() if x is not None}
         self.left_out = names.keys() - self.named.keys()
@@ -50,6 +53,51 @@ class StarColumns:
             self._check_numbers(key)
         cells.complain(self.faults)
 
+    @property
+    def unread(self) -> list[str]:
+        """The columns that are not read as anything."""
+        taken = {*self.headers.values(), *self.named.values()}
+        for parts in IN_PARTS.values():
+            taken |= set(parts) if parts[0] in taken else set()
+        return [name for name in self.table.colnames if name not in taken]
+
+    def describe(self, log: ReadingLog) -> None:
+        """Record which column is read as what, and in which unit."""
+        for key, header in self.headers.items():
+            quantity = self.quantities.get(key.removesuffix("_error"))
+            if quantity is None or self._is_sexagesimal(key):
+                log.column(header, self._meaning(key), "sexagesimal form" * bool(quantity))
+            else:
+                unit = self.unit_of(key)
+                log.column(header, self._meaning(key), unit or quantity.unit, assumed=unit is None)
+        log.unread(self.unread)
+
+    def _meaning(self, key: str) -> str:
+        return key
+
+    def warn_of_unread_errors(
+        self, log: ReadingLog, *, anywhere: Collection[str] = (), supplied: Collection[str] = ()
+    ) -> None:
+        """Name any column that could be an error which is neither found nor `supplied`.
+
+        For the quantities in `anywhere`, a column may be suspected for its values alone.
+        """
+        for key in self.with_errors:
+            error = f"{key}_error"
+            if (
+                key not in self.headers
+                or key in supplied
+                or error in {*self.headers, *self.left_out}
+            ):
+                continue
+            header, quantity = self.headers[key], self.quantities[key]
+            found = unread.possible_errors(
+                self.table, header, quantity, self.unread, anywhere=key in anywhere
+            )
+            if found:
+                lack = f"so {header!r} has no errors, and its noise would be taken for real motion"
+                log.warn(unread.advice(found, f"the standard error of {header!r}", error, lack))
+
     def _candidates(self, key: str) -> list[str]:
         """The columns that could be `key`: by the user's word, else by name, else by UCD."""
         if key in self.left_out:
@@ -63,7 +111,7 @@ class StarColumns:
         if value != key:
             # Another velocity's or distance's error is not this one's. A corrected parallax's is.
             others = spellings if value != "distance" else []
-            if value in ("radial_velocity", "v_los") and value not in self.named:
+            if value in _ALONG_THE_SIGHT and value not in self.named:
                 others = [*spellings[:2], "v"]
             stems = dict.fromkeys([cells.spelling(self.headers[value]), *others])
             spellings = [spelt for stem in stems for spelt in cells.error_spellings(stem)]
@@ -81,7 +129,12 @@ class StarColumns:
         alike = [name for name, ucd in ucds.items() if re.match(pattern, ucd)]
         parts = IN_PARTS.get(key, ("",))
         whole = [parts[0]] if all(part in free for part in parts) else []
-        return whole or [name for name in alike if "meta.main" in ucds[name]] or alike
+        found = whole or [name for name in alike if "meta.main" in ucds[name]] or alike
+        if found or value == key:
+            return found
+        aliases = [cells.spelling(value), *self.quantities[value].aliases.split()]
+        aliases += ["v", "vel", "velocity"] * (value in _ALONG_THE_SIGHT)
+        return unread.spelt_like_an_error(self.table, self.headers[value], aliases, self.unread)
 
     def _take(self, key: str) -> None:
         candidates = self._candidates(key)
@@ -101,7 +154,7 @@ class StarColumns:
         for key in form:
             self._take(key)
         if missing := [key for key in form if key not in self.headers]:
-            others = " or ".join(" and ".join(other) for other in forms if other != form)
+            others = ", or ".join(" and ".join(other) for other in forms if other != form)
             self.faults.append(
                 f"The catalogue has no column for {', '.join(missing)}, nor for {others}. Its "
                 f"columns are {', '.join(self.table.colnames):.300}. Export what is missing, or "
@@ -111,17 +164,15 @@ class StarColumns:
 
     def _label(self, key: str) -> Any:
         """The unit that the table gives."""
-        header = self.headers[key]
-        unit = cells.as_unit(rules.unit_of(self.table[header]) or cells.split_header(header)[1])
-        return None if unit == u.one else unit
+        return unread.stated_unit(self.table, self.headers[key])
 
-    def _unit(self, key: str) -> Any:
+    def unit_of(self, key: str) -> Any:
         """An error follows its value, and one of a pair the other, unless it has its own unit."""
         value, label = key.removesuffix("_error"), self._label(key)
         if key in self.given:
             return self.given[key]
         if value != key:
-            return self._unit(value) if label is None or label == self._label(value) else label
+            return self.unit_of(value) if label is None or label == self._label(value) else label
         partner = _PARTNERS.get(key)
         if partner not in self.headers or self._is_sexagesimal(partner):
             known = key == "distance" and cells.spelling(self.headers[key]) in IN_PARSECS.split()
@@ -144,7 +195,7 @@ class StarColumns:
         header, wanted = self.headers[key], self.quantities[key.removesuffix("_error")].unit
         if self._is_sexagesimal(key):
             return 15.0 if key == "ra" else 1.0
-        unit = self._unit(key)
+        unit = self.unit_of(key)
         if unit is None and key == "distance":
             self.faults.append(
                 f'Column {header!r} has no unit. Give units={{"distance": "pc"}}, or "kpc".'
@@ -212,13 +263,13 @@ class StarColumns:
         column = self.table[self.headers[key]][rows]
         if self.headers[key] == IN_PARTS.get(key, ("",))[0]:
             whole, minutes, seconds, *sign = (self.table[part][rows] for part in IN_PARTS[key])
-            angle = _floats(whole) + _floats(minutes) / 60 + _floats(seconds) / 3600
+            angle = cells.floats(whole) + cells.floats(minutes) / 60 + cells.floats(seconds) / 3600
             for signs in sign:
                 angle *= np.where(np.ma.filled(signs.astype(str), "+") == "-", -1, 1)
             return angle * self.factors[key]
         if column.dtype.kind not in "fiu":
             return np.array([_angle(str(cell)) for cell in column]) * self.factors[key]
-        return _floats(column) * self.factors[key]
+        return cells.floats(column) * self.factors[key]
 
 
 class Astrometry(StarColumns):
@@ -243,10 +294,6 @@ class Astrometry(StarColumns):
         if radial_velocities:
             self._take("radial_velocity")
         self._finish()
-
-
-def _floats(column: Any) -> Array:
-    return np.where(np.ma.getmaskarray(column), np.nan, np.asarray(column, dtype=np.float64))
 
 
 def _angle(text: str) -> float:

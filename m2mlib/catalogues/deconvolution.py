@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, ConvergenceWarning
 from ..compiled.deconvolution import AMPLITUDE, WEIGHT
 from ..disc.constraints import MeanV, MeanV2
 from ..progress import Tick, bar, cores
-from ..results.report import ConvergenceWarning
 from ..sampling.workers import Workers
 from . import mixture
 from .profile import Bins, Profile

@@ -1,6 +1,10 @@
-"""What catalogues call each quantity."""
+"""What catalogues call each quantity, and what they write where it is missing."""
 
 from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Array
 
 
 class Quantity(NamedTuple):
@@ -61,10 +65,32 @@ _ALONG = QUANTITIES["radial_velocity"]
 MEMBER_QUANTITIES = {key: QUANTITIES[key] for key in ("ra", "dec", "pmra", "pmdec")} | {
     "x": Quantity("kpc", "xi"),
     "y": Quantity("kpc", "eta"),
-    "v_los": _ALONG._replace(aliases=f"radialvelocity {_ALONG.aliases} vz"),
+    "R": Quantity("kpc", "radius rad rproj rprojected projectedradius sep separation"),
+    "v_los": _ALONG._replace(
+        aliases=f"radialvelocity {_ALONG.aliases} vz hv vel velocity vr vh vbary cz "
+        "meanrv rvmean vmean vgsr vlsr"
+    ),
     "v_x": Quantity("km/s", ""),
     "v_y": Quantity("km/s", ""),
     "membership": Quantity(
-        "", "pmem pmemb pmember memberprob membershipprobability memb mmb prob proba probability"
+        "",
+        "member members ismember memberflag flagmember memflag mem memb mmb mm mbr "
+        "pmem pmemb pmember pmmb memprob membprob memberprob probmem probmemb probmember "
+        "membershipprob membershipprobability prob proba probability logodds lnodds",
     ),
 }
+IDENTIFIERS = "id", "star", "starid", "name", "starname", "sourceid", "objid", "object", "target"
+_PLACEHOLDERS = [
+    sign * (10.0**digits - last)
+    for sign in (1, -1)
+    for digits in range(3, 8)
+    for last in (1, 0.1, 0.01)
+]
+
+
+def without_placeholders(values: Array) -> Array:
+    """With NaN for -999, 9999.99 and their like, which stand for "not measured"."""
+    stored = np.append(
+        _PLACEHOLDERS, np.array(_PLACEHOLDERS, np.float32).astype(float)
+    )  # in either precision
+    return np.where(np.isin(values, stored), np.nan, values)

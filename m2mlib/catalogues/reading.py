@@ -1,6 +1,5 @@
 """Read a star catalogue, and account for every row that cannot be used."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -9,9 +8,11 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..model.provenance import ReadingLog
 from ..model.units import KM_S, conversion, unit_of
 from ..tables import cells
 from ..tables.opening import Limits, Opening, open_table
+from . import unread
 from .columns import Astrometry
 from .names import IN_PARTS, QUANTITIES, WITH_ERRORS
 from .stars import MAX_STARS, Measured, Stars, project
@@ -19,7 +20,6 @@ from .stars import MAX_STARS, Measured, Stars, project
 LIMITS = Limits(rows=MAX_STARS, file_bytes=500_000_000, memory_bytes=1_500_000_000)
 FASTEST = 3000.0  # km/s: beyond any known star, and below stand-ins for "none" such as 9999
 _ROWS_AT_ONCE = 100_000
-LIKE_A_RADIAL_VELOCITY = re.compile(r"^(h?rv|vr$|vrad|vhel|vlos|vel|cz$)|radialvel|rv$")
 
 
 def read(
@@ -66,19 +66,22 @@ def read(
     opening = Opening(format, encoding, dataset)
     table = open_table(source, opening, LIMITS, positional=positional, essential=essential)
     astrometry = find(table)
-    notes = _notes_on_columns(astrometry) if radial_velocities else []
-    arrays, usable, dropped, counts = _convert(
-        astrometry, _constants(astrometry, errors or {}), least
-    )
+    constants, log = _constants(astrometry, errors or {}), ReadingLog.of(source)
+    astrometry.describe(log)
+    astrometry.warn_of_unread_errors(log, supplied=constants)
+    if radial_velocities:
+        _warn_of_unread_velocities(astrometry, log)
+    arrays, usable, dropped, counts = _convert(astrometry, constants, least)
     if not usable.any():
         reasons = "; ".join(f"{why} ({number:,})" for why, number in dropped.items())
         raise ValueError(
             f"None of the catalogue's {len(table):,} rows can be used: {reasons or 'it is empty'}. "
             "Check the columns and their units, or lower min_parallax_over_error."
         )
+    notes = list(log.provenance.lines())
     notes += [f"{note}: {number:,}." for note, number in counts.items() if number]
-    if unread := table.meta.get("unread"):
-        notes.append(f"{len(unread)} other columns were too large to read: name any with keep=.")
+    if too_large := table.meta.get("unread"):
+        notes.append(f"{len(too_large)} other columns were too large to read: name any with keep=.")
     chosen = type(table)()
     for name in table.colnames:  # one at a time, so that the table is never there twice
         chosen.add_column(table.columns.pop(name)[usable], name=name, copy=False)
@@ -86,19 +89,15 @@ def read(
     return Stars(**arrays, table=chosen, dropped=dropped, notes=tuple(notes))
 
 
-def _notes_on_columns(astrometry: Astrometry) -> list[str]:
+def _warn_of_unread_velocities(astrometry: Astrometry, log: ReadingLog) -> None:
     if "radial_velocity" in {*astrometry.headers, *astrometry.left_out}:
-        return []
-    names = astrometry.table.colnames
-    alike = [name for name in names if LIKE_A_RADIAL_VELOCITY.search(cells.spelling(name))]
-    for name in alike[:1]:
-        note = (
+        return
+    # A catalogue may also hold U, V and W, so here a unit of velocity alone is no sign.
+    for name in unread.named_like_velocities(astrometry.unread)[:1]:
+        log.warn(
             f"The column {name!r} is not read. If it is the heliocentric radial velocity, give "
             f'columns={{"radial_velocity": {name!r}}}, and if not, radial_velocities=False.'
         )
-        checks.warn(note)
-        return [note]
-    return []
 
 
 def _constants(astrometry: Astrometry, errors: Mapping[str, Any]) -> dict[str, float]:

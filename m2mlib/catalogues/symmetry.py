@@ -6,26 +6,19 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from .sightings import Sightings
+from ..model.provenance import ReadingLog
+from .star_sample import FEWEST_STARS, StarSample, median, spread
 
 _HALO_SPEED = 300.0  # km/s: how fast it might cross the sky, along one axis, if nothing says
 _CLIP = 5.0  # dispersions, beyond which a star says nothing about the mean
 _CLEAR = 16.0  # a χ² of two degrees of freedom that chance passes once in 3,000 times
 _SLOW, _ROUND = 0.2, 0.15  # the rotation over the dispersion, and the ellipticity, that do no harm
+_MOST_DEPTH_NOISE = 0.5  # of the spread of the velocities on the sky, beyond which one is left out
+_RECEDING = 3000.0  # km/s, from which the expansion of the universe adds 1% to a dispersion
 _SECTORS, _FEWEST_FOR_SECTORS = 12, 300
 
 
-def median(values: Array, weights: Array) -> float:
-    """The weighted one."""
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
-
-
-def spread(values: Array, weights: Array) -> float:
-    """The standard deviation of a Gaussian with the same quartiles, which outliers cannot move."""
-    return median(np.abs(values - median(values, weights)), weights) / 0.6745
-
-
-def _information(stars: Sightings, velocity: Array) -> Array:
+def _information(stars: StarSample, velocity: Array) -> Array:
     """The weight of each velocity in a mean: 0 if it is missing or an outlier."""
     weights = np.zeros(velocity.shape)
     for row, values, errors in zip(weights, velocity, stars.error, strict=True):
@@ -36,10 +29,12 @@ def _information(stars: Sightings, velocity: Array) -> Array:
     return weights
 
 
-def _perspective(stars: Sightings, distance: float | None) -> Array:
+def _perspective(stars: StarSample, distance: float | None) -> Array:
     """How a motion along x, y and the line of sight adds to each velocity: (3, 3, stars)."""
-    off = stars.radius / (distance or np.inf)
-    on, cos, sin = np.sqrt(1 - np.minimum(off, 1) ** 2), np.cos(stars.angle), np.sin(stars.angle)
+    off = stars.radius / (distance or np.inf)  # the sine of the angle from the centre
+    on = np.sqrt(1 - np.minimum(off, 1) ** 2)
+    # Where a star's direction from the centre is unknown, these take their means.
+    cos, sin = np.nan_to_num([np.cos(stars.angle), np.sin(stars.angle)])
     return np.array([[off * cos, on * cos, -sin], [off * sin, on * sin, cos], [on, -off, 0 * on]])
 
 
@@ -48,8 +43,13 @@ def _normal_equations(shapes: Array, velocity: Array, weights: Array) -> tuple[A
     return shapes * weights @ shapes.T, shapes @ (weights * np.nan_to_num(velocity.ravel()))
 
 
-def at_rest(stars: Sightings, distance: float | None) -> tuple[Sightings, list[str]]:
-    """The stars less the system's motion, as each sees it, and caveats if they then rotate."""
+def at_rest(
+    stars: StarSample, distance: float | None, log: ReadingLog, *, proper_motions: bool
+) -> StarSample:
+    """The stars less the system's motion, as each sees it. It warns if they then rotate.
+
+    `proper_motions` says that the velocities on the sky were found from angles, at one distance.
+    """
     shapes, motion = _perspective(stars, distance), np.zeros(3)
     moving = np.isfinite(stars.velocity[1:]).any()
     for _ in range(3):  # the outliers stand out once the motion is gone
@@ -60,11 +60,54 @@ def at_rest(stars: Sightings, distance: float | None) -> tuple[Sightings, list[s
     # Without proper motions, crossing the sky looks like rotation, and may explain some.
     unknown = 0.0 if moving or not distance else _HALO_SPEED / distance
     measured = stars.velocity - np.tensordot(motion * [moving, moving, 1], shapes, 1)
-    caveats = list(_rotation(stars, measured, weights, unknown))
-    return stars._replace(velocity=stars.velocity - np.tensordot(motion, shapes, 1)), caveats
+    if np.isfinite(stars.angle).all():
+        for caveat in _rotation(stars, measured, weights, unknown):
+            log.warn(caveat)
+    if abs(motion[2]) > _RECEDING:
+        log.note(
+            f"The system recedes at {motion[2]:,.0f} km/s. Its velocities are used as given, so if "
+            "they are cz, divide them by 1 + z for the dispersion in its own frame."
+        )
+    bulk = np.tensordot(motion, shapes, 1)
+    stars = stars._replace(velocity=stars.velocity - bulk)
+    if moving and proper_motions and distance:
+        stars = _allowing_for_depth(stars, bulk[1:], distance, log)
+    return stars
 
 
-def _rotation(stars: Sightings, velocity: Array, weights: Array, unknown: float) -> Iterator[str]:
+def _allowing_for_depth(
+    stars: StarSample, bulk: Array, distance: float, log: ReadingLog
+) -> StarSample:
+    """Treat each star's unknown depth as an error in its velocity on the sky.
+
+    A star that is z behind the centre has the proper motion (V + v) / (D + z), so at the distance
+    D it seems to move at v - V z / D about the system's `bulk` motion V. In a Plummer sphere of
+    radius a, the stars at R have ⟨z²⟩ = (a² + R²) / 2. A real system's depth is known only
+    roughly, so a component is left out where this error would be a large part of the dispersion.
+    What remains is mostly across V. That choice depends on position alone, so it adds no bias.
+    """
+    depth = np.sqrt((median(stars.radius, stars.weight) ** 2 + stars.radius**2) / 2)
+    noise = np.abs(bulk) * depth / distance
+    velocity, error = stars.velocity.copy(), stars.error.copy()
+    known = np.isfinite(velocity[1])
+    radial, tangential = velocity[1:, known]
+    across_the_bulk = np.arctan2(bulk[1, known], bulk[0, known]) + np.pi / 2
+    unaffected = radial * np.cos(across_the_bulk) + tangential * np.sin(across_the_bulk)
+    swamped = known & (noise > _MOST_DEPTH_NOISE * spread(unaffected, stars.weight[known]))
+    too_few = np.sum(known & ~swamped, axis=1, keepdims=True) < FEWEST_STARS
+    swamped |= known & too_few
+    error[1:] = np.hypot(error[1:], noise)
+    velocity[1:][swamped] = error[1:][swamped] = np.nan
+    if swamped.any():
+        log.note(
+            f"The system crosses the sky at {np.median(np.hypot(*bulk)):.3g} km/s, so a star's "
+            f"unknown depth adds to its proper motion. That is allowed for, and {swamped.sum():,} "
+            f"of the {2 * known.sum():,} components on the sky are left out, where it dominates."
+        )
+    return stars._replace(velocity=velocity, error=error)
+
+
+def _rotation(stars: StarSample, velocity: Array, weights: Array, unknown: float) -> Iterator[str]:
     """`unknown` is the scatter of the gradient across the sky that perspective alone could make."""
     half = median(stars.radius, stars.weight)
     lever = np.minimum(stars.radius / half, 2)  # so that the few farthest stars do not decide
@@ -86,16 +129,16 @@ def _rotation(stars: Sightings, velocity: Array, weights: Array, unknown: float)
                 )
 
 
-def _harmonic(stars: Sightings, which: Any, order: int) -> tuple[float, float]:
+def _harmonic(stars: StarSample, which: Any, order: int) -> tuple[float, float]:
     """The size of ⟨exp(i order angle)⟩ among some stars, and its χ²."""
     w = stars.weight[which]
     total = abs(np.sum(w * np.exp(1j * order * stars.angle[which])))
     return total / (w.sum() or 1), 2 * total**2 / (w @ w or 1)
 
 
-def complete_radius(stars: Sightings) -> float:
+def complete_radius(stars: StarSample) -> float:
     """The farthest star's, or if the field is clearly not round, that of the circle within it."""
-    if stars.radius.size >= _FEWEST_FOR_SECTORS:
+    if stars.radius.size >= _FEWEST_FOR_SECTORS and np.isfinite(stars.angle).all():
         farthest = np.zeros(_SECTORS)
         sector = np.floor(stars.angle / (2 * np.pi) * _SECTORS + 0.5).astype(int) % _SECTORS
         np.maximum.at(farthest, sector, stars.radius)
@@ -105,7 +148,7 @@ def complete_radius(stars: Sightings) -> float:
     return float(stars.radius.max())
 
 
-def shape_caveats(stars: Sightings, within: float) -> Iterator[str]:
+def shape_caveats(stars: StarSample, within: float) -> Iterator[str]:
     """Caveats if the stars `within` a radius are flattened, or off the centre."""
     quadrupole, chi2 = _harmonic(stars, stars.radius <= within, 2)
     if chi2 > _CLEAR and (ellipticity := 2 * quadrupole / (1 + quadrupole)) > _ROUND:

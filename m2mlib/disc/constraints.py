@@ -18,7 +18,8 @@ class Constraint(BaseConstraint):
 
     Give either `error` or a (points, points) `covariance`. `error` may have two rows, up and down,
     whose mean is taken. `kernel` says how the quantity was measured. For particles with several
-    rows of weights, `population` is the row that was measured, or one coefficient for each row.
+    rows of weights, `population` is the row that was measured, or one coefficient for each row. It
+    may also be a name, to which `Observations` gives a row.
 
     The model of a point is Σ w K(z) v^power over the particles. A new observable is a subclass
     that sets `power`, and any of `per_star`, `heliocentric`, `units` and `label`.

@@ -11,11 +11,14 @@ from ..checks import Array
 from ..model.potentials import FixedTable, FromFunction
 from .potentials import Potential
 
+_ENERGY_UNIT = "km2 s-2"
+
 
 class CustomPotential(FromFunction, Potential):
     """Φ = `function(z, **parameters)`, for a NumPy function that is even in z and rises with |z|.
 
-    A parameter that starts positive stays positive.
+    A Quantity that the function returns is converted to (km/s)². A parameter that starts positive
+    stays positive.
     """
 
     def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
@@ -23,8 +26,8 @@ class CustomPotential(FromFunction, Potential):
         self._check_even()
 
     def _energy(self, z: Array) -> Array:
-        plane = self.function(np.zeros(1), **self._values)
-        return np.asarray(self.function(z, **self._values), dtype=float) - np.ravel(plane)[0]
+        plane = self._evaluate(np.zeros(1), _ENERGY_UNIT)
+        return self._evaluate(z, _ENERGY_UNIT) - np.ravel(plane)[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,6 +11,7 @@ from ..model.geometry import Channel, Geometry
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
+from ..model.units import LARGEST
 from . import averaging, field, guess, isothermal, orbits, shells
 from .constraints import Constraint
 from .distribution import VerticalDistribution
@@ -59,6 +60,18 @@ def _blind_spots(names: list[str], data: Observations) -> dict[str, str]:
     return {name: reason for name, reason in reasons.items() if name in names}
 
 
+def _input_caveats(model: Model, data: Observations, *, by_steps: bool) -> list[str]:
+    """A caveat if the potential has masses in real units, but the heights cannot be in kpc."""
+    units = {unit for term in model.potential.terms for unit in term.units.values()}
+    farthest = np.abs(data.coordinate).max()
+    if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
+        return [
+            f"This potential needs heights in kpc, but the data reach {farthest:g}, which is far "
+            'beyond any disc. Give their unit, as in units={"z": "pc"} or as a Quantity.'
+        ]
+    return []
+
+
 def _channels(constraint: Constraint) -> list[Channel]:
     bins = zip(*constraint.velocity_bins, strict=True)
     return [(constraint.power, low, high, constraint.heliocentric) for low, high in bins]
@@ -102,6 +115,7 @@ DISC = Geometry(
     observer_scales=_observer_scales,
     check_free=_check_free,
     blind_spots=_blind_spots,
+    input_caveats=_input_caveats,
     fast_channels=((0.0, -np.inf, np.inf, 0.0), (2.0, -np.inf, np.inf, 0.0)),
     channels=_channels,
     room=rows_of,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, ConvergenceWarning
 from ..model.distributions import Trails
 from ..model.model import Model
 from ..model.observations import Observations
@@ -19,7 +19,6 @@ from ..model.priors import GaussianProcess
 from ..progress import Tick, bar
 from ..results import diagnosis
 from ..results.fit import Fit
-from ..results.report import ConvergenceWarning
 from . import tuning
 from .engine import Engine, tracked_particles
 from .posterior import Optimum, Posterior
@@ -67,7 +66,12 @@ class ParticlePosterior(Posterior):
             x = best.x
         return best._replace(converged=best.converged and bool(settled), path=path, chi2=chi2)
 
-    def uncovered(self, model: Model, x: Array) -> list[str]:
+    def diagnose_with_particles(self, best: Optimum, model: Model) -> diagnosis.Diagnosis:
+        """`diagnose`, which also judges the particles of the fitted `model`."""
+        found = self.diagnose(best)
+        return found._replace(caveats=(*found.caveats, *self._uncovered(model, best.x)))
+
+    def _uncovered(self, model: Model, x: Array) -> list[str]:
         """A caveat if the particles of the fitted `model` cannot stand for its f."""
         missing = self.predict(x) - self.trails.covered().predict(*self._arguments(x))
         rows = model.particles.rows
@@ -128,8 +132,8 @@ def find_the_mode(
     else:
         orbits, volumes = posterior.scaffold(best.x)
     fitted = posterior.weighted(orbits, volumes, best.x)
-    caveats = *posterior.caveats(best), *posterior.uncovered(fitted, best.x)
-    diagnosis.warn(caveats)
+    found = posterior.diagnose_with_particles(best, fitted)
+    diagnosis.warn(found.caveats)
     if not best.converged:
         checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
     predicted = posterior.predict(best.x)
@@ -145,6 +149,5 @@ def find_the_mode(
         settings=vars(_stepping_settings(fitted, data, asked)) | posterior.settings | unused,
         converged=best.converged,
         errors=posterior.errors(best),
-        narrowing=posterior.narrowing(best),
-        caveats=caveats,
+        **found._asdict(),
     )

@@ -17,9 +17,12 @@ from ..model.potentials import BasePotential
 from ..model.priors import GaussianProcess
 from ..progress import Tick
 from ..results import diagnosis
+from ..results.diagnosis import BARELY_NARROWED, Diagnosis, FittedParameter
 from .coordinates import Coordinates, default_prior
 
 _RELEASED = 1e-2  # what is left of a prior that is let go, in the inverse of its width
+_UNMEASURED_FACTOR = 2.0  # a mass that is less certain than this has not been measured
+_STEP = 1e-4  # of a coordinate, for a finite difference
 
 
 class Optimum(NamedTuple):
@@ -116,26 +119,56 @@ class Problem:
         steps = {"time": np.arange(float(len(values))), "chi2": np.array(best.chi2)}
         return steps | {name: np.array([row[name] for row in values]) for name in self.priors}
 
-    def _widths(self, best: Optimum, firmness: Array) -> Array:
-        """Each parameter's standard deviation over its prior's, if priors had this `firmness`."""
+    def _covariance_root(self, best: Optimum, *, release_guesses: bool = False) -> Array:
+        """The matrix A such that A Aᵀ is the covariance of x, from the curvature at the optimum.
+
+        A prior that was centred on a rough fit repeats the data. `release_guesses` drops it.
+        """
+        firmness = np.ones(best.x.size)
+        if release_guesses:
+            firmness[len(self.priors) :] = np.where(self.guessed, _RELEASED, 1.0)
         _, triangle = np.linalg.qr(np.vstack([best.jacobian[: self.data.size], np.diag(firmness)]))
-        return np.linalg.norm(np.linalg.inv(triangle)[: len(self.priors)], axis=1)
+        return np.linalg.inv(triangle)
+
+    def _fitted(self, best: Optimum) -> list[FittedParameter]:
+        values, slopes = self.coordinates(best.x[: len(self.priors)])
+        widths, floors = (
+            np.linalg.norm(self._covariance_root(best), axis=1),
+            self.start.lower_bounds,
+        )
+        return [
+            FittedParameter(
+                name, prior, floors[name], values[name], best.x[k], slopes[k], widths[k]
+            )
+            for k, (name, prior) in enumerate(self.priors.items())
+        ]
 
     def errors(self, best: Optimum) -> dict[str, float]:
         """Each parameter's standard deviation, from the curvature at the optimum."""
-        _, slopes = self.coordinates(best.x[: len(self.priors)])
-        errors = self._widths(best, np.ones(best.x.size)) * slopes
-        return dict(zip(self.priors, errors.tolist(), strict=True))
+        return {each.name: float(each.width * each.slope) for each in self._fitted(best)}
 
-    def narrowing(self, best: Optimum) -> dict[str, float]:
-        """The share of each prior's width that the data leave. A guess is not counted as data."""
-        firmness = np.append(np.ones(len(self.priors)), np.where(self.guessed, _RELEASED, 1.0))
-        return dict(zip(self.priors, self._widths(best, firmness).tolist(), strict=True))
+    def diagnose(self, best: Optimum) -> Diagnosis:
+        """How far the data narrow each prior, the reasons not to trust the answer, and notes."""
+        widths = np.linalg.norm(self._covariance_root(best, release_guesses=True), axis=1)
+        narrowing = dict(zip(self.priors, widths.tolist(), strict=False))
+        conflicts, at_floors = diagnosis.prior_conflicts(self._fitted(best))
+        # Against a bound, a parameter stops following its coordinate, whose width then misleads.
+        narrowing |= {name: min(narrowing[name], BARELY_NARROWED) for name in conflicts}
+        unaided = [name for name in self.automatic if name not in conflicts]
+        unmeasured, findings = self._what_is_measured(best, unaided, narrowing)
+        caveats = (
+            *diagnosis.poor_fit(self.data, self.predict(best.x)),
+            *self.start.geometry.input_caveats(self.start, self.data, by_steps=False),
+            *conflicts.values(),
+            *unmeasured,
+        )
+        return Diagnosis(narrowing, caveats, (*findings, *at_floors))
 
-    def caveats(self, best: Optimum) -> tuple[str, ...]:
-        """The reasons not to trust the answer."""
-        unmeasured = diagnosis.unmeasured(self.data, self.automatic, self.narrowing(best))
-        return *diagnosis.poor_fit(self.data, self.predict(best.x)), *unmeasured
+    def _what_is_measured(
+        self, best: Optimum, unaided: list[str], narrowing: dict[str, float]
+    ) -> tuple[list[str], list[str]]:
+        """Caveats for what the data cannot measure, and notes on what they can."""
+        return diagnosis.unmeasured(self.data, unaided, narrowing), []
 
 
 class Posterior(Problem):
@@ -146,7 +179,7 @@ class Posterior(Problem):
     ) -> None:
         self.distribution = start.geometry.smooth_distribution(start, data, process)
         super().__init__(start, data, priors, self.distribution.observer_scales)
-        self.initial = np.append(self.initial, np.zeros(self.distribution.size))
+        self.initial = np.append(self.initial, self.distribution.initial)
         self.observer, self.guessed = start.observer, self.distribution.guessed
         self.moving = {name: at for name, at in start.potential.owners.items() if name in priors}
 
@@ -156,6 +189,59 @@ class Posterior(Problem):
         for name, (index, own) in self.moving.items():
             terms[index] = terms[index]._unchecked({own: values[name]})
         return terms
+
+    def _mass_gradients(self, x: Array) -> tuple[Array, Array]:
+        """Each term's mass where the stars are, and its gradient by x, (terms, coordinates)."""
+
+        def masses(x: Array) -> Array:
+            return np.array(
+                [*map(self.distribution.mass_among_stars, self.terms(self.parameters(x)))]
+            )
+
+        here = masses(x)
+        gradients = np.zeros((here.size, x.size))
+        for k, step in enumerate(_STEP * np.eye(len(self.priors), x.size)):
+            gradients[:, k] = (masses(x + step) - here) / _STEP
+        return here, gradients
+
+    def _what_is_measured(
+        self, best: Optimum, unaided: list[str], narrowing: dict[str, float]
+    ) -> tuple[list[str], list[str]]:
+        """Judge by the mass where the stars are, since a term's parameters may be degenerate.
+
+        A quantity with the gradient g by x has the width |g| in the prior, and |g A| in the
+        posterior, where A is the root of the covariance.
+        """
+        masses, gradients = self._mass_gradients(best.x)
+        root, region = self._covariance_root(best, release_guesses=True), self.distribution.region
+        widths = np.linalg.norm(self._covariance_root(best), axis=1)
+        count = len(self.priors)
+        caveats, notes = [], self.distribution.notes(best.x[count:], widths[count:])
+
+        factor = np.exp(np.linalg.norm(gradients.sum(axis=0) @ root) / masses.sum())
+        if self.data.geometry.blind_spots([k for k in unaided if k in self.moving], self.data):
+            explained = []  # `unmeasured` says which kind of data is missing
+        elif factor > _UNMEASURED_FACTOR:
+            explained = list(self.moving)
+            caveats.append(
+                f"These data cannot measure the mass {region}, where the stars are. It is "
+                f"uncertain by a factor of {factor:.1f}, so its value depends on the priors. Add "
+                "velocities whose errors are below the dispersion, or quote only a limit."
+            )
+        else:
+            explained = []
+            for term, gradient in enumerate(gradients):
+                own = [name for name, (index, _) in self.moving.items() if index == term]
+                vague = [name for name in own if narrowing[name] > BARELY_NARROWED]
+                before, after = np.linalg.norm(gradient), np.linalg.norm(gradient @ root)
+                if vague and len(own) > 1 and after < BARELY_NARROWED * before:
+                    explained += vague
+                    notes.append(
+                        f"The data measure the mass {region}, but not {' or '.join(vague)} alone, "
+                        f"because {', '.join(own)} are degenerate. That is normal: quote the mass."
+                    )
+        rest = {name: share for name, share in narrowing.items() if name not in explained}
+        return diagnosis.unmeasured(self.data, unaided, rest) + caveats, notes
 
     def model(self, x: Array) -> Model:
         """The model at `x`, with new particles."""

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, ConvergenceWarning
 from ..model.model import Model
 from ..model.observations import Observations
 from ..progress import bar
 from ..results import diagnosis
 from ..results.fit import Fit
-from ..results.report import ConvergenceWarning
 from . import tuning
 from .engine import Engine, Means
 from .settings import Settings, unreached
@@ -34,6 +33,8 @@ def follow_the_force(model: Model, data: Observations, asked: Settings, progress
         converged = schedule.tune_and_converge() if asked.chosen else None
         chi2, predicted = schedule.finish()
     caveats = diagnosis.unmeasured(data, [k for k in asked.free if k not in asked.priors], {})
+    caveats += model.geometry.input_caveats(model, data, by_steps=True)
+    caveats += diagnosis.outlying(asked.priors, engine.parameters, model.lower_bounds)
     if converged:  # a fit of a set length may be meant to stop early
         caveats = diagnosis.poor_fit(data, predicted) + caveats
     diagnosis.warn(caveats)

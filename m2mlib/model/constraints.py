@@ -9,14 +9,22 @@ from .. import checks
 from ..checks import Array, Units
 from . import units
 from .kernels import Kernel, TopHat
+from .provenance import Provenance
 
 
-def _checked_population(population: Any) -> Any:
-    if not np.ndim(population):
-        return checks.count("population", population, least=0)
-    mix = checks.vector("population", population)
-    checks.require("population", mix, mix >= 0, "zero or positive")
-    return mix
+def _checked_population(population: Any) -> dict[str, Any]:
+    """The `population` and `population_name` for a number, a name or a mix."""
+    if isinstance(population, str):
+        if not population.strip():
+            raise ValueError("population is an empty name. Give a name, or a number from 0.")
+        # Observations gives each name a number of its own.
+        return {"population": 0, "population_name": str(population).strip()}
+    if np.ndim(population):
+        population = checks.vector("population", population)
+        checks.require("population", population, population >= 0, "zero or positive")
+    else:
+        population = checks.count("population", population, least=0)
+    return {"population": population, "population_name": ""}
 
 
 def even_error(error: Any, size: int) -> Any:
@@ -39,7 +47,9 @@ class BaseConstraint:
     kernel: Kernel
     covariance: Any
     population: Any
+    population_name: str  # or "" if the population has only a number
     conversion: units.Conversion | None  # from the unit that the values came in
+    provenance: tuple[Provenance, ...] = ()  # of each source that the numbers were read from
 
     geometry: ClassVar[str]
     axis: ClassVar[str]  # the field that holds the coordinate
@@ -75,8 +85,7 @@ class BaseConstraint:
             covariance = self._checked_covariance(size, stated)
             error = checks.array("error", np.sqrt(np.diag(covariance)))
             checks.set_frozen(self, covariance=covariance)
-        population = _checked_population(self.population)
-        checks.set_frozen(self, value=value, error=error, population=population)
+        checks.set_frozen(self, value=value, error=error, **_checked_population(self.population))
         checks.set_frozen(self, conversion=conversion, **{self.axis: coordinate})
 
     def _check_lengths(self, coordinate: Array, *, physical: bool) -> None:
@@ -114,7 +123,8 @@ class BaseConstraint:
 
     def __repr__(self) -> str:
         span = f"{self.axis} from {self.coordinate.min():.4g} to {self.coordinate.max():.4g}"
-        return f"{type(self).__name__}({len(self)} points, {span})"
+        population = f", population {self.population_name!r}" if self.population_name else ""
+        return f"{type(self).__name__}({len(self)} points, {span}{population})"
 
     @property
     def coordinate(self) -> Array:
@@ -137,9 +147,13 @@ class BaseConstraint:
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
     def with_population(self, population: Any) -> Self:
-        """The same measurements, of another row of weights or mix of rows."""
+        """The same measurements, of another population: a row of weights, a name, or a mix."""
+        return self.labelled(**_checked_population(population))
+
+    def labelled(self, **labels: Any) -> Self:
+        """A copy with other attributes, such as its `provenance`. They are not checked."""
         changed = copy.copy(self)
-        checks.set_frozen(changed, population=_checked_population(population))
+        checks.set_frozen(changed, **labels)
         return changed
 
     def mix(self, populations: int) -> Array:

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..checks import Array
 from .model import Model
 from .observations import Observations
@@ -50,6 +52,24 @@ class SmoothDistribution(ABC):
     observer_scales: dict[str, float]  # as in `Geometry.observer_scales`, but from the data
     pivot: float  # the coordinate at which the data fix the potential best
     bent: bool = False  # whether the data leave the coefficients on a narrow, curved ridge
+
+    @property
+    def initial(self) -> Array:
+        """The coefficients from which the search for the mode starts."""
+        return np.zeros(self.size)
+
+    @property
+    def region(self) -> str:
+        """Where `mass_among_stars` is, in words."""
+        return f"within {self.pivot:.3g} of the plane"
+
+    def mass_among_stars(self, term: Any) -> float:
+        """A measure of the mass that one term of the potential has where the stars are."""
+        return float(term._level(np.array([self.pivot]))[0])
+
+    def notes(self, coefficients: Array, errors: Array) -> list[str]:
+        """What the printed result says of the fitted coefficients, which have these errors."""
+        return []
 
     @abstractmethod
     def sites(self, observer: Mapping[str, float]) -> Array:

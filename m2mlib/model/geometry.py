@@ -53,6 +53,8 @@ class Geometry:
     check_free: Callable[..., None]
     # (names, data): for each of these that the layout of the data leaves unmeasured, why.
     blind_spots: Callable[..., dict[str, str]]
+    # (model, data, *, by_steps): signs that the data are not what the fit takes them for.
+    input_caveats: Callable[..., list[str]]
     fast_channels: tuple[Channel, ...]  # those that the loop always measures
     # (constraint): the function of velocity that each point sums.
     channels: Callable[..., list[Channel]]

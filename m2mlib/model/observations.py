@@ -1,6 +1,7 @@
 """Observations: all the constraints that one model has to fit."""
 
 import os
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,12 +15,15 @@ from scipy.special import kl_div
 
 from .. import checks
 from ..checks import Array
+from . import joining
 from .constraints import BaseConstraint
 from .geometry import GEOMETRIES, Geometry
 from .kernels import Kernel
+from .provenance import Provenance
 from .units import Conversion, check_same_tracer
 
 MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
+_PRINTED_WIDTH = 100
 C = TypeVar("C", bound=BaseConstraint)
 
 
@@ -28,6 +32,8 @@ class Observations(Generic[C]):
     """A sequence of constraints. Arrays over "all points" follow their order.
 
     `physical` says that lengths are in kpc and velocities in km/s, so that plots can say so.
+    Populations that have names are matched by them. Print the data to see which columns were read
+    as what, and what was assumed.
     """
 
     constraints: tuple[C, ...]
@@ -43,6 +49,8 @@ class Observations(Generic[C]):
         if len({constraint.geometry for constraint in constraints}) > 1:
             raise ValueError("These constraints are of both a disc and a sphere. Fit them apart.")
         checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
+        joining.check_length_units(constraints)
+        constraints = tuple(joining.matched_by_name(constraints))
         checks.set_frozen(self, constraints=constraints, physical=bool(physical))
         tracers: dict[str, dict[str, Conversion | None]] = {}
         for name, c in zip(self.names, self, strict=True):
@@ -74,6 +82,10 @@ class Observations(Generic[C]):
         A sphere's table has R in place of z, and any of density, sigma_los, sigma_radial and
         sigma_tangential, or the same with v2 or v4. In either, an error may be an _error_up and an
         _error_down.
+
+        A list of files is read and joined. Each entry of `columns` then applies to the files that
+        have such a column, and each entry of `units` to the files that state no unit for it. An
+        entry under a file's name, as in {"density.dat": {"R": "arcmin"}}, is for that file alone.
         """
         from ..tables.reading import Opening, read
 
@@ -95,7 +107,23 @@ class Observations(Generic[C]):
         return self.constraints[index]
 
     def __repr__(self) -> str:
-        return f"Observations({list(self.constraints)})"
+        lines = [f"Population {k} is {name!r}." for name, k in self.population_names.items()]
+        lines += [line for source in self.provenance for line in source.lines()]
+        wrapped = (textwrap.fill(line, _PRINTED_WIDTH, subsequent_indent="    ") for line in lines)
+        return "\n".join([f"Observations({list(self.constraints)})", *wrapped])
+
+    @property
+    def provenance(self) -> list[Provenance]:
+        """What is known of each source that the constraints were read from."""
+        return list(dict.fromkeys(source for c in self for source in c.provenance))
+
+    @property
+    def population_names(self) -> dict[str, int]:
+        """The number of each population that has a name, which is its row of a model's weights."""
+        names = {
+            c.population: c.population_name for c in self.constraints[::-1] if c.population_name
+        }
+        return {names[number]: number for number in sorted(names)}
 
     @property
     def geometry(self) -> Geometry:

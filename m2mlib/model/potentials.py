@@ -13,6 +13,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array, Units
 from .geometry import GEOMETRIES
+from .units import unit_of
 
 _TAKEN = {"chi2", "time", "weights", "chain", "draw"}
 _SUMS: dict[str, type] = {}  # by geometry
@@ -185,6 +186,19 @@ class FromFunction(BasePotential):
         return f"{type(self).__name__}({getattr(self.function, '__name__', 'function')}{values})"
 
     __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def _evaluate(self, x: Array, unit: str) -> Array:
+        """The user's function at `x`, as plain numbers in `unit`."""
+        result = self.function(x, **self._values)
+        stated = unit_of(result)
+        if stated is None:
+            return np.asarray(result, dtype=float)
+        if not stated.is_equivalent(unit):
+            raise ValueError(
+                f"The function of {type(self).__name__} returns {stated}, which does not convert "
+                f"to {unit}. Its arguments are plain numbers, with lengths in kpc."
+            )
+        return stated.to(unit, np.asarray(result, dtype=float))
 
     @property
     def parameters(self) -> dict[str, float]:

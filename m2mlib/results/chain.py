@@ -1,6 +1,8 @@
 """The result of sampling, and its diagnosis."""
 
 import os
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -24,7 +26,7 @@ TOO_SHORT = "This chain is too short to trust"
 _FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
 
 
-@saved_as("fit draws snapshots acceptance settings thin state narrowing caveats moments")
+@saved_as("fit draws snapshots acceptance settings thin state narrowing caveats moments notes")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Chain(Report):
     """Draws from the posterior around `fit`. `chain[name]` has the shape (chains, draws).
@@ -32,7 +34,7 @@ class Chain(Report):
     `draws` has the sampled parameters and "chi2". `snapshots` has the particles' arrays, such as
     "w", at every `thin`-th draw, with the leading axes (chains, kept draws). `settings` has
     every option that was used, and the seed. `acceptance` has each parameter's share of accepted
-    proposals. `caveats` are as in Fit.
+    proposals. `caveats` and `notes` are as in Fit.
     """
 
     fit: Fit
@@ -44,6 +46,7 @@ class Chain(Report):
     state: dict[str, Array] = field(default_factory=dict)  # what resuming needs
     narrowing: dict[str, float] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     moments: dict[str, Array] = field(default_factory=dict)  # what each draw's profiles follow from
 
     def __getitem__(self, name: str) -> Array:
@@ -77,11 +80,15 @@ class Chain(Report):
                 potential = with_stars(potential, {key: x[at] for key, x in self.moments.items()})
             yield potential
 
-    def profiles(self, r: Any, *, population: int = 0) -> dict[str, Estimate]:
+    def profiles(self, r: Any, *, population: int | str = 0) -> dict[str, Estimate]:
         """A sphere's `Model.profiles` at radii `r`, each as `estimate` would give it.
 
-        They cover every draw, or of a Gibbs chain those that were kept.
+        They cover every draw, or of a Gibbs chain those that were kept. `population` is a number,
+        or one of the data's `population_names`.
         """
+        if isinstance(population, str):
+            checks.known("population", [population], self.fit.data.population_names)
+            population = self.fit.data.population_names[population]
         fitted, shape = self.fit.model, self["chi2" if self.moments else "w"].shape[:2]
         if self.moments:
             each = ({key: x[at] for key, x in self.moments.items()} for at in np.ndindex(shape))
@@ -98,9 +105,19 @@ class Chain(Report):
         """Summarise a function of each draw's potential, such as `lambda p: p.density(0)`.
 
         The result has `mean`, `std`, `median`, `interval(probability)` and all the `draws`.
+        If `quantity` warns, each warning is given once, with the number of draws that raised it.
         """
-        values = np.array([quantity(potential) for potential in self.potentials()], dtype=float)
-        return Estimate(values.reshape(*self["chi2"].shape, *values.shape[1:]))
+        values, raised = [], Counter[tuple[str, type[Warning]]]()
+        for potential in self.potentials():
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                values.append(quantity(potential))
+            raised.update({(str(warning.message), warning.category) for warning in caught})
+        caveats = []
+        for (message, category), draws in raised.items():
+            caveats.append(f"This concerns {draws:,} of the {len(values):,} draws. {message}")
+            checks.warn(caveats[-1], category)
+        array = np.array(values, dtype=float)
+        return Estimate(array.reshape(*self["chi2"].shape, *array.shape[1:]), tuple(caveats))
 
     @property
     def _independent(self) -> bool:
@@ -175,5 +192,6 @@ class Chain(Report):
             self.fit._weights_note(),
             *diagnosis.prior_notes(self.settings, self.narrowing),
             *[diagnosis.FROM_THE_START] * (not self.fit.at_mode),
-            *(f"WARNING: {caveat}" for caveat in self.caveats),
+            *self.notes,
+            *diagnosis.warning_lines(self.fit.data, self.caveats),
         ]

@@ -1,12 +1,14 @@
 """What a result rests on: its priors, how well it fits, and what the data cannot measure."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, ReliabilityWarning
 from ..model.observations import Observations
-from .report import ReliabilityWarning
 
 # Of its prior's width. Two parameters of which only the ratio is measured are left with 0.71.
 BARELY_NARROWED = 2 / 3
@@ -16,6 +18,28 @@ NOT_CONVERGED = "The fit has not converged. Free fewer parameters, or give them 
 FROM_THE_START = (
     "No prior was solved to the end here, so this result and its errors depend on its start."
 )
+_FAR_OUT = 3.0  # standard deviations of a prior
+_NEAR_A_BOUND = 2.3  # the same, beyond which 1% of a prior is left
+
+
+class Diagnosis(NamedTuple):
+    """What a result says of itself. `Fit` describes the fields."""
+
+    narrowing: dict[str, float]
+    caveats: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+
+class FittedParameter(NamedTuple):
+    """A free parameter at the mode. Its coordinate x is the one whose prior is a unit Gaussian."""
+
+    name: str
+    prior: Any
+    floor: float  # the least value that has a meaning, such as 0 for a mass
+    value: float
+    x: float
+    slope: float  # d value / dx
+    width: float  # the posterior's standard deviation in x
 
 
 def chi2_by_constraint(data: Observations, predicted: Array) -> list[float]:
@@ -52,6 +76,79 @@ def unmeasured(
     ]
 
 
+def _hard_bound(prior: Any, floor: float, side: float) -> float | None:
+    """Where the prior is cut off above (`side` > 0) or below, or None if it only tails away."""
+    low, high = prior.support()
+    bound = high if side > 0 else max(low, floor)
+    if not np.isfinite(bound):
+        return None
+    density = prior.pdf(bound - np.sign(side) * 1e-12 * abs(bound))
+    least = 0.01 * prior.pdf(prior.median()) if bound == floor else 0.0
+    return float(bound) if density > least else None
+
+
+def _presses(name: str, side: float, bound: float) -> str:
+    return (
+        f"{name} presses on the {'upper' if side > 0 else 'lower'} bound of its prior, "
+        f"{bound:.3g}. The data prefer a value beyond that bound, so the result and its small "
+        "error come from the prior. Widen the prior, or check the units of the data."
+    )
+
+
+def _far_out(name: str, value: float, prior: Any) -> str:
+    low, high = prior.ppf([0.16, 0.84])
+    return (
+        f"{name} = {value:.3g} lies far out in its prior, which has 68% from {low:.3g} to "
+        f"{high:.3g}. The data contradict that prior, and the result is pulled toward it. Check "
+        "the units of the data, then widen the prior or start nearer to the result."
+    )
+
+
+def prior_conflicts(parameters: Iterable[FittedParameter]) -> tuple[dict[str, str], list[str]]:
+    """A caveat for each parameter whose prior the data contradict, and notes on any at a floor.
+
+    At the mode the data's force on x balances the prior's, which is -x. The data's curvature is
+    I = 1/width² - 1. So the data alone prefer the value + slope x / I, with an error of slope / √I,
+    and they disagree with the prior by x / √(1 - width²) standard deviations.
+    """
+    caveats, notes = {}, []
+    for name, prior, floor, value, x, slope, width in parameters:
+        if abs(x) < 1:  # well inside its prior, where the ratios below could be 0 / 0
+            continue
+        information = max(1 / width**2 - 1, 1e-12)
+        preferred, error = value + slope * x / information, slope / np.sqrt(information)
+        bound = _hard_bound(prior, floor, x)
+        if bound is None:
+            if abs(x) * np.sqrt(1 + 1 / information) > _FAR_OUT:
+                caveats[name] = _far_out(name, value, prior)
+            continue
+        excess = np.sign(x) * (preferred - bound)
+        informative = error < np.ptp(prior.ppf([0.25, 0.75]))
+        if excess > (0 if informative else 2 * error) or not slope:
+            if bound == floor:  # no prior can be widened there
+                notes.append(
+                    f"{name} is close to its least value, {floor:g}. Quote an upper limit."
+                )
+            else:
+                caveats[name] = _presses(name, x, bound)
+    return caveats, notes
+
+
+def outlying(
+    priors: Mapping[str, Any], values: Mapping[str, float], floors: Mapping[str, float]
+) -> list[str]:
+    """The caveats of `prior_conflicts`, judged from the values alone, for a result with no mode."""
+    caveats = []
+    for name, prior in priors.items():
+        x = ndtri(prior.cdf(values[name]))
+        bound = _hard_bound(prior, floors[name], x)
+        if bound is None and abs(x) > _FAR_OUT:
+            caveats.append(_far_out(name, values[name], prior))
+        elif bound is not None and bound != floors[name] and abs(x) > _NEAR_A_BOUND:
+            caveats.append(_presses(name, x, bound))
+    return caveats
+
+
 def warn(caveats: Iterable[str]) -> None:
     """Warn of each caveat."""
     for caveat in caveats:
@@ -69,3 +166,9 @@ def prior_notes(settings: Mapping[str, Any], narrowing: Mapping[str, float]) -> 
             f"Prior on {name}: {origin}{prior.dist.name}, 68% from {low:.3g} to {high:.3g}{mark}."
         )
     return notes
+
+
+def warning_lines(data: Observations, caveats: Iterable[str]) -> list[str]:
+    """The warnings of a result, after any that were given when its data were read."""
+    from_reading = [warning for source in data.provenance for warning in source.warnings]
+    return [f"WARNING: {warning}" for warning in (*from_reading, *caveats)]

@@ -15,9 +15,11 @@ from ..disc.custom_potentials import Tabulated
 from ..disc.particles import Particles
 from ..disc.self_gravity import SelfGravity
 from ..model import kernels, priors
+from ..model.constraints import BaseConstraint
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.potentials import sum_of
+from ..model.provenance import Provenance
 from ..sphere.counts import StarCounts, VelocityCounts
 from ..sphere.custom_potentials import MassTable, as_table
 
@@ -34,6 +36,7 @@ _FIELDS: dict[type, str] = {
     Model: "particles potential zsun vsun distance",
     Particles: "z vz w",
     Observations: "constraints physical",
+    Provenance: "name columns notes warnings length_unit",
     constraints.Density: _POINTS,
     constraints.DensityV2: _POINTS,
     constraints.MeanV2: _POINTS,
@@ -51,7 +54,7 @@ _FIELDS: dict[type, str] = {
     priors.Entropy: "mu reference",
     priors.GaussianProcess: "amplitude length terms",
     sphere.Particles: "position velocity w",
-    sphere.SurfaceDensity: _RINGS,
+    sphere.SurfaceDensity: f"{_RINGS} fit_background",
     sphere.MeanV2: _RINGS,
     sphere.MeanV4: _RINGS,
     StarCounts: _RINGS,
@@ -64,6 +67,10 @@ _FIELDS: dict[type, str] = {
     sphere.potentials.Sum: "addends",
     MassTable: "radii masses values is_dark",
 }
+# What an older file means by leaving out an argument, where that is not the argument's default.
+_FORMERLY: dict[type, dict[str, Any]] = {sphere.SurfaceDensity: {"fit_background": False}}
+# A constraint's attributes that only describe it. They are saved, but never compared.
+_LABELS = "population_name", "provenance"
 
 
 def _name(kind: type) -> str:
@@ -131,6 +138,8 @@ def encode(value: Any, arrays: dict[str, Array], path: str = "result") -> Any:
         if fields.get("covariance") is not None:
             fields["error"] = None
         described = {"class": _name(type(value)), "fields": parts(fields.items())}
+        if isinstance(value, BaseConstraint):
+            described["labels"] = parts((key, getattr(value, key)) for key in _LABELS)
         if type(value) in _FIELDS:
             return described
         if np.isinf(value.velocity_bins).all():
@@ -162,15 +171,34 @@ def decode(node: Any, arrays: dict[str, Array]) -> Any:
         return family(*decode(node["args"], arrays), **decode(node["kwds"], arrays))
     fields = decode({"dict": node["fields"]}, arrays)
     if "traits" in node:
-        return _observable(node["class"], {key: node["traits"][key] for key in _TRAITS}, fields)
-    return _CLASSES[node["class"]](**fields)
+        value = _observable(node["class"], {key: node["traits"][key] for key in _TRAITS}, fields)
+    else:
+        kind = _CLASSES[node["class"]]
+        value = kind(**_FORMERLY.get(kind, {}) | fields)
+    if "labels" in node:
+        value = value.labelled(**{key: decode(node["labels"][key], arrays) for key in _LABELS})
+    return value
+
+
+def as_formerly(data: Observations) -> list[BaseConstraint]:
+    """The constraints, as a file of an earlier format would have given them."""
+    return [c.labelled(**_FORMERLY.get(type(c), {})) for c in data]
+
+
+def _without_labels(value: Any, arrays: dict[str, Array]) -> Any:
+    """`encode`, less what makes no difference to a fit."""
+
+    def drop_labels(node: dict[str, Any]) -> dict[str, Any]:
+        return {key: item for key, item in node.items() if key != "labels" or "class" not in node}
+
+    return json.loads(json.dumps(encode(value, arrays)), object_hook=drop_labels)
 
 
 def _skeleton(value: Any) -> tuple[Any, list[Array]]:
     """What `value` is made of, and apart from that its numbers."""
     arrays: dict[str, Array] = {}
     numbers: list[Array] = []
-    description = json.dumps(encode(value, arrays))
+    description = json.dumps(_without_labels(value, arrays))
     parts = json.loads(description, parse_float=lambda text: numbers.append(np.array(float(text))))
     return (parts, [x.shape for x in arrays.values()]), [*numbers, *arrays.values()]
 
@@ -199,4 +227,4 @@ def checksum(description: str, arrays: dict[str, Array]) -> str:
 def digest(value: Any) -> str:
     """A checksum that is the same before saving and after loading."""
     arrays: dict[str, Array] = {}
-    return checksum(json.dumps(encode(value, arrays), sort_keys=True), arrays)
+    return checksum(json.dumps(_without_labels(value, arrays), sort_keys=True), arrays)

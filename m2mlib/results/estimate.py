@@ -16,6 +16,7 @@ class Estimate(Report):
     """`draws` has the shape (chains, draws), followed by that of the quantity."""
 
     draws: Array
+    caveats: tuple[str, ...] = ()  # the warnings that the quantity gave
 
     @property
     def mean(self) -> Any:
@@ -43,3 +44,6 @@ class Estimate(Report):
             rows.append([f"{mean:.3g}", f"{std:.2g}", f"{median:.3g}", *spans])
         chains, draws, *_ = self.draws.shape
         return f"Estimate from {chains} × {draws} draws", rows
+
+    def _notes(self) -> list[str]:
+        return [f"WARNING: {caveat}" for caveat in self.caveats]

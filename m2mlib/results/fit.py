@@ -15,7 +15,8 @@ from .report import Report
 
 
 @saved_as(
-    "model start data chi2 predicted history settings converged method errors narrowing caveats"
+    "model start data chi2 predicted history settings converged method errors narrowing caveats "
+    "notes"
 )
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Report):
@@ -28,7 +29,8 @@ class Fit(Report):
 
     A fit that finds a posterior's mode has each free parameter's `errors` from the curvature
     there, and its `narrowing`: the share of its prior's width that the data leave. `caveats` are
-    the reasons that it gave not to trust it.
+    the reasons that it gave not to trust it. `notes` are findings that need no action, such as a
+    fitted background.
     """
 
     model: Model
@@ -43,6 +45,7 @@ class Fit(Report):
     errors: dict[str, float] = field(default_factory=dict)
     narrowing: dict[str, float] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def residuals(self) -> Array:
@@ -100,5 +103,6 @@ class Fit(Report):
             self._weights_note(),
             *diagnosis.prior_notes(self.settings, self.narrowing),
             *[diagnosis.FROM_THE_START] * (not self.at_mode),
-            *(f"WARNING: {caveat}" for caveat in self.caveats),
+            *self.notes,
+            *diagnosis.warning_lines(self.data, self.caveats),
         ]

@@ -1,4 +1,4 @@
-"""How a result shows itself, and how it warns."""
+"""How a result shows itself, as text or as HTML."""
 
 import html
 import sys
@@ -6,14 +6,6 @@ import textwrap
 
 _WIDTH = 100
 _SPELT_OUT = {"χ²": "chi2", "×": "x", "±": "+/-", "σ": "sigma", "β": "beta", "²": "^2"}
-
-
-class ReliabilityWarning(UserWarning):
-    """A result rests on something other than the data, or does not fit them."""
-
-
-class ConvergenceWarning(ReliabilityWarning):
-    """A fit has not settled, or a chain is too short to trust."""
 
 
 class Report:

@@ -14,7 +14,7 @@ from ..model.observations import Observations
 from . import encoding
 from .atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _DRAWS = "result.draws."
 
 
@@ -86,3 +86,11 @@ def read(path: str | os.PathLike[str]) -> Any:
             "Restore it from a copy, or choose another file."
         ) from error
     raise ValueError(f"{str(path)!r} has the newer file format {version}. Upgrade m2mlib.")
+
+
+def format_of(path: str | os.PathLike[str]) -> int:
+    """The format version of a file that `read` has accepted."""
+    import h5netcdf
+
+    with h5netcdf.File(Path(path).expanduser()) as file:
+        return int(file.attrs["m2mlib_format"])

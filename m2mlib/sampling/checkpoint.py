@@ -3,13 +3,23 @@
 import os
 import time
 from pathlib import Path
+from typing import Any
 
-from ..results import encoding, storage
+from ..results import diagnosis, encoding, storage
 from ..results.chain import Chain
 from ..results.fit import Fit
 from ..results.loading import revived
 
 _LEAST_SECONDS = 2.0
+_GIBBS_CONTINUED = (
+    "The checkpoint holds a Gibbs chain around a step-by-step fit of this problem, so that chain "
+    "goes on, and its errors depend on its start. For the default sampler, choose a new file."
+)
+_EARLIER_FIT_CONTINUED = (
+    "The checkpoint is from an earlier release, whose fit of these data differs from today's. Its "
+    "chain goes on, with the model and the priors that it began with. To sample today's fit, "
+    "choose a new file."
+)
 
 
 class Checkpoint:
@@ -33,26 +43,23 @@ class Checkpoint:
     def twin_of(self, fit: Fit) -> Fit | None:
         """The saved chain's own fit, if `fit` is that one made again.
 
-        Another processor or release rounds differently. And release 1.0's default fit took steps
-        with nothing tuned, so repeating such a script resumes its Gibbs chain.
+        Another processor rounds differently. An earlier release fitted some problems in another
+        way, so repeating a script that was written for it goes on with that release's chain.
         """
         saved = storage.read(self.path) if self.path.exists() else None
-        if not isinstance(saved, Chain):
+        if not isinstance(saved, Chain) or not _asks_the_same(saved.fit, fit):
             return None
-        old, new = (
-            (f.data, list(f.start.parameters), list(f.settings["free"])) for f in (saved.fit, fit)
-        )
-        untuned = not saved.fit.at_mode and {"steps", "dt", "eps"} <= set(
-            saved.fit.settings["chosen"]
-        )
-        repeated = encoding.alike(
-            *((f.start, f.model.parameters, f.settings) for f in (saved.fit, fit))
-        )
-        if encoding.digest(old) == encoding.digest(new) and (
-            repeated or (untuned and fit.at_mode and fit.method == "m2m")
-        ):
-            return revived(saved.fit, fit.start.potential)
-        return None
+        old = saved.fit
+        outcomes = ((f.data, f.start, f.model.parameters, f.settings) for f in (old, fit))
+        if encoding.alike(*outcomes):
+            pass
+        elif _was_untuned_by_steps(old) and fit.at_mode and fit.method == "m2m":
+            diagnosis.warn([_GIBBS_CONTINUED])
+        elif storage.format_of(self.path) < storage.FORMAT_VERSION and _assumes_the_same(old, fit):
+            diagnosis.warn([_EARLIER_FIT_CONTINUED])
+        else:
+            return None
+        return revived(old, fit.start.potential)
 
     def resume(self, wanted: Chain, *, any_seed: bool) -> Chain | None:
         """The saved part of the run `wanted`, or None after starting a new file."""
@@ -71,6 +78,38 @@ class Checkpoint:
             f"The checkpoint {str(self.path)!r} {problem}. It is untouched. Repeat the call that "
             "made it, or choose another file."
         )
+
+
+def _asks_the_same(old: Fit, new: Fit) -> bool:
+    """Whether two fits have the same measurements, parameters and free parameters."""
+
+    def question(fit: Fit) -> tuple[Any, ...]:
+        return (
+            encoding.as_formerly(fit.data),
+            list(fit.start.parameters),
+            list(fit.settings["free"]),
+        )
+
+    return encoding.digest(question(old)) == encoding.digest(question(new))
+
+
+def _was_untuned_by_steps(fit: Fit) -> bool:
+    """Whether this is release 1.0's default fit, which took steps with nothing tuned."""
+    return not fit.at_mode and {"steps", "dt", "eps"} <= set(fit.settings["chosen"])
+
+
+def _assumes_the_same(old: Fit, new: Fit) -> bool:
+    """Whether two fits at a mode share their solver, their fixed values and the user's priors."""
+
+    def assumptions(fit: Fit) -> tuple[Any, ...]:
+        settings = fit.settings
+        fixed = {k: x for k, x in fit.start.parameters.items() if k not in settings["free"]}
+        stated = {
+            k: p for k, p in settings["priors"].items() if k not in settings["automatic_priors"]
+        }
+        return fit.method, fixed, stated, settings["weight_prior"]
+
+    return old.at_mode and new.at_mode and encoding.alike(assumptions(old), assumptions(new))
 
 
 def _differences(saved: Chain, wanted: Chain, any_seed: bool) -> list[str]:

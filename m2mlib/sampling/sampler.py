@@ -6,7 +6,10 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .. import checks
+from ..checks import ConvergenceWarning
 from ..fitting.mode import ParticlePosterior
 from ..fitting.schedule import follow_the_force
 from ..fitting.settings import Settings, check_steps_can_serve
@@ -14,7 +17,6 @@ from ..progress import bar
 from ..results import diagnosis
 from ..results.chain import Chain
 from ..results.fit import Fit
-from ..results.report import ConvergenceWarning
 from . import gibbs, resampling
 from .checkpoint import Checkpoint
 from .options import (
@@ -29,10 +31,6 @@ from .sweeps import Sweeps
 from .workers import Workers
 
 DRAWS = 100
-_CONTINUED = (
-    "The checkpoint holds a Gibbs chain around a step-by-step fit of this problem, so that chain "
-    "goes on, and its errors depend on its start. For the default sampler, choose a new file."
-)
 
 
 def sample(
@@ -87,9 +85,7 @@ def sample(
     draws, chains, thin = map(checks.count, ("draws", "chains", "thin"), (draws, chains, thin))
     check_snapshot_size(fit, chains * draws / thin)
     seed, saver = seed_of(rng), None if checkpoint is None else Checkpoint(checkpoint)
-    if saver and (earlier := saver.twin_of(fit)):
-        diagnosis.warn([_CONTINUED] * (fit.at_mode and not earlier.at_mode))
-        fit = earlier
+    fit = (saver and saver.twin_of(fit)) or fit
     for_gibbs = proposals, updates, steps, scheme, windows, ramp
     if fit.at_mode and any(option is not None for option in for_gibbs):
         fit = _redone_step_by_step(fit, progress)
@@ -113,15 +109,28 @@ def sample(
         )
         unaided = [name for name in options.names if name not in options.priors]
         caveats = dict.fromkeys([*fit.caveats, *diagnosis.unmeasured(fit.data, unaided, {})])
-        sweeps, plan = Sweeps(fit, options, thin, {}, tuple(caveats)), gibbs.plan_for(fit, options)
-    diagnosis.warn([new for new in sweeps.caveats if new not in fit.caveats])
+        sweeps = Sweeps(fit, options, thin, diagnosis.Diagnosis({}, tuple(caveats)))
+        plan = gibbs.plan_for(fit, options)
+    diagnosis.warn([new for new in sweeps.diagnosis.caveats if new not in fit.caveats])
     if saver and (saved := saver.resume(sweeps.chain(), any_seed=rng is None)):
         sweeps.restore(saved)
     _run(sweeps, replace(plan, options=sweeps.options), draws, saver, executor, progress)
     chain = sweeps.chain(draws)
+    if not fit.at_mode:
+        chain = _with_priors_checked(chain)
     if chain.advice:
         checks.warn(chain.advice, ConvergenceWarning)
     return chain
+
+
+def _with_priors_checked(chain: Chain) -> Chain:
+    """A Gibbs chain, with a caveat for each parameter whose draws lie at the end of its prior."""
+    priors = chain.settings["priors"]
+    medians = {name: float(np.median(chain[name])) for name in priors}
+    found = diagnosis.outlying(priors, medians, chain.fit.model.lower_bounds)
+    new = [caveat for caveat in found if caveat not in chain.caveats]
+    diagnosis.warn(new)
+    return replace(chain, caveats=(*chain.caveats, *new))
 
 
 def _redone_step_by_step(fit: Fit, progress: bool) -> Fit:
@@ -155,8 +164,7 @@ def _around_the_mode(
     orbits, volumes = (
         (fit.model, volumes_of(fit.start)) if volumes_of else posterior.scaffold(best.x)
     )
-    caveats = *posterior.caveats(best), *posterior.uncovered(fit.model, best.x)
-    sweeps = Sweeps(fit, options, thin, posterior.narrowing(best), caveats)
+    sweeps = Sweeps(fit, options, thin, posterior.diagnose_with_particles(best, fit.model))
     return sweeps, resampling.Plan(posterior, best.x, orbits, volumes, options)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..checks import Array
 from ..results.chain import Chain
+from ..results.diagnosis import Diagnosis
 from ..results.fit import Fit
 from .options import GibbsOptions, ResamplingOptions
 
@@ -37,15 +38,10 @@ class Sweeps:
     """
 
     def __init__(
-        self,
-        fit: Fit,
-        options: GibbsOptions | ResamplingOptions,
-        thin: int,
-        narrowing: dict[str, float],
-        caveats: tuple[str, ...],
+        self, fit: Fit, options: GibbsOptions | ResamplingOptions, thin: int, diagnosis: Diagnosis
     ) -> None:
         self.fit, self.options, self.thin = fit, options, thin
-        self.narrowing, self.caveats = narrowing, caveats
+        self.diagnosis = diagnosis
         self.names, particles = options.names, fit.model.particles
         values = np.array([fit.model.parameters[name] for name in self.names])
         widths = np.array(options.widths)
@@ -111,8 +107,7 @@ class Sweeps:
             settings=dict(vars(self.options)),
             thin=self.thin,
             state=state if self.options.warmup + len(sweeps) >= self.done else {},
-            narrowing=self.narrowing,
-            caveats=self.caveats,
+            **self.diagnosis._asdict(),
             moments={
                 key: np.array(
                     [[state.moments[key] for state in sweep] for sweep in sweeps]

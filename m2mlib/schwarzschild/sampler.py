@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..checks import ConvergenceWarning
 from ..progress import Tick, bar
 from ..results import diagnosis
 from ..results.chain import Chain
 from ..results.fit import Fit
-from ..results.report import ConvergenceWarning
 from ..sampling.checkpoint import Checkpoint
 from ..sampling.options import check_snapshot_size, posterior_around, seed_of
 from ..sampling.workers import Workers, processes
@@ -71,7 +71,7 @@ def sample(
         "automatic_length": not draws,
     }
     run = _Run(fit, posterior, posterior.settings | options, thin)
-    diagnosis.warn([new for new in run.caveats if new not in fit.caveats])
+    diagnosis.warn([new for new in run.diagnosis.caveats if new not in fit.caveats])
     if saver and (saved := saver.resume(run.chain(0), any_seed=rng is None)):
         run.settings, run.draws = saved.settings, Draws(*(saved.state[k] for k in Draws._fields))
     rounds = _rounds(most, short_first=run.settings["automatic_length"])
@@ -113,7 +113,7 @@ class _Run:
     ) -> None:
         self.fit, self.posterior, self.settings, self.thin = fit, posterior, settings, thin
         best = posterior.optimum(posterior.initial)
-        self.narrowing, self.caveats = posterior.narrowing(best), posterior.caveats(best)
+        self.diagnosis = posterior.diagnose(best)
         self.mode = best.x
         self.density = rounded(posterior, best)
         none = np.zeros((settings["chains"], 0))
@@ -150,8 +150,7 @@ class _Run:
             acceptance={name: float(draws.accepted.mean()) for name in names if length},
             settings=self.settings | {"divergences": int(draws.diverged.sum())},
             state=draws._asdict() | {"done": np.array([float(length)])},
-            narrowing=self.narrowing,
-            caveats=self.caveats,
+            **self.diagnosis._asdict(),
         )
 
     def with_particles(self, chain: Chain) -> Chain:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, ConvergenceWarning
 from ..fitting.settings import check_reach, checked_names
 from ..model.constraints import BaseConstraint
 from ..model.model import Model
@@ -13,7 +13,6 @@ from ..model.priors import GaussianProcess, checked_priors
 from ..progress import bar
 from ..results import diagnosis
 from ..results.fit import Fit
-from ..results.report import ConvergenceWarning
 from .library import LibraryProblem
 from .posterior import AveragedPosterior
 
@@ -67,8 +66,8 @@ def fit(
         problem = AveragedPosterior(model, data, wanted, weight_prior)
     with bar(None, "fit", "iteration", progress) as shown:
         best = problem.optimum(problem.initial, shown.update)
-    caveats, predicted = problem.caveats(best), problem.predict(best.x)
-    diagnosis.warn(caveats)
+    found, predicted = problem.diagnose(best), problem.predict(best.x)
+    diagnosis.warn(found.caveats)
     if not best.converged:
         checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
     return Fit(
@@ -82,6 +81,5 @@ def fit(
         converged=best.converged,
         method="schwarzschild",
         errors=problem.errors(best),
-        narrowing=problem.narrowing(best),
-        caveats=caveats,
+        **found._asdict(),
     )

@@ -119,13 +119,20 @@ def _narrow_rings(radii: Array, unit: Any) -> Kernel:
     return rings
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class SurfaceDensity(Constraint):
     """The tracers in a unit of area at projected radii `R`: a kpc², or an arcmin² for angles.
 
     `error`, `covariance` and `population` are as for a disc's `Constraint`. A `TopHat` is a ring;
     with no `kernel`, each point gets a narrow one. Quantities in angles set `angular`, and `R` is
     then in arcmin, which needs the model's distance.
+
+    Published profiles often include field stars, so a fit adds a flat background to the model, and
+    its printed form reports the level. `fit_background=False` holds that background at zero.
     """
+
+    _: KW_ONLY
+    fit_background: bool = True
 
     power, symbol = 0, r"$\Sigma$"
 

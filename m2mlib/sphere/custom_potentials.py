@@ -15,6 +15,11 @@ from ..model.units import G
 from .potentials import LOG_RADII, PC3, Potential
 
 _RADII = np.exp(LOG_RADII)
+_NEGLIGIBLE = 1e-9  # of the whole mass
+_EDGE_ROUNDS, _EDGE_TRIALS = 5, 200  # they find a truncation to 1e-13, for finite differences
+# galpy is tabulated evenly in ln r, with 400 radii from 0.001 pc to 1 Mpc, and on to 10 Gpc.
+_GALPY_RADII = 1e-6 * 1e9 ** (np.arange(578) / 399)
+_COMPARED_WITHIN = 500.0  # kpc; in files of release 1.1, a galpy potential's mass ends at 1 Mpc
 _SHELLS = 64  # of the particles' own mass; each holds enough of them to smooth over their noise
 _FEWEST_IN_CORE = 20  # particles, within which the density is taken to be uniform
 
@@ -22,7 +27,8 @@ _FEWEST_IN_CORE = 20  # particles, within which the density is taken to be unifo
 class CustomMass(FromFunction, Potential):
     """The mass in Msun within r in kpc is `function(r, **parameters)`, in NumPy.
 
-    A parameter that starts positive stays positive.
+    A Quantity that the function returns is converted. A parameter that starts positive stays
+    positive.
     """
 
     def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
@@ -30,26 +36,55 @@ class CustomMass(FromFunction, Potential):
         with np.errstate(all="ignore"):
             mass = self._mass(_RADII)
         sound = np.shape(mass) == _RADII.shape and np.isfinite(mass).all() and mass[-1] > 0
-        if not sound or np.diff(mass).min() < -1e-9 * mass[-1]:
+        if not sound or np.diff(mass).min() < -_NEGLIGIBLE * mass[-1]:
             raise ValueError(
                 "The function must give a finite value for each r from 10⁻⁹ to 10⁷ kpc, and a mass "
                 "that never falls outward."
             )
 
     def _mass(self, r: Array) -> Array:
-        return np.asarray(self.function(r, **self._values), dtype=float)
+        return self._evaluate(r, *checks.MASS)
 
 
 class CustomDensity(CustomMass):
-    """The density in Msun/pc³ at r in kpc is `function(r, **parameters)`, in NumPy."""
+    """The density in Msun/pc³ at r in kpc is `function(r, **parameters)`, in NumPy.
+
+    A Quantity that the function returns is converted. The density may be truncated: that is, it
+    may drop to zero at some radius, and stay there.
+    """
 
     def _density(self, r: Array) -> Array:
-        return super()._mass(r)
+        return self._evaluate(r, *checks.MASS_DENSITY)
 
     def _mass(self, r: Array) -> Array:
-        shells = 4 * np.pi * PC3 * _RADII**3 * self._density(_RADII)
-        within = CubicSpline(LOG_RADII, shells).antiderivative()
-        return shells[0] / 3 + within(np.clip(np.log(r), LOG_RADII[0], LOG_RADII[-1]))
+        """M(r) = ∫ 4π r³ ρ d ln r, by a spline that ends where the density does."""
+        log_radii = LOG_RADII
+        integrand = self._mass_per_log_radius(log_radii)
+        if np.shape(integrand) != log_radii.shape or not np.all(np.abs(integrand) < np.inf):
+            return np.full(np.shape(r), np.nan)
+        last = np.flatnonzero(integrand).max(initial=0)
+        if 0 < last < log_radii.size - 1 and integrand[last] > _NEGLIGIBLE * integrand.max():
+            edge = self._edge(log_radii[last], log_radii[last + 1])
+            log_radii = np.append(log_radii[:last], edge)
+            integrand = self._mass_per_log_radius(log_radii)
+        within = CubicSpline(log_radii, integrand).antiderivative()
+        at_nodes = within(log_radii)
+        if np.diff(at_nodes).min() < -_NEGLIGIBLE * at_nodes[-1]:  # it overshoots at a sharp step
+            within = PchipInterpolator(log_radii, integrand).antiderivative()
+        uniform_centre = integrand[0] / 3
+        return uniform_centre + within(np.clip(np.log(r), log_radii[0], log_radii[-1]))
+
+    def _mass_per_log_radius(self, log_radii: Array) -> Array:
+        radii = np.exp(log_radii)
+        return 4 * np.pi * PC3 * radii**3 * self._density(radii)
+
+    def _edge(self, inside: float, outside: float) -> float:
+        """ln of the last radius with any density, which is between the two logarithms given."""
+        for _ in range(_EDGE_ROUNDS):
+            trials = np.linspace(inside, outside, _EDGE_TRIALS)
+            last = np.flatnonzero(self._density(np.exp(trials[:-1]))).max(initial=0)
+            inside, outside = trials[last], trials[last + 1]
+        return inside
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +108,8 @@ class MassTable(FixedTable, Potential):
         return np.exp(vars(self)["_curve"](np.log(r)))
 
     def stands_for(self, term: Any) -> bool:
-        return np.allclose(term.mass_within(self.radii), self.masses, rtol=1e-6, atol=0)
+        near = self.radii < _COMPARED_WITHIN
+        return np.allclose(term.mass_within(self.radii[near]), self.masses[near], rtol=1e-6, atol=0)
 
 
 def as_table(term: Potential) -> MassTable:
@@ -84,7 +120,7 @@ def as_table(term: Potential) -> MassTable:
 class GalpyPotential(ScaledGalpy, CustomMass):
     """A spherical galpy potential, or a sum or list of them, scaled by its parameter `amplitude`.
 
-    It uses the ro and vo that any of the terms sets, and is tabulated from 0.001 pc to 1 Mpc.
+    It uses the ro and vo that any of the terms sets, and is tabulated from 0.001 pc to 10 Gpc.
     """
 
     def __init__(self, potential: Any, *, amplitude: float = 1.0) -> None:
@@ -100,13 +136,14 @@ class GalpyPotential(ScaledGalpy, CustomMass):
             pulls = [sum(t.rforce(r * cos, r * sin, **options) for t in terms) for r in radii / ro]
             return -np.array(pulls) * vo**2 / ro * radii**2 / G
 
-        radii = np.geomspace(1e-6, 1e3, 400)
-        within, tried = masses(radii, 0.0, 0.0), slice(100, None, 20)
+        radii, tried = _GALPY_RADII, slice(100, 400, 20)
+        with np.errstate(all="ignore"):  # some of galpy's forms overflow far outside the system
+            within = masses(radii, 0.0, 0.0)
         if not np.allclose(masses(radii[tried], 1.0, 1.0), within[tried], rtol=1e-4, atol=0):
             raise ValueError(
                 "This galpy potential is not spherical. Leave out its flattened terms."
             )
-        table = MassTable(radii, np.maximum.accumulate(within), {})
+        table = MassTable(radii, np.fmax.accumulate(np.where(np.isinf(within), np.nan, within)), {})
         super().__init__(table._mass, amplitude)
 
 

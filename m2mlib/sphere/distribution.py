@@ -23,10 +23,11 @@ from .custom_potentials import with_stars
 from .grid import RADIAL_STEP, Grid
 from .orbits import Orbits
 from .shapes import Shapes
-from .sky import Sky
+from .sky import Sky, background_note, has_background, initial_background
 from .tables import gravity, pull_circular, tables_of, weighed
 from .trails import SphericalTrails
 
+HALF_LIGHT_IN_SPACE = 4 / 3  # the radius that holds half of the stars, over the projected one
 _INNERMOST, _OUTERMOST = 0.03, 40  # the grid's least reach, in half-light radii
 _BEYOND_THE_DATA = 6  # and in the farthest point's radius, since stars beyond it are in its sight
 _CORE = 0.06  # in half-light radii; too little of the stars' mass is within to say how it lies
@@ -73,6 +74,30 @@ class SphericalDistribution(SmoothDistribution):
         return np.concatenate(
             [*(s.guessed for s in self.shapes), np.zeros(self.size - self.own, bool)]
         )
+
+    @property
+    def initial(self) -> Array:
+        initial = np.zeros(self.size)
+        for k, c in enumerate(filter(has_background, self.data), self.own):
+            initial[k] = initial_background(c)
+        return initial
+
+    @property
+    def region(self) -> str:
+        return f"within {HALF_LIGHT_IN_SPACE * self.pivot:.3g} kpc"
+
+    def mass_among_stars(self, term: Any) -> float:
+        if term.self_gravitating:
+            return term.total_mass / 2
+        return float(term.mass_within(HALF_LIGHT_IN_SPACE * self.pivot))
+
+    def notes(self, coefficients: Array, errors: Array) -> list[str]:
+        named = zip(self.data, self.data.names, strict=True)
+        profiles = [(c, name) for c, name in named if has_background(c)]
+        return [
+            background_note(c, name, coefficients[k], errors[k])
+            for k, (c, name) in enumerate(profiles, self.own)
+        ]
 
     def length(self, observer: Mapping[str, float]) -> float:
         """The kpc in the data's unit."""

@@ -15,7 +15,7 @@ from ..model.particles import MAX_PARTICLES
 from ..model.priors import GaussianProcess
 from ..model.units import ARCMIN, KM_S, G
 from . import field, profiles, scales
-from .constraints import COMPONENTS, Constraint
+from .constraints import COMPONENTS, Constraint, SurfaceDensity
 from .custom_potentials import with_stars
 from .distribution import SphericalDistribution
 from .particles import Particles
@@ -38,7 +38,7 @@ def _guess(
         else checks.positive("distance", distance, checks.LENGTH)
     )
     radius = layers[0].radius * data[0].scales(distance)[0]
-    speeds = [np.median(scales.dispersions(c)) * c.scales(distance)[1] for c in data if c.per_star]
+    speeds = scales.typical_dispersions(data, distance)
     if potential is None:
         if not speeds:
             raise ValueError(
@@ -83,6 +83,25 @@ def _blind_spots(names: list[str], data: Observations) -> dict[str, str]:
             of_potential, "weighing needs both a surface density and velocities"
         )
     return {name: reason for name, reason in reasons.items() if name in names}
+
+
+def _input_caveats(model: Model, data: Observations, *, by_steps: bool) -> list[str]:
+    caveats = []
+    radius = scales.layers(data, data.populations)[0].radius * data[0].scales(model.distance)[0]
+    dispersion = max(scales.typical_dispersions(data, model.distance), default=0.0)
+    if scales.too_diffuse(radius, dispersion):
+        caveats.append(
+            f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of only "
+            f"{dispersion:.2g} km/s, which is more diffuse than any known cluster or dwarf. Check "
+            "the unit of the radii and of the distance: a plain number is taken as kpc."
+        )
+    profiles = [c for c in data if isinstance(c, SurfaceDensity) and c.fit_background]
+    if by_steps and any(map(scales.evident_background, profiles)):
+        caveats.append(
+            "The density profile flattens out into a background, which a fit by steps counts as "
+            "stars of the system. Subtract the background, or use the default fit, which fits it."
+        )
+    return caveats
 
 
 def _channels(c: Constraint) -> list[Channel]:
@@ -131,6 +150,7 @@ SPHERE = Geometry(
     observer_scales=lambda model, weighted: {"distance": model.distance},
     check_free=_check_free,
     blind_spots=_blind_spots,
+    input_caveats=_input_caveats,
     fast_channels=sky.FAST_CHANNELS,
     channels=_channels,
     stretching=True,

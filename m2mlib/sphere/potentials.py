@@ -16,6 +16,14 @@ PC3 = 1e9  # in a kpc³
 LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # in kpc: all that integrals run over
 _LAST_PART, _ORDERS = 0.15, np.arange(1, 17)  # of the integral for an NFW's mass
 _J_UNIT = 4.447e6  # a Msun²/kpc⁵, in GeV²/cm⁵
+_J_CUTOFF = 1e-6  # kpc: the radius at which the J-factor's integral starts
+_J_REACH, _J_STEP = 100.0, 0.02  # where it ends, in distances, and its step in ln r
+_J_DIVERGENT_SLOPE, _SLOPE_ROUNDING = 1.5, 1e-6
+_J_DIVERGES = (
+    "The density rises inward as r^-1.5 or faster, so the J-factor diverges, and its value is set "
+    "by an arbitrary inner cutoff of 0.001 pc. For a chain, quote the median and not the mean, or "
+    "give the inner slope a prior that ends below 1.5."
+)
 
 
 @dataclass(frozen=True)
@@ -57,17 +65,47 @@ class Potential(BasePotential):
         return sum_of(terms)
 
     def j_factor(self, distance: Any, *, angle: Any = 0.5) -> float:
-        """log₁₀ of ∫ ρ² dl dΩ in GeV²/cm⁵, for the dark matter within `angle` in degrees.
+        """The J-factor, which sets the brightness of annihilating dark matter.
 
-        It runs from 0.001 pc, without which a slope of 1.5 would diverge, to half the `distance`.
+        J = ∫ ρ² dl dΩ = ∫ ρ² / l² dV, where l is the distance from the observer, and the integral
+        is over a cone about the direction of the centre.
+
+        Parameters
+        ----------
+        distance : float or Quantity
+            From the observer to the centre, in kpc.
+        angle : float or Quantity
+            The cone's half-angle in degrees, up to 180 for the whole sky.
+
+        Returns
+        -------
+        float
+            log₁₀ of J in GeV²/cm⁵.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the density rises inward as r^-1.5 or faster. The integral then diverges, and the
+            result is set by its inner cutoff of 0.001 pc.
         """
         distance = checks.positive("distance", distance, checks.LENGTH)
-        edge = distance * np.sin(np.radians(checks.positive("angle", angle, ("deg",))))
-        log_r = np.linspace(np.log(1e-6), np.log(distance / 2), 800)
-        r = np.exp(log_r)
-        seen = 1 - np.sqrt(1 - np.minimum(edge / r, 1) ** 2)  # of each shell
-        squares = 4 * np.pi * r**3 * (PC3 * self.dark_matter._density(r)) ** 2
-        return float(np.log10(_J_UNIT * np.trapezoid(squares * seen, log_r) / distance**2))
+        degrees = checks.positive("angle", angle, ("deg",))
+        if degrees > 180:
+            raise ValueError(
+                f"angle is the cone's half-angle in degrees, so it is at most 180, not {degrees:g}."
+            )
+        density = self.dark_matter._density
+        innermost, twice_as_far = density(_J_CUTOFF * np.array([1.0, 2.0]))
+        if innermost > 2 ** (_J_DIVERGENT_SLOPE - _SLOPE_ROUNDING) * twice_as_far:
+            checks.warn(_J_DIVERGES, checks.ReliabilityWarning)
+        # The midpoint rule in ln r. No node is at the observer's radius, where 1/l² is singular.
+        inward = -np.arange(0.5, np.log(distance / _J_CUTOFF) / _J_STEP)
+        outward = np.arange(0.5, np.log(_J_REACH) / _J_STEP)
+        r = distance * np.exp(_J_STEP * np.append(inward, outward))
+        shell_volumes = 4 * np.pi * r**3 * _J_STEP
+        inverse_square = _inverse_square_in_cone(r, distance, np.radians(degrees))
+        j = np.sum((PC3 * density(r)) ** 2 * inverse_square * shell_volumes)
+        return float(np.log10(_J_UNIT * j))
 
     def _mass(self, r: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define _mass(r).")
@@ -89,6 +127,22 @@ class Potential(BasePotential):
             -LOG_RADII[::-1], self._level(np.exp(LOG_RADII[::-1]))
         ).antiderivative()
         return -inward(-np.clip(np.log(r), LOG_RADII[0], LOG_RADII[-1]))
+
+
+def _inverse_square_in_cone(r: Array, distance: float, angle: float) -> Array:
+    """The mean of 1/l² over each shell of radius `r`, counting only its part within the cone.
+
+    The share of a shell between the distances l and l + dl from the observer is l dl / (2 r D), so
+    each part of the shell gives ln(farthest l / nearest l) / (2 r D). The cone's edge crosses the
+    shell at l = D cos(angle) ± √(r² - D² sin²(angle)). The cone holds the cap behind the far
+    crossing, and the cap in front of the near one if the observer is outside the shell.
+    """
+    half_chord = np.sqrt(np.maximum(r**2 - (distance * np.sin(angle)) ** 2, 0))
+    nearest, farthest = np.abs(distance - r), distance + r
+    near_crossing = np.clip(distance * np.cos(angle) - half_chord, nearest, farthest)
+    far_crossing = np.clip(distance * np.cos(angle) + half_chord, nearest, farthest)
+    caps = np.log(near_crossing / nearest) + np.log(farthest / far_crossing)
+    return caps / (2 * r * distance)
 
 
 def checked_radii(r: Any) -> Array:

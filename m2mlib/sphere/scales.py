@@ -1,5 +1,7 @@
 """The rough size, number and speed of a sphere's stars, from the data alone."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +10,20 @@ from scipy.optimize import least_squares
 from ..checks import Array
 from ..model.observations import Observations
 from ..model.units import KM_S
-from .constraints import Constraint
-from .counts import StarCounts, VelocityCounts
+from .constraints import Constraint, SurfaceDensity
+from .counts import StarCounts, VelocityCounts, blurred_bin
 
 _LEAST_ERROR = 0.2  # of a density: no real profile is closer than this to Plummer's everywhere
+_OUTER_POINTS = 3  # of a density profile, whose median is its outer level
+_FAINT_BACKGROUND = np.exp(-7)  # of the highest density: where the fit of a background starts
+_CLEARLY_BETTER = (
+    2.0  # the fall in a rough fit's cost, which is about χ²/2, that shows a background
+)
+_TRIAL_DISPERSIONS = np.geomspace(1e-3, 3, 120)  # in units of the observed spread, errors included
+_STRAY_SHARE = 0.01  # of the velocities, which a rough estimate lets be anywhere
+# Radius over dispersion, in kpc / (km/s), which is about a Gyr. The slowest known dwarfs have 0.5.
+LONGEST_CROSSING = 0.6
+_GROUP_DISPERSION = 100.0  # km/s; above it, a long crossing time may be that of a group of galaxies
 
 
 class Layer(NamedTuple):
@@ -31,24 +43,53 @@ def check_together(data: Observations) -> None:
         )
 
 
-def _plummer(c: Constraint) -> Layer:
-    counted = isinstance(c, StarCounts)
-    value, error = (x / c.areas if isinstance(c, StarCounts) else x for x in (c.value, c.error))
+class _RoughFit(NamedTuple):
+    layer: Layer
+    background: float
+    cost: float
+
+
+def outer_level(c: Constraint) -> float:
+    """The density at the outer end of a profile, which a flat background cannot much exceed."""
+    outermost = np.argsort(c.R)[-_OUTER_POINTS:]
+    return float(np.median(np.maximum(c.value, c.error)[outermost]))
+
+
+def _fit_plummer(R: Array, value: Array, error: Array, background: float) -> _RoughFit:
+    """Fit Σ = N / (π a²) (1 + R²/a²)⁻² + b, from b = `background`. A b of 0 stays 0."""
     error = np.hypot(error, _LEAST_ERROR * value)
-    in_rings = (
-        np.maximum(value, 0) * c.R**2 * np.gradient(np.log(c.R + 1e-9 * c.R * np.arange(len(c))))
-    )
-    first = np.log(
-        [c.R[np.argmin(np.abs(value - value.max() / 4))], 2 * np.pi * np.abs(in_rings).sum()]
-    )
+    excess = value - background if background > value.max() * _FAINT_BACKGROUND else value
+    ring_widths = np.gradient(np.log(R + 1e-9 * R * np.arange(R.size)))  # in ln R
+    first_total = 2 * np.pi * np.abs(np.maximum(excess, 0) * R**2 * ring_widths).sum()
+    first_radius = R[np.argmin(np.abs(excess - excess.max() / 4))]
+    first = np.array([first_radius, first_total, background])
 
-    def residuals(x: Array) -> Array:
-        radius, total = np.exp(first + x[:2])
-        background = counted * value.max() * np.exp(x[2] - 7)
-        model = total / (np.pi * radius**2) / (1 + (c.R / radius) ** 2) ** 2 + background
-        return np.append((model - value) / np.hypot(error, _LEAST_ERROR * model), x / 3)
+    def residuals(log_change: Array) -> Array:
+        radius, total, level = first * np.exp(log_change)
+        model = total / (np.pi * radius**2) / (1 + (R / radius) ** 2) ** 2 + level
+        return np.append((model - value) / np.hypot(error, _LEAST_ERROR * model), log_change / 3)
 
-    return Layer(*np.exp(first + least_squares(residuals, np.zeros(3), loss="soft_l1").x[:2]))
+    best = least_squares(residuals, np.zeros(3), loss="soft_l1")
+    radius, total, level = first * np.exp(best.x)
+    return _RoughFit(Layer(radius, total), level, best.cost)
+
+
+def evident_background(c: Constraint) -> float:
+    """The level at which a density profile plainly flattens out, or 0 if it keeps falling."""
+    level = outer_level(c)
+    if len(c) < 2 * _OUTER_POINTS or level > c.value.max() / 2:
+        return 0.0
+    without, with_it = (_fit_plummer(c.R, c.value, c.error, start) for start in (0.0, level))
+    evident = with_it.background > level / 2 and with_it.cost < without.cost - _CLEARLY_BETTER
+    return with_it.background if evident else 0.0
+
+
+def _plummer(c: Constraint) -> Layer:
+    if isinstance(c, StarCounts):
+        value, error = c.value / c.areas, c.error / c.areas
+        return _fit_plummer(c.R, value, error, value.max() * _FAINT_BACKGROUND).layer
+    fitted = isinstance(c, SurfaceDensity) and c.fit_background
+    return _fit_plummer(c.R, c.value, c.error, evident_background(c) if fitted else 0.0).layer
 
 
 def layers(data: Observations, populations: int) -> list[Layer]:
@@ -64,32 +105,63 @@ def layers(data: Observations, populations: int) -> list[Layer]:
 
 
 def dispersions(c: Constraint) -> Array:
-    """Rough ones at the radii that `c` measures, in its own unit of velocity."""
+    """Rough dispersions at the radii that a profile measures, in its own unit of velocity."""
     if c.power:
         gaussian = {2: 1, 4: 3}[c.power]
         return np.maximum(c.value / gaussian, 0) ** (1 / c.power)
     low, high = c.velocity_bins
-    if isinstance(c, VelocityCounts):  # from the mean size, as the last bin is open
-        return np.sqrt(np.pi / 2) * np.average(
-            np.minimum((low + high) / 2, 1.3 * low + high.min() / 2), weights=c.value, keepdims=True
-        )
     return np.sqrt(
         np.average((low + high) ** 2 / 4, weights=np.maximum(c.value, 1e-9), keepdims=True)
     )
 
 
+def _intrinsic_dispersion(counts: list[VelocityCounts]) -> float:
+    """The dispersion σ of one Gaussian that fits all these counts, once their errors blur it.
+
+    ln L(σ) = Σ n ln p over the bins, where p is a bin's share of a Gaussian of variance σ² plus
+    the squared error. So velocities with large errors count for little. The result is the median
+    for a flat prior, which stays below the errors, and above zero, if σ is not resolved.
+    """
+    observed = min(np.average(c.v_min, weights=c.value) or c.v_max.min() for c in counts)
+    trials = observed * _TRIAL_DISPERSIONS
+    log_likelihood = np.zeros(trials.size)
+    for c in counts:
+        widths = np.hypot(c.velocity_errors[:, None, None], trials[:, None])
+        shares = blurred_bin(np.zeros((trials.size, 1)), c.v_min, c.v_max, widths)
+        log_likelihood += np.log(shares + _STRAY_SHARE / np.bincount(c.ring)[c.ring]) @ c.value
+    posterior = trials * np.exp(log_likelihood - log_likelihood.max())  # trials are even in ln σ
+    below = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
+    return float(np.interp(0.5, below, trials))
+
+
+def typical_dispersions(
+    constraints: Iterable[Constraint], distance: float, quantile: float = 0.5
+) -> list[float]:
+    """In km/s: a `quantile` over each profile's radii, and one value for a population's counts."""
+    found, counted = [], defaultdict(list)
+    for c in constraints:
+        if isinstance(c, VelocityCounts):
+            counted[str(c.population)].append(c)
+        elif c.per_star:
+            found.append(float(np.quantile(dispersions(c), quantile)) * c.scales(distance)[1])
+    return found + [_intrinsic_dispersion(counts) for counts in counted.values()]
+
+
 def highest_dispersion(data: Observations, model: Any) -> float:
     """In km/s. With no velocities in the data, that of the model's particles."""
-    speeds = [
-        np.quantile(dispersions(c), 0.9) * c.scales(model.distance)[1] for c in data if c.per_star
-    ]
-    return float(max(speeds, default=0) or model.particles.dispersion)
+    found = typical_dispersions(data, model.distance, quantile=0.9)
+    return float(max(found, default=0) or model.particles.dispersion)
+
+
+def too_diffuse(radius: float, dispersion: float, longest: float = LONGEST_CROSSING) -> bool:
+    """Whether a star would take implausibly long to cross a `radius` in kpc at this dispersion."""
+    return 0 < dispersion < min(_GROUP_DISPERSION, radius / longest)
 
 
 def distance_of(data: Observations) -> float:
     """The one at which the proper motions are as fast as the velocities along the line of sight."""
     moving = [np.median(dispersions(c)) for c in data if c.per_star and c.proper_motion]
-    along = [np.median(dispersions(c)) for c in data if c.per_star and c.component == "los"]
+    along = typical_dispersions((c for c in data if c.component == "los"), distance=1.0)
     if moving and along:
         return float(np.median(along) / np.median(moving) / KM_S)
     if moving or data[0].angular:

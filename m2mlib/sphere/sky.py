@@ -13,12 +13,14 @@ from scipy.special import eval_legendre
 from ..checks import Array
 from ..model.observations import Observations
 from ..model.units import KM_S
-from .constraints import COMPONENTS, Constraint
+from . import scales
+from .constraints import COMPONENTS, Constraint, SurfaceDensity
 from .counts import StarCounts, VelocityCounts, blurred_bin
 from .grid import DIRECTIONS, RADIAL_STEP, SPEEDS, Grid, lagrange, sharpening
 
 # The priors on the nuisances are log-normal: their medians, and their widths in the logarithm.
-_BACKGROUND, _BACKGROUND_WIDTH = 0.02, 2.0  # as a share of all the stars counted
+# A background is a share of all the stars counted, or of a density profile's outer level.
+_BACKGROUND, _BACKGROUND_WIDTH = 0.02, 2.0
 _OUTLIERS, _OUTLIER_WIDTH = 0.002, 1.0  # as a share of all the velocities
 _EVERY_STAR = 0, -np.inf, np.inf, None
 _FINE = 4  # speeds to each of the grid's, over which a bin's edge is integrated
@@ -70,10 +72,39 @@ def _channels(c: Constraint, distance: float) -> list[tuple[Any, ...]]:
     return [(c.power, low, high, errors) for low, high in bins.T]
 
 
+def has_background(c: Constraint) -> bool:
+    """Whether a fit adds a flat background to the model of `c`."""
+    return isinstance(c, StarCounts) or (isinstance(c, SurfaceDensity) and c.fit_background)
+
+
+def background_level(c: Constraint, nuisance: float = 0.0) -> float:
+    """The background's surface density. The `nuisance` has a unit Gaussian prior."""
+    scale = c.value.sum() / c.areas.sum() if isinstance(c, StarCounts) else scales.outer_level(c)
+    return _BACKGROUND * scale * np.exp(_BACKGROUND_WIDTH * nuisance)
+
+
+def initial_background(c: Constraint) -> float:
+    """The nuisance from which a fit starts. From a faint one, f would first absorb the field."""
+    evident = scales.evident_background(c) if isinstance(c, SurfaceDensity) else 0.0
+    return np.log(evident / background_level(c)) / _BACKGROUND_WIDTH if evident else 0.0
+
+
+def background_note(c: Constraint, name: str, nuisance: float, error: float) -> str:
+    """What a printed result says of the background of `c`, whose nuisance has this `error`."""
+    level, relative_error = background_level(c, nuisance), _BACKGROUND_WIDTH * error
+    if relative_error > 0.5:  # the level is within two errors of zero
+        return f"Flat background of {name}: none is detected."
+    if isinstance(c, StarCounts):
+        unit = f"stars per square {c.axis_units[0]}"
+    else:
+        unit = c.units[c.conversion.kind] if c.conversion else "in the unit of the density"
+    return f"Flat background of {name}: {level:.3g} ± {level * relative_error:.2g} {unit}."
+
+
 class Sky:
     """Predicts `data` from masses of shape (populations, *grid.shape), and from some nuisances.
 
-    Those are the background of each StarCounts, and then the outliers among any VelocityCounts.
+    The nuisances are each density's background, and then the outliers among any VelocityCounts.
     Masses that are `blurred` by `Grid.sharing` are sharpened first.
     """
 
@@ -108,9 +139,7 @@ class Sky:
     @staticmethod
     def nuisances(data: Observations) -> int:
         """How many there are."""
-        return sum(isinstance(c, StarCounts) for c in data) + any(
-            isinstance(c, VelocityCounts) for c in data
-        )
+        return sum(map(has_background, data)) + any(isinstance(c, VelocityCounts) for c in data)
 
     def _add_nuisances(self, data: Observations) -> None:
         """Each adds its size times `added`, and takes `diluted` times that of the prediction."""
@@ -119,9 +148,11 @@ class Sky:
         outliers: Any = np.zeros(data.size)
         for c, start in zip(data, starts, strict=False):
             points = slice(start, start + len(c))
-            if isinstance(c, StarCounts):
+            if has_background(c):
                 added.append(np.zeros(data.size))
-                added[-1][points] = _BACKGROUND * c.value.sum() * c.areas / c.areas.sum()
+                added[-1][points] = background_level(c) * (
+                    c.areas if isinstance(c, StarCounts) else 1
+                )
                 widths.append(_BACKGROUND_WIDTH)
             elif isinstance(c, VelocityCounts):
                 outliers[points] = c.factor / np.bincount(c.ring)[c.ring]

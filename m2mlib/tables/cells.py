@@ -81,6 +81,19 @@ def typed(columns: dict[str, Any]) -> Table:
     return table
 
 
+def mask_of(values: Any) -> Any:
+    """Which entries of a masked array, column or Quantity are masked. A Series has none."""
+    mask = getattr(values, "mask", False)  # a pandas Series has a method of this name
+    return np.zeros(np.shape(values), bool) | (False if callable(mask) else mask)
+
+
+def floats(values: Any) -> Any:
+    """The numbers in any container, without their unit, and with NaN where they are missing."""
+    if hasattr(values, "to_numpy"):  # pandas, whose missing value is not always NaN
+        values = values.to_numpy(na_value=np.nan) if hasattr(values, "isna") else values.to_numpy()
+    return np.where(mask_of(values), np.nan, np.array(getattr(values, "unmasked", values), float))
+
+
 def unbracketed(text: str) -> str:
     """`text` without the brackets that enclose it, if any do."""
     match = re.fullmatch(r"\[(.*)\]|\(((?:[^()]|\([^()]*\))*)\)", text)

@@ -13,6 +13,7 @@ from .. import checks
 from ..checks import Array, Units
 from ..model import units as rules
 from . import cells
+from .sharing import Options
 
 # Numbered columns: a point's covariance with each of its constraint's, a mix of populations,
 # and the errors that blur counted velocities.
@@ -25,18 +26,16 @@ class Columns:
     Indexing gives float64 in standard units, and NaN where a cell is empty.
     """
 
-    def __init__(
-        self,
-        table: Table,
-        standards: Mapping[str, Units],
-        names: Mapping[str, str | int | None],
-        units: Mapping[str, Any],
-    ) -> None:
+    def __init__(self, table: Table, standards: Mapping[str, Units], options: Options) -> None:
+        names = options.names
         checks.known("key of columns= (the standard name comes first)", names, standards)
         self.table, self.standards = table, dict(standards)
         self.measured = [name for name in standards if f"{name}_error" in standards]
         self.headers = self._match(names)
-        checks.known("key of units=", units, self.headers)
+        checks.known("key of units=", options.units, self.headers)
+        checks.known("key of units=", options.default_units, standards)
+        bare = [name for name in options.default_units if name in self and not self._labels(name)]
+        units = {name: options.default_units[name] for name in bare} | dict(options.units)
         self.units: dict[str, Any] = {}
         self.conversions: dict[str, rules.Conversion | None] = {}
         faults = []
@@ -101,11 +100,16 @@ class Columns:
                 )
         return found
 
+    def _labels(self, name: str) -> list[Any]:
+        """The units that the table gives a column, in its metadata and in its header."""
+        header = self.headers[name]
+        own = [getattr(self.table[header], "unit", None), cells.split_header(header)[1] or None]
+        return [cells.as_unit(unit) for unit in own if unit is not None]
+
     def _convert(self, name: str, given: Mapping[str, Any]) -> None:
         header, value = self.headers[name], name.removesuffix("_error")
         what, standards = f"The column {header!r}", self.standards[name]
-        own = [getattr(self.table[header], "unit", None), cells.split_header(header)[1] or None]
-        stated = [cells.as_unit(unit) for unit in own if unit is not None]
+        stated = self._labels(name)
         if given.get(name) is not None or value in given:  # it stands in for an unreadable unit
             stated = [unit for unit in stated if not isinstance(unit, u.UnrecognizedUnit)]
         if given.get(name) is not None:
@@ -155,7 +159,7 @@ class Columns:
         column = self.table[self.headers[name]]
         if np.ndim(column) != 1 or not hasattr(column, "dtype"):
             raise ValueError(f"The column {self.headers[name]!r} must hold one number a row.")
-        return np.zeros(len(column), bool) | getattr(column, "mask", False)
+        return cells.mask_of(column)
 
     def words(self, name: str) -> Any:
         """The column as text, with "" in empty cells."""

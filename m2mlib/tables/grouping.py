@@ -1,13 +1,21 @@
 """Which rows of a profile table make one constraint, and what they share."""
 
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..checks import Array
+from ..model.joining import comparable
+from ..model.observations import Observations
+from ..model.provenance import ReadingLog
 from . import cells
 from .columns import Columns
+
+_TOTAL_LABEL = re.compile(r"(?i)\W*(totals?|sum|all|overall|global|mean|average)\b")
+_FEWEST_WITH_A_TOTAL = 4  # rows: the total, and three that it sums up
 
 
 def measured_rows(table: Columns, axis: str, names: Collection[str]) -> dict[str, Any]:
@@ -83,16 +91,80 @@ def histogram_of(table: Columns, axis: str, rows: Any, value: Array) -> tuple[Ar
     return np.append(low, high[-1]), extent
 
 
+def _are_names(table: Columns, column: str) -> bool:
+    return not all(cells.is_number(word) for word in table.words(column) if word)
+
+
+def assembled(
+    constraints: Iterable[tuple[Any, int]],
+    table: Columns,
+    axis: str,
+    log: ReadingLog,
+    *,
+    physical: bool,
+) -> Observations:
+    """Label each constraint, which comes with its first row, by its population and the `log`."""
+    built = list(constraints)  # which may add to the log
+    unit = table.units[axis if axis in table else f"{axis}_min"]
+    provenance = replace(log.provenance, length_unit="" if unit is None else str(unit))
+    names = np.full(len(table.table), "")
+    if "population_name" in table:
+        names = table.words("population_name")
+    elif "population" in table and _are_names(table, "population"):
+        names = table.words("population")
+    labelled = [
+        c.labelled(
+            provenance=(provenance,), population_name=str(names[row]) * np.isscalar(c.population)
+        )
+        for c, row in built
+    ]
+    return Observations(labelled, physical=physical)
+
+
+def _refuse_totals(table: Columns, axis: str, name: str, rows: Any) -> None:
+    """Refuse a row that sums up the other `rows` of the quantity `name`.
+
+    It spans bins that do not overlap each other, or is the only row with a label such as "Total",
+    or is the last row and holds the sum of a column.
+    """
+    if rows.size < _FEWEST_WITH_A_TOTAL:
+        return
+    lower, upper = f"{axis}_min", f"{axis}_max"
+    total, column = np.zeros(rows.size, bool), lower if lower in table else axis
+    if lower in table:
+        low, high = table[lower][rows], table[upper][rows]
+        spans = (low <= low.min()) & (high >= high.max())
+        overlap = high[~spans][:-1] - low[~spans][1:]
+        total |= spans & np.all(overlap < 0.1 * (high - low)[~spans][1:]) & (spans.sum() == 1)
+    for header in set(table.table.colnames) - set(table.headers.values()):
+        cells_there = table.table[header]
+        if getattr(cells_there, "dtype", np.dtype(float)).kind in "OSUT" and cells_there.ndim == 1:
+            labelled = np.array([bool(_TOTAL_LABEL.match(str(cell))) for cell in cells_there[rows]])
+            total |= labelled & (labelled.sum() == 1)
+    last = rows == rows.max()
+    if not (axis == "z" and name == "mean_v"):
+        values = table[name][rows]
+        is_the_sum = np.isclose(values[last], values[~last].sum(), rtol=1e-3, atol=0)
+        total |= (
+            last
+            & is_the_sum
+            & (values[last] > 1.2 * values[~last].max())
+            & (rows[-1] == rows.max())
+        )
+    complaint = "is in a row that seems to be the total of the others. Remove that row"
+    table.refuse(column, np.isin(np.arange(len(table.table)), rows[total]), complaint)
+
+
 def populations_of(table: Columns, used: Any) -> list[Any]:
     """Each row's population: a number, a name numbered by its first appearance, or a mix."""
     numbers = np.zeros(used.size)
     if "population" in table:
-        words = table.words("population")
-        if all(cells.is_number(word) for word in words if word):
-            numbers = table["population"]
-        else:
-            order = list(dict.fromkeys(word for word in words[used] if word))
+        if _are_names(table, "population"):
+            words = [comparable(word) for word in table.words("population")]
+            order = list(dict.fromkeys(word for word in np.array(words)[used] if word))
             numbers = np.array([order.index(word) if word in order else np.nan for word in words])
+        else:
+            numbers = table["population"]
     mixes = [mix[~np.isnan(mix)] for mix in table.series("population")]
     unclear = used & [not mix.size for mix in mixes] & ~((numbers >= 0) & (numbers % 1 == 0))
     table.refuse("population", unclear, "is not a population. Give a name, or a number from 0")
@@ -120,6 +192,8 @@ def groups_of(
         if not numbered:
             along = "v_min" if binned else lower if lower in table else axis
             rows = rows[np.argsort(table[along][rows], kind="stable")]
+            if not binned:
+                _refuse_totals(table, axis, name, rows)
             for repeat in () if binned else np.flatnonzero(np.diff(z[rows]) == 0):
                 table.refuse(
                     along,

@@ -6,18 +6,27 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from .. import checks
 from ..disc.constraints import Constraint, MeanV2, VelocityHistogram
 from ..model.kernels import Kernel
 from ..model.observations import MAX_POINTS, Observations
+from ..model.provenance import ReadingLog
 from ..model.units import check_same_tracer
-from . import cells, rings
+from . import cells, rings, sharing
 from .bins import kernel_of, kernels_of
 from .columns import Columns
-from .grouping import errors_of, groups_of, histogram_of, is_physical, measured_rows, populations_of
+from .grouping import (
+    assembled,
+    errors_of,
+    groups_of,
+    histogram_of,
+    is_physical,
+    measured_rows,
+    populations_of,
+)
 from .opening import Limits, Opening, open_table
 from .schema import KINDS, LENGTHS, MEASURED, SPEEDS, STANDARDS
-from .uneven import both_sides
+from .sharing import Options, is_path
+from .uneven import both_sides, describe
 from .values import centres, measurements
 
 LIMITS = Limits(rows=MAX_POINTS, file_bytes=10_000_000, memory_bytes=100_000_000)
@@ -32,20 +41,51 @@ def read(
     by_row: bool | None,
 ) -> Observations:
     """See `Observations.read`."""
-    for name, option in (("columns", columns), ("units", units)):
-        checks.instance(name, option or {}, Mapping, '{"z": ...}')
-    places = cells.positions(columns or {})
-    opened = open_table(source, opening, LIMITS, positional=bool(places))
-    if by_row or (by_row is None and opened.meta.get("numbered") and _is_by_row(opened, places)):
-        opened = cells.numbered(_numbers(opened))
-    if rings.describes(opened, {**(columns or {}), **(units or {})}):
-        return rings.read(opened, columns or {}, units or {}, kernel)
-    table, *_ = sides = both_sides(opened, STANDARDS, columns or {}, units or {})
+    several = isinstance(source, list | tuple) and bool(source) and all(map(is_path, source))
+    sources = list(source) if several else [source]
+    columns, units = sharing.checked_mappings(columns, units, "z")
+    names, own_names = sharing.split_by_file(columns, sources)
+    units, own_units = sharing.split_by_file(units, sources)
+    tables = [
+        _opened(each, opening, cells.positions(names | own), by_row)
+        for each, own in zip(sources, own_names, strict=True)
+    ]
+    if len(sources) == 1:
+        options = Options(names | own_names[0], units | own_units[0])
+        return _read_one(tables[0], options, kernel, ReadingLog.of(sources[0]))
+
+    parts = []
+    for k, shared_names in enumerate(sharing.divided_names(names, tables)):
+        options = Options(shared_names | own_names[k], own_units[k], default_units=units)
+        log = ReadingLog.of(sources[k])
+        try:
+            parts.append(_read_one(tables[k], options, kernel, log))
+        except ValueError as error:
+            raise ValueError(f"Cannot read {log.provenance.name}: {error}") from None
+    constraints = [constraint for part in parts for constraint in part]
+    return Observations(constraints, physical=any(part.physical for part in parts))
+
+
+def _opened(source: Any, opening: Opening, places: dict[str, int], by_row: bool | None) -> Table:
+    """The table, with one quantity in each column."""
+    table = open_table(source, opening, LIMITS, positional=bool(places))
+    if by_row or (by_row is None and table.meta.get("numbered") and _is_by_row(table, places)):
+        return cells.numbered(_numbers(table))
+    return table
+
+
+def _read_one(
+    opened: Table, options: Options, kernel: Kernel | None, log: ReadingLog
+) -> Observations:
+    if rings.describes(opened, {**options.names, **options.units, **options.default_units}):
+        return rings.read(opened, options, kernel, log)
+    table, *_ = sides = both_sides(opened, STANDARDS, options)
+    describe(sides, log)
     measured = measured_rows(table, "z", MEASURED)
     wanted = {*LENGTHS, *measured, *SPEEDS * ("fraction" in measured)} - {"density", "fraction"}
     physical = is_physical(table, wanted)
     check_same_tracer({k: table.conversions[k] for k in ("density", "density_v2") if k in measured})
-    return Observations(_constraints(sides, measured, kernel), physical=physical)
+    return assembled(_constraints(sides, measured, kernel), table, "z", log, physical=physical)
 
 
 def _numbers(table: Table) -> Any:
@@ -76,7 +116,8 @@ def _is_by_row(table: Table, places: dict[str, int]) -> bool:
 
 def _constraints(
     sides: list[Columns], measured: dict[str, Any], kernel: Kernel | None
-) -> Iterator[Constraint]:
+) -> Iterator[tuple[Constraint, int]]:
+    """Each constraint, with its first row."""
     table, used = sides[0], np.any(list(measured.values()), axis=0)
     z, populations = centres(table, used, "z"), populations_of(table, used)
     values = {name: measurements(sides, name) for name in MEASURED if name in table}
@@ -91,9 +132,9 @@ def _constraints(
         )
         if name == "fraction":
             edges, z_range = histogram_of(table, "z", rows, value)
-            yield VelocityHistogram(edges, value, z_range=z_range, **options)
+            yield VelocityHistogram(edges, value, z_range=z_range, **options), rows[0]
             continue
         if name == "sigma_z":
             value, options["error"] = value**2, 2 * value * error
         shape = kernel_of(table, name, rows, kinds, widths)
-        yield KINDS.get(name, MeanV2)(z[rows], value, kernel=shape, **options)
+        yield KINDS.get(name, MeanV2)(z[rows], value, kernel=shape, **options), rows[0]

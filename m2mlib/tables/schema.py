@@ -15,6 +15,7 @@ KINDS: dict[str, type[Constraint]] = {
 KERNELS = {"tophat": TopHat, "epanechnikov": Epanechnikov}
 LENGTHS = ("z", "z_min", "z_max", "kernel_width")
 SPEEDS = ("v_min", "v_max")
+_LABELS = "kernel", "constraint", "population", "population_name"
 # In the order of the constraints that are read, where sigma_z takes the place of v2.
 MEASURED = {"density": Density.units, "sigma_z": checks.SPEED} | {
     name: kind.units for name, kind in KINDS.items()
@@ -23,7 +24,7 @@ STANDARDS = (
     dict.fromkeys(LENGTHS, checks.LENGTH)
     | dict.fromkeys(SPEEDS, checks.SPEED)
     | {name + suffix: units for name, units in MEASURED.items() for suffix in ("", "_error")}
-    | dict.fromkeys(("kernel", "constraint", "population"), checks.PURE)
+    | dict.fromkeys(_LABELS, checks.PURE)
 )
 
 # A sphere's. A quantity of velocity is followed by its component, as in sigma_los.
@@ -48,5 +49,5 @@ RING_STANDARDS = (
     dict.fromkeys(RADII, checks.LENGTH + checks.ANGLE)
     | dict.fromkeys(SPEEDS, _MOVING["sigma"])
     | {name + suffix: units for name, units in RING_MEASURED.items() for suffix in ("", "_error")}
-    | dict.fromkeys((*COUNTS, "kernel", "constraint", "population"), checks.PURE)
+    | dict.fromkeys((*COUNTS, *_LABELS, "fit_background"), checks.PURE)
 )

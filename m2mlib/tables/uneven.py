@@ -7,8 +7,10 @@ from typing import Any
 from astropy.table import Table
 
 from ..checks import Units
+from ..model.provenance import ReadingLog
 from . import cells
 from .columns import Columns
+from .sharing import Options
 
 _SIDES = ("up", "down"), ("plus", "minus"), ("hi", "lo"), ("high", "low"), ("upper", "lower")
 LIKE_A_MEASUREMENT = re.compile(r"sig|disp|v2|v4|meanv|(surface|number)?dens")
@@ -50,10 +52,9 @@ def _uneven_errors(table: Table, names: Names, name: str) -> tuple[Any, Any] | N
     return None
 
 
-def both_sides(
-    opened: Table, standards: Mapping[str, Units], names: Names, units: Mapping[str, Any]
-) -> list[Columns]:
+def both_sides(opened: Table, standards: Mapping[str, Units], options: Options) -> list[Columns]:
     """The table with its errors up, and if any are uneven, again with them down."""
+    names = options.names
     measured = [name for name in standards if f"{name}_error" in standards]
     pairs = {name: _uneven_errors(opened, names, name) for name in measured}
     uneven = {f"{name}_error": pair for name, pair in pairs.items() if pair}
@@ -63,7 +64,18 @@ def both_sides(
         if opened[header].dtype.kind in "iuf":
             opened.replace_column(header, abs(opened[header]))  # one down may carry its sign
     plain = {k: x for k, x in names.items() if not k.endswith(("_error_up", "_error_down"))}
-    return [
-        Columns(opened, standards, plain | {k: x[side] for k, x in uneven.items()}, units)
-        for side in range(2 if uneven else 1)
-    ]
+    by_side = [{k: pair[side] for k, pair in uneven.items()} for side in range(2 if uneven else 1)]
+    return [Columns(opened, standards, options._replace(names=plain | each)) for each in by_side]
+
+
+def describe(sides: list[Columns], log: ReadingLog) -> None:
+    """Record which column is read as what, and in which unit."""
+    table = sides[0]
+    for name, header in table.headers.items():
+        if re.search(r"_\d+$", name):  # one of a numbered series, which may have hundreds
+            continue
+        unit = table.units[name] or table.units.get(name.removesuffix("_error"))
+        other = sides[-1].headers[name]
+        log.column(header, name if other == header else f"{name}, averaged with {other!r}", unit)
+    taken = {header for side in sides for header in side.headers.values()}
+    log.unread(header for header in table.table.colnames if header not in taken)

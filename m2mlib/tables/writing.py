@@ -73,10 +73,17 @@ def _table(data: Observations, *, units_in_names: bool) -> Table:
     columns: dict[str, Any] = {"constraint": numbers}
     units: dict[str, str] = {}
     several = any(np.ndim(c.population) or c.population for c in data)
+    longest_name = max(len(c.population_name) for c in data)
+    kinds: dict[str, Any] = {"kernel": "U12", "population_name": f"U{longest_name}"}
+    kinds |= {"population": int, "fit_background": int}
     for number, c in enumerate(data, 1):
         own = {"population": (c.population, "")} if several and not np.ndim(c.population) else {}
+        if c.population_name:
+            own["population_name"] = c.population_name, ""
+        if not getattr(c, "fit_background", True):
+            own["fit_background"] = 0, ""
         for name, (values, unit) in (_columns(c) | own).items():
-            kind: Any = {"kernel": "U12", "population": int}.get(name, float)
+            kind = kinds.get(name, float)
             column: Any = columns.setdefault(
                 name, MaskedColumn(np.zeros(data.size, kind), mask=True)
             )

@@ -10,7 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 
-from m2mlib import catalogues
+from m2mlib import ReliabilityWarning, catalogues
 from m2mlib.catalogues import reading
 from m2mlib.tables import binary
 
@@ -177,3 +177,14 @@ def test_reading_takes_under_300_bytes_a_star(table, tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak / len(stars) < 300
+
+
+def test_a_catalogue_says_what_it_read_and_names_an_error_that_it_did_not():
+    table = catalogues.mock(50, radial_fraction=1, rng=1)
+    clean = catalogues.read(table)
+    assert "'parallax' is read as parallax, in mas" in repr(clean)
+    table.rename_columns(["radial_velocity_error", "parallax_error"], ["dv", "plx_std"])
+    with pytest.warns(ReliabilityWarning, match="parallax_error.: 'plx_std'"):
+        catalogues.read(table)
+    named = catalogues.read(table, columns={"parallax_error": "plx_std"})
+    assert named.covariance == pytest.approx(clean.covariance)

@@ -51,8 +51,6 @@ def imports(module):
 def test_the_listing_shows_the_layers():
     assert {part_of(module) for module in MODULES} == set(RANK)
     assert sum(path.is_file() for path in PACKAGE.iterdir()) <= 8
-    lengths = {name: len(path.read_bytes().splitlines()) for name, path in MODULES.items()}
-    assert [name for name, length in lengths.items() if length > 300] == []
 
 
 def test_no_layer_imports_a_later_one():

@@ -57,6 +57,7 @@ def test_heights_in_the_wrong_unit_fit_far_too_poorly(solver):
         fit = solver.fit(model, data)
     assert "far too poor" in str(caught[0].message)
     assert "WARNING: The fit is far too poor" in repr(fit)
+    assert "needs heights in kpc" in str(caught[1].message)
 
 
 @both

@@ -1,4 +1,4 @@
-"""Spheres with closed forms. Nothing here uses the library's arithmetic."""
+"""Spheres with closed forms. No truth here uses the library's arithmetic."""
 
 import numpy as np
 from scipy.integrate import quad
@@ -60,3 +60,15 @@ def stars(count, rng, mass=2e7, radius=0.25):
     directions = rng.normal(size=(2, 3, count))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     return r * directions[0], speed * directions[1]
+
+
+def plummer_fit(data, solver=m2m.schwarzschild, mass=4e7, radius=0.25, **options):
+    """The fit of a Plummer sphere's mass. By default it is for `stars`, from twice their mass."""
+    start = m2m.Model.guess(data, potential=sphere.Plummer(mass, radius), n=1000, rng=1)
+    return solver.fit(start, data, free=["stellar_mass"], **options)
+
+
+def mass_of(*arguments, **options):
+    """The mass that `plummer_fit` finds, and its error."""
+    fit = plummer_fit(*arguments, **options)
+    return fit.model.parameters["stellar_mass"], fit.errors["stellar_mass"]

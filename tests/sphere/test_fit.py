@@ -127,7 +127,9 @@ def test_the_papers_force_of_change_fits_the_weights_and_the_distance():
 
 def test_the_averaged_gradient_matches_finite_differences():
     (x, y, _), (vx, vy, vz) = known.stars(600, 1)
-    data = sphere.from_stars(x, y, v_los=vz, v_los_error=1.0, v_x=vx, v_y=vy)
+    data = sphere.from_stars(
+        x, y, v_los=vz, v_los_error=1.0, v_x=vx, v_y=vy, v_x_error=1, v_y_error=1
+    )
     potential = sphere.NFW(0.1, 0.5, 0.5) + sphere.Plummer(5e6, 0.25)
     free = dict.fromkeys(["scale_density", "inner_slope", "stellar_mass"])
     start = m2m.Model.guess(data, potential=potential, n=100, rng=1)

@@ -100,3 +100,60 @@ def test_even_radial_orbits_keep_e_and_l_for_1000_periods(potential):
     assert after.energy(potential) == pytest.approx(before.energy(potential), abs=1e-3 * scale)
     assert after.angular_momentum == pytest.approx(before.angular_momentum, rel=1e-6)
     assert after.position != pytest.approx(before.position, abs=0.01)
+
+
+@pytest.mark.parametrize("angle", [0.1, 0.5, 30, 90, 135, 180])
+def test_the_j_factor_is_the_integral_along_each_line_of_sight(angle):
+    halo, distance = sphere.NFW(0.1, 2.0, 0.0), 10.0  # near enough to surround the observer
+
+    def along(theta):
+        def squared(length):
+            r = np.sqrt(length**2 + distance**2 - 2 * length * distance * np.cos(theta))
+            return (1e8 / (1 + r / 2) ** 3) ** 2
+
+        inner = quad(squared, 0, 3 * distance, points=[distance * max(np.cos(theta), 0)])[0]
+        return 2 * np.pi * np.sin(theta) * (inner + quad(squared, 3 * distance, np.inf)[0])
+
+    wanted = np.log10(4.447e6 * quad(along, 0, np.radians(angle))[0])
+    assert halo.j_factor(distance, angle=angle) == pytest.approx(wanted, abs=0.002)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_j_factor_that_diverges_or_has_no_cone_says_so():
+    assert sphere.NFW(0.1, 1.0, 1.49).j_factor(80) > sphere.NFW(0.1, 1.0, 1.0).j_factor(80)
+    with pytest.warns(m2m.ReliabilityWarning, match="arbitrary inner cutoff"):
+        sphere.NFW(0.1, 1.0, 1.5).j_factor(80)
+    with pytest.raises(ValueError, match="at most 180"):
+        HALO.j_factor(80, angle=200)
+
+
+def test_a_quantity_from_a_users_function_is_converted():
+    density = sphere.CustomDensity(lambda r: (STARS.density(r) * u.Msun / u.pc**3).to("g/cm3"))
+    mass = sphere.CustomMass(lambda r: (STARS.mass_within(r) * u.Msun).to("kg"))
+    for potential in density, mass:
+        assert potential.mass_within(R) == pytest.approx(STARS.mass_within(R), rel=1e-5)
+    disc = m2m.CustomPotential(lambda z: 1e6 * 70**2 * z**2 / 2 * (u.m / u.s) ** 2)
+    assert disc(0.1) == pytest.approx(m2m.Harmonic(70)(0.1))
+    with pytest.raises(ValueError, match="returns kpc, which does not convert to Msun"):
+        sphere.CustomMass(lambda r: r * u.kpc)
+
+
+def test_galpys_mass_goes_on_beyond_a_megaparsec():
+    halo = gp.NFWPotential(amp=1e15 * u.Msun, a=500 * u.kpc, ro=8, vo=220)
+    x = np.array([0.1, 2, 10, 100])
+    wanted = 1e15 * (np.log1p(x) - x / (1 + x))
+    assert sphere.GalpyPotential(halo).mass_within(500 * x) == pytest.approx(wanted, rel=1e-4)
+
+
+@pytest.mark.parametrize("edge", [0.03, 0.7, 1.0, 23.0])
+def test_a_truncated_density_has_the_mass_within_its_edge(edge):
+    cut = sphere.CustomDensity(lambda r, edge: np.where(r < edge, HALO.density(r), 0), edge=edge)
+    assert cut.mass_within(R) == pytest.approx(HALO.mass_within(np.minimum(R, edge)), rel=1e-5)
+    # A fit differentiates by the edge, so the mass has to follow it smoothly.
+    growth = cut.with_parameters(edge=edge * (1 + 1e-6)).mass_within(1e3) - cut.mass_within(1e3)
+    assert growth == pytest.approx(4e3 * np.pi * edge**3 * HALO.density(edge), rel=1e-2)
+
+
+def test_a_density_with_a_step_is_accepted():
+    stepped = sphere.CustomDensity(lambda r: HALO.density(r) * np.where(r < 2, 1, 1e-6))
+    assert stepped.mass_within(10.0) == pytest.approx(HALO.mass_within(2.0), rel=0.02)

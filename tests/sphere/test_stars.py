@@ -14,23 +14,10 @@ from benchmarks import dwarfs
 from m2mlib import sphere
 
 from . import known
+from .known import mass_of
 
 (X, Y, Z), (VX, VY, VZ) = known.stars(1000, 3)
 ARCMIN = u.arcmin * 10800 / np.pi
-
-
-def squares(data):
-    """Each component's mean square, from the middles of its bins."""
-    return [
-        np.average(np.minimum(c.v_min + c.v_max, 3 * c.v_min + 9) ** 2 / 4, weights=c.value)
-        for c in list(data)[1:]
-    ]
-
-
-def mass_of(data, solver=m2m.schwarzschild):
-    start = m2m.Model.guess(data, potential=sphere.Plummer(4e7, 0.25), n=1000, rng=1)
-    fit = solver.fit(start, data, free=["stellar_mass"])
-    return fit.model.parameters["stellar_mass"], fit.errors["stellar_mass"]
 
 
 def test_every_way_in_gives_the_same_counts(tmp_path):
@@ -67,13 +54,14 @@ def test_perspective_is_removed_on_the_real_sky():
     axes = centre.represent_as("spherical").unit_vectors()
     frame = np.array([axes[key].xyz.value for key in ("lon", "lat", "distance")]).T
     near = np.hypot(X, Y) < 1.5
-    position = frame @ np.array([X, Y, 10 + 0 * Z])[:, near] * u.kpc
+    position = frame @ np.array([X, Y, 10 + Z])[:, near] * u.kpc
     velocity = frame @ np.array([VX + 300, VY - 200, VZ + 400])[:, near] * u.km / u.s
     sky = SkyCoord(CartesianRepresentation(position, differentials=CartesianDifferential(velocity)))
     with warnings.catch_warnings(action="error"):
         seen = sphere.from_stars(SkyCoord(sky.galactic), centre=centre, distance=10)
     still = sphere.from_stars(X[near], Y[near], v_los=VZ[near], v_x=VX[near], v_y=VY[near])
-    assert squares(seen) == pytest.approx(squares(still), rel=0.05)
+    mass, error = mass_of(seen)
+    assert mass == pytest.approx(mass_of(still)[0], abs=2.5 * error)
 
 
 def test_missing_velocities_membership_and_a_square_field():
@@ -116,7 +104,7 @@ def test_what_no_sphere_does_is_warned_of(change, message):
         ({"v_x": VX}, "both v_x and v_y"),
         ({"membership": 100 + 0 * X}, "from 0 to 1"),
         ({"v_los": VZ * u.km / u.s, "v_los_error": 3 * u.percent}, "absolute"),
-        ({"photometry": (X[:5], Y[:5])}, "of the photometry are members"),
+        ({"photometry": (X[:4], Y[:4])}, "of the photometry are members"),
     ],
 )
 def test_bad_stars_are_refused(change, message):

@@ -102,7 +102,8 @@ def every_kind():
 
 def counted():
     (x, y, _), (vx, vy, vz) = known.stars(300, 1)
-    return sphere.from_stars(x, y, v_los=vz, v_los_error=np.linspace(0, 8, 300), v_x=vx, v_y=vy)
+    motions = {"v_x": vx, "v_y": vy, "v_x_error": 0, "v_y_error": 0}
+    return sphere.from_stars(x, y, v_los=vz, v_los_error=np.linspace(0, 8, 300), **motions)
 
 
 @pytest.mark.parametrize("ending", [".csv", ".ecsv", ".fits", ".vot"])
@@ -111,7 +112,7 @@ def test_a_written_table_is_read_back(make, ending, tmp_path):
     data = make()
     data.write(tmp_path / f"t{ending}")
     back = m2m.Observations.read(tmp_path / f"t{ending}")
-    assert repr(back) == repr(data) and back.physical
+    assert list(map(repr, back)) == list(map(repr, data)) and back.physical
     for ours, theirs in zip(data, back, strict=True):
         assert np.broadcast_to(theirs.kernel.width, len(ours)) == pytest.approx(ours.kernel.width)
         vars(theirs)["kernel"] = ours.kernel  # equal widths come back as one

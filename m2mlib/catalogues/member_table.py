@@ -1,0 +1,188 @@
+"""Find the positions, velocities and membership in a table of one cluster's or dwarf's stars."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+
+from ..model.provenance import ReadingLog
+from ..tables import cells
+from ..tables.sharing import Options
+from . import membership, unread
+from .columns import StarColumns
+from .names import IDENTIFIERS, MEMBER_QUANTITIES
+
+OFFSETS, SKY, RADIUS = ("x", "y"), ("ra", "dec"), ("R",)
+VELOCITIES = "v_los", "v_x", "v_y"
+_ARGUMENTS = {"pmra": "v_x", "pmdec": "v_y"}  # what `from_stars` calls the proper motions
+_STANDARD_COORDINATES = "xi", "eta"  # which are angles, in degrees or arcminutes as it may be
+PHOTOMETRIC = *OFFSETS, *SKY, *RADIUS, "membership"  # all that a table of photometry is read for
+
+
+class MemberTable(StarColumns):
+    """The columns of a table of stars. `position` holds the keys of the form that it is in.
+
+    Parameters
+    ----------
+    has_centre : bool
+        Whether the user gave a centre, so that sky coordinates are preferred to offsets.
+    supplied : collection of str
+        The quantities that the user gave as arguments. The table is not searched for them.
+    """
+
+    quantities, with_errors = MEMBER_QUANTITIES, (*VELOCITIES, *_ARGUMENTS)
+
+    def __init__(
+        self, table: Any, options: Options, log: ReadingLog, *, has_centre: bool, supplied: Any = ()
+    ) -> None:
+        super().__init__(table, options.names, options.units)
+        self.log = log
+        self.left_out |= {key for key in self.keys if _argument(key) in supplied}
+        forms = (SKY, OFFSETS, RADIUS) if has_centre else (OFFSETS, SKY, RADIUS)
+        self.position = self._first_form(forms)
+        pairs = ("v_x", "v_y"), tuple(_ARGUMENTS)
+        moving = any(all(map(self._candidates, pair)) or self.named.keys() & pair for pair in pairs)
+        motion = self._first_form(pairs) if moving and "v_x" not in supplied else ()
+        self._take("v_los")
+        self._take_membership()
+
+        bare = [key for key in self.headers if self._label(key) is None]
+        self.defaults_used = {key for key in options.default_units if key in bare}
+        for key, unit in options.default_units.items():
+            if key in bare or key.endswith("_error"):
+                self.given.setdefault(key, cells.as_unit(unit))
+        self.quantities = dict(self.quantities)
+        for key in set(self.headers) & {*OFFSETS, *RADIUS, *motion}:
+            self._allow_angles(key)
+        self._finish()
+        self._warn_of_unread()
+
+    def _candidates(self, key: str) -> list[str]:
+        candidates = super()._candidates(key)
+        if key != "R" or key in self.named:
+            return candidates
+        # In a star list, r is as often a magnitude.
+        upper_case = [name for name in self.table.colnames if cells.split_header(name)[0] == "R"]
+        return [x for x in upper_case or candidates if unread.stated_unit(self.table, x) != u.mag]
+
+    def _allow_angles(self, key: str) -> None:
+        """An angle may stand in for a length, and a proper motion for a velocity."""
+        unit, header = self.unit_of(key), self.headers[key]
+        for angular in "arcmin", "mas/yr":
+            if unit is not None and unit.is_equivalent(angular):
+                self.quantities[key] = self.quantities[key]._replace(unit=angular)
+        if unit is None and cells.spelling(header) in _STANDARD_COORDINATES:
+            self.faults.append(
+                f"Column {header!r} has no unit, and such coordinates are usually angles. Give "
+                f'units={{"{key}": "arcmin"}}, or "deg", "arcsec" or "kpc", as it may be.'
+            )
+
+    def _take_membership(self) -> None:
+        """Read the one column that is named like a membership, and never choose among several."""
+        if "membership" in self.left_out or "membership" in self.named:
+            return self._take("membership")
+        spellings = {"membership", *self.quantities["membership"].aliases.split()}
+        found = [name for name in self.unread if cells.spelling(name) in spellings]
+        found = [name for name in found if name.lower() == "membership"] or found
+        if len(found) > 1:
+            self.faults.append(
+                f"Each of {', '.join(map(repr, found))} could be the membership. Choose with "
+                f'columns={{"membership": {found[0]!r}}}, or use none with {{"membership": None}}.'
+            )
+        if found:
+            self.headers["membership"] = found[0]
+
+    def _factor(self, key: str) -> float:
+        return 1.0 if key == "membership" else super()._factor(key)
+
+    def _check_numbers(self, key: str) -> None:
+        if key != "membership" or self.table[self.headers[key]].ndim != 1:  # it may be text
+            super()._check_numbers(key)
+
+    def _warn_of_unread(self) -> None:
+        table, log = self.table, self.log
+        if "v_los" not in {*self.headers, *self.left_out}:
+            found = unread.possible_velocities(table, self.unread)
+            lack, what = "so the stars have no v_los", "the velocity along the line of sight"
+            if found and self.headers.keys() & self.with_errors:
+                log.warn(unread.advice(found, what, "v_los", lack))
+            elif found:
+                raise ValueError(unread.advice(found, what, "v_los", lack))
+        self.warn_of_unread_errors(log, anywhere=("v_los",))
+        if "membership" in self.left_out or "membership" in self.named:
+            return
+        read = self.headers.get("membership")
+        found = unread.possible_memberships(table, self.unread, by_values=read is None)
+        if found and read:
+            log.warn(
+                f"The column {read!r} is read as the membership, but {', '.join(map(repr, found))} "
+                f'could be one too. Say which to use, as in columns={{"membership": {read!r}}}.'
+            )
+        elif found:
+            lack = "so no star is known to be a member or not"
+            log.warn(unread.advice(found, "the membership", "membership", lack))
+
+    def arguments(self) -> dict[str, Any]:
+        """What the table has, as the arguments of `from_stars`. It is recorded in the log."""
+        found = {key: self._argument_values(key) for key in self.headers if key != "membership"}
+        if header := self.headers.get("membership"):
+            found["membership"] = membership.probabilities(
+                self.table[header],
+                f"Column {header!r}",
+                self.log,
+                unit=self.unit_of("membership"),
+                log_odds=membership.are_log_odds(header),
+            )
+        if self.position == SKY:
+            found["x"] = SkyCoord(found.pop("ra"), self._checked_declination(found.pop("dec")))
+        for name in self.unread:
+            if cells.spelling(name) in IDENTIFIERS and self.table[name].ndim == 1:
+                found.setdefault("identifier", self.table[name])
+                self.headers.setdefault("identifier", name)
+        self.describe(self.log)
+        return {_argument(key): values for key, values in found.items()}
+
+    def _meaning(self, key: str) -> str:
+        if key == "membership" and membership.are_log_odds(self.headers[key]):
+            return "the natural logarithm of the odds of membership"
+        return "the star's name" if key == "identifier" else key
+
+    def _argument_values(self, key: str) -> Any:
+        """A column as a Quantity. A position with no unit stays plain, to be checked later."""
+        values = self.values(key, slice(None))
+        if key in (*OFFSETS, *RADIUS) and self.unit_of(key) is None:
+            return values
+        return values * u.Unit(self.quantities[key.removesuffix("_error")].unit)
+
+    def _checked_declination(self, dec: Any) -> Any:
+        """With NaN for a placeholder such as -999."""
+        impossible = np.abs(dec) > 90 * u.deg
+        if impossible.mean() > 0.5:
+            raise ValueError(
+                f"Column {self.headers['dec']!r} is beyond ±90°. Check that it is the declination."
+            )
+        return np.where(impossible, np.nan * u.deg, dec)
+
+    def sky_extent(self) -> float | None:
+        """The stars' median angle from their middle in radians, if ra and dec are here unread."""
+        if self.position == SKY or any(len(self._candidates(key)) != 1 for key in SKY):
+            return None
+        try:
+            other = MemberTable(
+                self.table[[self._candidates(key)[0] for key in SKY]],
+                Options({}, {}),
+                ReadingLog(""),
+                has_centre=True,
+            )
+        except ValueError:
+            return None
+        ra, dec = np.radians([other.values(key, slice(None)) for key in SKY])
+        east = np.angle(np.exp(1j * (ra - np.nanmedian(ra)))) * np.cos(dec)
+        return float(np.nanmedian(np.hypot(east, dec - np.nanmedian(dec))))
+
+
+def _argument(key: str) -> str:
+    """What `from_stars` calls a quantity or its error."""
+    value = key.removesuffix("_error")
+    return key.replace(value, _ARGUMENTS.get(value, value))

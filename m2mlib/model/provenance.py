@@ -1,0 +1,84 @@
+"""Where a constraint's numbers came from, and what was assumed in reading them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath
+from typing import Any, Self
+
+from .. import checks
+
+_MOST_LISTED = 12  # of the columns that were not read
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What the printed form of some data says of one source. It has no effect on a fit.
+
+    Attributes
+    ----------
+    name : str
+        The file's name, or a description of a source that is not a file.
+    columns : tuple of str
+        A line for each column that was read, which says as what, and in which unit.
+    notes : tuple of str
+        What was assumed or left out, where that is normal for such data.
+    warnings : tuple of str
+        What the user should act on.
+    length_unit : str or None
+        The unit that a profile table states for its heights or radii, or "" if it states none.
+    """
+
+    name: str
+    columns: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    length_unit: str | None = None
+
+    def lines(self) -> Iterator[str]:
+        """The printed form."""
+        if self.columns:
+            yield f"Columns of {self.name}:"
+            yield from (f"  {line}" for line in self.columns)
+        yield from self.notes
+        yield from (f"WARNING: {warning}" for warning in self.warnings)
+
+
+class ReadingLog:
+    """Collects a `Provenance` while one source is being read."""
+
+    def __init__(self, name: str) -> None:
+        self.provenance = Provenance(name)
+
+    @classmethod
+    def of(cls, source: Any, otherwise: str = "the table") -> Self:
+        """A log that is named after the file `source`, if that is a path."""
+        return cls(Path(source).name if isinstance(source, str | PurePath) else otherwise)
+
+    def column(self, header: str, meaning: str, unit: Any = None, *, assumed: bool = False) -> None:
+        """Record that a column was read."""
+        line = f"{header!r} is read as {meaning}"
+        if unit:
+            line += f", in {unit}" + " (assumed)" * assumed
+        self._add("columns", line)
+
+    def unread(self, headers: Iterable[str]) -> None:
+        """Record the columns that were not read."""
+        names = [repr(header) for header in headers]
+        if len(names) > _MOST_LISTED:
+            names[_MOST_LISTED:] = [f"and {len(names) - _MOST_LISTED} more"]
+        if names:
+            self._add("columns", f"Not read: {', '.join(names)}")
+
+    def note(self, text: str) -> None:
+        """Record something that is normal for such data."""
+        self._add("notes", text)
+
+    def warn(self, text: str) -> None:
+        """Warn now, and keep the warning for the printed data and results."""
+        if text not in self.provenance.warnings:
+            checks.warn(text, checks.ReliabilityWarning)
+            self._add("warnings", text)
+
+    def _add(self, field: str, line: str) -> None:
+        lines: Any = {field: (*getattr(self.provenance, field), line)}
+        self.provenance = replace(self.provenance, **lines)
