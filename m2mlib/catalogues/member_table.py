@@ -11,11 +11,12 @@ from ..tables import cells
 from ..tables.sharing import Options
 from . import membership, unread
 from .columns import StarColumns
-from .names import IDENTIFIERS, MEMBER_QUANTITIES
+from .names import IDENTIFIERS, MEMBER_QUANTITIES, VARIABILITY_FLAGS
 
 OFFSETS, SKY, RADIUS = ("x", "y"), ("ra", "dec"), ("R",)
 VELOCITIES = "v_los", "v_x", "v_y"
 _ARGUMENTS = {"pmra": "v_x", "pmdec": "v_y"}  # what `from_stars` calls the proper motions
+_FLAGS = "membership", "variable"  # which may be text
 _STANDARD_COORDINATES = "xi", "eta"  # which are angles, in degrees or arcminutes as it may be
 PHOTOMETRIC = *OFFSETS, *SKY, *RADIUS, "membership"  # all that a table of photometry is read for
 
@@ -29,15 +30,24 @@ class MemberTable(StarColumns):
         Whether the user gave a centre, so that sky coordinates are preferred to offsets.
     supplied : collection of str
         The quantities that the user gave as arguments. The table is not searched for them.
+    file : str
+        The file's name, if advice has to single it out from another file.
     """
 
     quantities, with_errors = MEMBER_QUANTITIES, (*VELOCITIES, *_ARGUMENTS)
 
     def __init__(
-        self, table: Any, options: Options, log: ReadingLog, *, has_centre: bool, supplied: Any = ()
+        self,
+        table: Any,
+        options: Options,
+        log: ReadingLog,
+        *,
+        has_centre: bool,
+        supplied: Any = (),
+        file: str = "",
     ) -> None:
         super().__init__(table, options.names, options.units)
-        self.log = log
+        self.log, self.file = log, file
         self.left_out |= {key for key in self.keys if _argument(key) in supplied}
         forms = (SKY, OFFSETS, RADIUS) if has_centre else (OFFSETS, SKY, RADIUS)
         self.position = self._first_form(forms)
@@ -46,6 +56,7 @@ class MemberTable(StarColumns):
         motion = self._first_form(pairs) if moving and "v_x" not in supplied else ()
         self._take("v_los")
         self._take_membership()
+        self._take_variability()
 
         bare = [key for key in self.headers if self._label(key) is None]
         self.defaults_used = {key for key in options.default_units if key in bare}
@@ -84,6 +95,7 @@ class MemberTable(StarColumns):
             return self._take("membership")
         spellings = {"membership", *self.quantities["membership"].aliases.split()}
         found = [name for name in self.unread if cells.spelling(name) in spellings]
+        found = [name for name in found if not cells.mask_of(self.table[name]).all()]
         found = [name for name in found if name.lower() == "membership"] or found
         if len(found) > 1:
             self.faults.append(
@@ -93,11 +105,25 @@ class MemberTable(StarColumns):
         if found:
             self.headers["membership"] = found[0]
 
+    def _take_variability(self) -> None:
+        """Read a flag of varying velocity. A `bin` or a `var` that holds anything else is not one."""
+        if "variable" in self.named:
+            self._take("variable")
+        elif "variable" not in self.left_out:
+            named = (name for name in self.unread if cells.spelling(name) in VARIABILITY_FLAGS)
+            for name in named:
+                if self.table[name].ndim == 1 and membership.is_a_rare_flag(self.table[name]):
+                    self.headers.setdefault("variable", name)
+
+    def _label(self, key: str) -> Any:
+        suffix = cells.suffixed_unit(self.headers[key]) if key in (*OFFSETS, *RADIUS) else None
+        return super()._label(key) or (u.Unit(suffix) if suffix else None)
+
     def _factor(self, key: str) -> float:
-        return 1.0 if key == "membership" else super()._factor(key)
+        return 1.0 if key in _FLAGS else super()._factor(key)
 
     def _check_numbers(self, key: str) -> None:
-        if key != "membership" or self.table[self.headers[key]].ndim != 1:  # it may be text
+        if key not in _FLAGS or self.table[self.headers[key]].ndim != 1:
             super()._check_numbers(key)
 
     def _warn_of_unread(self) -> None:
@@ -120,12 +146,14 @@ class MemberTable(StarColumns):
                 f'could be one too. Say which to use, as in columns={{"membership": {read!r}}}.'
             )
         elif found:
-            lack = "so no star is known to be a member or not"
-            log.warn(unread.advice(found, "the membership", "membership", lack))
+            lack = "so the stars have no given membership"
+            log.warn(unread.advice(found, "the membership", "membership", lack, self.file))
 
     def arguments(self) -> dict[str, Any]:
         """What the table has, as the arguments of `from_stars`. It is recorded in the log."""
-        found = {key: self._argument_values(key) for key in self.headers if key != "membership"}
+        found = {key: self._argument_values(key) for key in self.headers if key not in _FLAGS}
+        if "variable" in self.headers:
+            found["variable"] = self.table[self.headers["variable"]]
         if header := self.headers.get("membership"):
             found["membership"] = membership.probabilities(
                 self.table[header],
@@ -137,7 +165,12 @@ class MemberTable(StarColumns):
         if self.position == SKY:
             found["x"] = SkyCoord(found.pop("ra"), self._checked_declination(found.pop("dec")))
         for name in self.unread:
-            if cells.spelling(name) in IDENTIFIERS and self.table[name].ndim == 1:
+            column = self.table[name]
+            if (
+                cells.spelling(name) in IDENTIFIERS
+                and column.ndim == 1
+                and np.any(column != column[0])
+            ):
                 found.setdefault("identifier", self.table[name])
                 self.headers.setdefault("identifier", name)
         self.describe(self.log)
@@ -146,7 +179,9 @@ class MemberTable(StarColumns):
     def _meaning(self, key: str) -> str:
         if key == "membership" and membership.are_log_odds(self.headers[key]):
             return "the natural logarithm of the odds of membership"
-        return "the star's name" if key == "identifier" else key
+        return {"identifier": "the star's name", "variable": "a flag that v_los varies"}.get(
+            key, key
+        )
 
     def _argument_values(self, key: str) -> Any:
         """A column as a Quantity. A position with no unit stays plain, to be checked later."""

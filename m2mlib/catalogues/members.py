@@ -1,4 +1,4 @@
-"""`sphere.from_stars`: count a sphere's stars in rings, and in bins of speed."""
+"""`sphere.from_stars`: from a list of stars to the data that a sphere is fitted to."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,15 +8,25 @@ from astropy.coordinates import SkyCoord
 
 from .. import checks
 from ..model.observations import Observations
-from ..model.units import ARCMIN, has_unit, unit_of
+from ..model.provenance import ReadingLog, StarList
+from ..model.units import has_unit, unit_of
+from ..sphere import scales
+from ..sphere.constraints import Constraint
 from ..tables.opening import Opening
 from ..tables.sharing import Options, checked_mappings
-from . import plain_lengths, ring_counts, symmetry
+from . import foreground, light, plain_lengths, ring_counts, symmetry
+from .star_constraints import velocity_constraints
 from .star_inputs import StarInput, gathered
-from .star_sample import FEWEST_STARS, StarSample, median, needed, star_sample
+from .star_sample import FEWEST_STARS, StarSample, check_spread_on_the_sky, median, star_sample
 
 FARTHEST = 20  # half-light radii; the few stars beyond would stretch the model's grid
-_BEYOND_THE_STARS = 5  # times the farthest star's radius: a plain max_radius there is not in kpc
+_BEYOND_THE_STARS = 5  # times the farthest star's radius: a plain length there is not in kpc
+_MOST_OFF_THE_LIGHT = 8  # the factor between the members' median radius and the half-light radius
+_NOT_A_FAIR_SAMPLE = (
+    "The stars with velocities stand in for the light, but such stars are seldom a fair sample of "
+    "it, and then the mass is wrong. Give half_light_radius=, density_profile= or photometry=. If "
+    "these stars are a fair sample, say so with fair_sample=True."
+)
 
 
 def from_stars(
@@ -30,7 +40,13 @@ def from_stars(
     v_x_error: Any = None,
     v_y_error: Any = None,
     membership: Any = None,
+    variable: Any = None,
+    systemic_velocity: Any = None,
+    half_light_radius: Any = None,
+    half_light_radius_error: Any = None,
+    density_profile: Any = None,
     photometry: Any = None,
+    fair_sample: bool = False,
     max_radius: Any = None,
     centre: Any = None,
     distance: Any = None,
@@ -41,58 +57,151 @@ def from_stars(
     encoding: str | None = None,
     dataset: str | int | None = None,
 ) -> Observations:
-    """Counts of 20 or more stars in rings and bins of speed, with the system's motion removed.
+    """The data for a fit, from a list of stars in or near one cluster or dwarf galaxy.
 
-    x, y: east and north of the centre, in kpc or as Quantities. Or `x` alone is a SkyCoord, or a
-        file or table with the columns x and y or ra and dec, and any of those below.
-    v_los, v_x, v_y: in km/s or as Quantities, which for the last two may be proper motions. NaN
-        marks one that is missing, and a star needs both of v_x and v_y or neither is used.
-    v_los_error, v_x_error, v_y_error: for each star or for all. Without one, a velocity is exact.
-    membership: each star's probability, by which it is counted.
-    photometry: a fair sample of the positions, as (x, y), (x, y, membership), a SkyCoord or a
-        table. Without it these stars must be one, which those with spectra seldom are.
-    max_radius: to which that sample is complete. By default it is to its farthest star, or to the
-        nearest edge of a field that is clearly not round.
-    centre, distance: a SkyCoord, for sky coordinates; and in kpc, for anything in angles.
-    columns, units, format, encoding, dataset: for the table `x`, as in `catalogues.read`. A table
-        of photometry takes the positions' names if it has them, and their units if it has none.
+    The list may include foreground stars and repeated observations. It needs five members, and
+    may have a million. Print the result to see which columns were read, and what was left out.
 
-    A ReliabilityWarning says if the stars clearly rotate, or are flattened or lopsided.
+    Parameters
+    ----------
+    x : path, table, SkyCoord or array_like
+        A file or table with a row for each observation. Its columns are ``ra`` and ``dec``, ``x``
+        and ``y``, or ``R``, and any of the per-star arguments below. Or the stars' coordinates. Or
+        their offsets east of the centre, or with no `y` their radii, in kpc or as a Quantity.
+    y : array_like, optional
+        The offsets north of the centre.
+    v_los, v_x, v_y : array_like, optional
+        The velocities along the line of sight, east and north, in km/s or as Quantities, which for
+        the last two may be proper motions. NaN marks one that is missing.
+    v_los_error, v_x_error, v_y_error : float or array_like, optional
+        Their standard errors. Velocities with no errors at all are exact. Motions on the sky that
+        have none, beside a `v_los` that has, are left out.
+    membership : float or array_like, optional
+        Each star's probability of membership, or a flag such as Y and N. Without it, any
+        foreground is found and fitted. Give 1 to say that there is none.
+    variable : array_like, optional
+        A flag for each star whose `v_los` varies, as a binary's does, and is to be left out.
+    systemic_velocity : float or Quantity, optional
+        Roughly the system's own `v_los`, in km/s. It chooses among several peaks.
+    half_light_radius, half_light_radius_error : float or Quantity, optional
+        The light, as its projected and circularised half-light radius: in kpc, or as a length or
+        an angle. A plain error is in the radius's unit.
+    density_profile : path, table, Observations or SurfaceDensity, optional
+        The light, as a surface density against radius, in lengths or angles.
+    photometry : path, table, SkyCoord or tuple, optional
+        The light, as a fair sample of positions. A tuple is (x, y) or (x, y, membership).
+    fair_sample : bool
+        Whether the stars in `x` are themselves a fair sample of the light.
+    max_radius : float or Quantity, optional
+        The radius to which a sample of positions is complete. By default it is that of the farthest
+        star, or of the nearest edge of a field that is clearly not round.
+    centre : SkyCoord, optional
+        The system's centre, which sky coordinates need.
+    distance : float or Quantity, optional
+        In kpc. Anything in angles needs it, and so does the J-factor.
+    population : int or str
+        The number or name of these stars' population, if a fit is to have several.
+    columns, units : dict, optional
+        A table's own names for the columns, as in ``{"v_los": "HRV"}``, and their units, as in
+        ``{"x": "arcmin"}``. With two tables, a name applies to those that have such a column, and
+        a unit to those that state none. An entry under a file's name is for that file alone.
+    format, encoding, dataset : optional
+        How to open the file `x`, as in `Observations.read`.
+
+    Returns
+    -------
+    Observations
+        The light, and then the velocities.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If an unread column could be an error or a membership, if nothing gives the light, if the
+        system's peak is in doubt, or if the stars clearly rotate, or are flattened or lopsided.
+
+    Examples
+    --------
+    >>> centre = SkyCoord(151.75, 16.08, unit="deg")
+    >>> data = sphere.from_stars(
+    ...     "segue_1.csv", centre=centre, distance=23, half_light_radius=19.5 * u.pc
+    ... )  # doctest: +SKIP
     """
     distance = None if distance is None else checks.positive("distance", distance, checks.LENGTH)
-    given = {"v_los": v_los, "v_x": v_x, "v_y": v_y, "membership": membership}
+    if systemic_velocity is not None:
+        systemic_velocity = checks.number("systemic_velocity", systemic_velocity, checks.SPEED)
+    _check_one_light(half_light_radius, half_light_radius_error, density_profile, photometry)
+    given = {"v_los": v_los, "v_x": v_x, "v_y": v_y, "membership": membership, "variable": variable}
     given |= {"v_los_error": v_los_error, "v_x_error": v_x_error, "v_y_error": v_y_error}
+    options = Options(*checked_mappings(columns, units, "v_los"))
+
+    profiles: list[Any] = []
+    if density_profile is not None:
+        profiles, options = light.density_profiles(density_profile, distance, options)
+    elif half_light_radius is not None:
+        profiles = [light.plummer_profile(half_light_radius, half_light_radius_error, distance)]
     spectra, imaged = gathered(
         x,
         y,
         {name: value for name, value in given.items() if value is not None},
         photometry,
         Opening(format, encoding, dataset),
-        Options(*checked_mappings(columns, units, "v_los")),
+        options,
         has_centre=centre is not None,
     )
-    inputs = [spectra, imaged] if imaged else [spectra]
+    inputs, log = [spectra, imaged] if imaged else [spectra], spectra.log
     _check_centre(centre, inputs)
-    samples = [_members(each, centre, distance) for each in inputs]
-    stars, counted = samples[0], samples[-1]
+    stars, star_of_row = _possible_members(spectra, centre, distance)
     if imaged:
+        counted, _ = _possible_members(imaged, centre, distance)
         plain_lengths.check_same_size((spectra, imaged), (stars, counted), distance)
-    for each, sample in zip(inputs, samples, strict=True):
-        plain_lengths.check_size(each, sample, distance)
+        plain_lengths.check_size(imaged, counted, distance)
+        profiles = [_star_counts(counted, max_radius, distance, imaged.log)]
+    plain_lengths.check_size(spectra, stars, distance)
 
-    farthest = FARTHEST * median(counted.radius, counted.weight)
-    complete = min(_complete_radius(counted, max_radius, distance), farthest)
-    stars = stars.select(stars.radius <= farthest)
-    _check_velocities(stars)
+    size = None
+    if profiles:
+        size = scales.half_light_radius(Observations(profiles), distance=0.0)
+        _check_light_is_among(stars, size)
+    stars = _near_the_centre(stars, size or median(stars.radius, stars.weight), log)
+    _check_velocities(stars, log)
+    if "membership" in spectra.columns:
+        found = foreground.as_given(stars)
+    else:
+        found = foreground.separate(stars, size, systemic_velocity, log)
+    members = stars._replace(weight=found.membership)
+    if size is None:
+        profiles = [_star_counts(members, max_radius, distance, log)]
+        if not fair_sample:
+            log.warn(_NOT_A_FAIR_SAMPLE)
+    else:
+        _compare_with_the_light(members, size, log)
+
+    if varying := members.weight[stars.varies & np.isfinite(stars.velocity[0])].round().sum():
+        log.note(
+            f"The velocities of {varying:,.0f} probable members vary, by their repeats or by a flag, "
+            "and are left out."
+        )
+    members.velocity[0, stars.varies] = np.nan
     proper_motions = has_unit(spectra.columns.get("v_x"), "mas/yr")
-    stars = symmetry.at_rest(stars, distance, spectra.log, proper_motions=proper_motions)
-    _check_velocities(stars)
-    for caveat in symmetry.shape_caveats(counted, complete):
-        inputs[-1].log.warn(caveat)
-    constraints = ring_counts.star_counts(counted, complete), *ring_counts.velocity_counts(stars)
+    check_spread_on_the_sky(members, log, proper_motions=proper_motions)
+    members = symmetry.at_rest(members.turned(), distance, log, proper_motions=proper_motions)
+    _check_velocities(members, log)
+    velocities, points = velocity_constraints(members, found, log)
+    rows = _star_list(members, points, star_of_row, distance)
+
     provenance = tuple(each.log.provenance for each in inputs)
-    labelled = (c.with_population(population).labelled(provenance=provenance) for c in constraints)
-    return Observations(labelled, physical=True)
+    constraints = [*profiles, velocities[0].labelled(star_list=rows), *velocities[1:]]
+    labelled = (c.labelled(provenance=(*provenance, *c.provenance)) for c in constraints)
+    return Observations((c.with_population(population) for c in labelled), physical=True)
+
+
+def _check_one_light(radius: Any, error: Any, profile: Any, photometry: Any) -> None:
+    forms = {"half_light_radius": radius, "density_profile": profile, "photometry": photometry}
+    given = [name for name, form in forms.items() if form is not None]
+    if len(given) > 1:
+        raise ValueError(f"The light is given twice, as {' and '.join(given)}. Give one of them.")
+    if error is not None and radius is None:
+        raise ValueError("half_light_radius_error needs half_light_radius.")
 
 
 def _check_centre(centre: Any, inputs: list[StarInput]) -> None:
@@ -108,41 +217,86 @@ def _check_centre(centre: Any, inputs: list[StarInput]) -> None:
         )
 
 
-def _members(given: StarInput, centre: Any, distance: float | None) -> StarSample:
-    stars = star_sample(given, centre, distance)
-    if stars.weight.sum() < FEWEST_STARS:
+def _possible_members(
+    given: StarInput, centre: Any, distance: float | None
+) -> tuple[StarSample, Any]:
+    stars, star_of_row = star_sample(given, centre, distance)
+    if round(stars.weight.sum()) < FEWEST_STARS:
         raise ValueError(
             f"Only {stars.weight.sum():.3g} of {given.log.provenance.name} are members. It takes "
             f"at least {FEWEST_STARS}. Check the membership and the choice of rows."
         )
-    return stars
+    return stars, star_of_row
 
 
-def _check_velocities(stars: StarSample) -> None:
-    measured = np.isfinite(stars.velocity).sum(axis=1).max()
-    if not measured:
+def _check_light_is_among(stars: StarSample, size: float) -> None:
+    near = np.sum(stars.radius < FARTHEST * size)
+    if size > _BEYOND_THE_STARS * np.quantile(stars.radius, 0.95) or near < FEWEST_STARS:
+        raise ValueError(
+            f"The half-light radius is {size:.3g} kpc, but the stars are from {stars.radius.min():.3g} "
+            f"to {stars.radius.max():.3g} kpc from the centre. A plain length is in kpc, so give "
+            "others with their unit, as in 19.5 * u.pc. Check the centre and the distance too."
+        )
+
+
+def _compare_with_the_light(members: StarSample, size: float, log: ReadingLog) -> None:
+    typical = median(members.radius, members.weight)
+    if not 1 / _MOST_OFF_THE_LIGHT < typical / size < _MOST_OFF_THE_LIGHT:
+        log.warn(
+            f"Half of the members are within {typical:.3g} kpc, but the half-light radius is "
+            f"{size:.3g} kpc. Check the units of both, and the centre."
+        )
+
+
+def _near_the_centre(stars: StarSample, size: float, log: ReadingLog) -> StarSample:
+    far = stars.radius > FARTHEST * size
+    if far.any():
+        log.note(f"{far.sum():,} stars are beyond {FARTHEST} half-light radii, and are left out.")
+    return stars.select(~far)
+
+
+def _check_velocities(stars: StarSample, log: ReadingLog) -> None:
+    measured = np.isfinite(stars.velocity)
+    measured[0] &= ~stars.varies
+    if not measured.any():
         raise ValueError("No star has a velocity. Give v_los=, or name its column with columns=.")
-    if measured < FEWEST_STARS:
+    if (count := measured.sum(axis=1).max()) < FEWEST_STARS:
         raise ValueError(
-            f"Only {measured} of the stars have a usable velocity. It takes {FEWEST_STARS}."
+            f"Only {count} of {log.provenance.name} have a steady velocity. It takes {FEWEST_STARS}."
         )
 
 
-def _complete_radius(stars: StarSample, given: Any, distance: float | None) -> float:
-    if given is None:
-        radius = symmetry.complete_radius(stars)
-    elif has_unit(given, "arcmin"):
-        radius = checks.positive("max_radius", given, checks.ANGLE) * ARCMIN * needed(distance)
+def _star_counts(
+    stars: StarSample, max_radius: Any, distance: float | None, log: ReadingLog
+) -> Constraint:
+    """The light, from a sample of positions."""
+    if max_radius is None:
+        complete = symmetry.complete_radius(stars.select(stars.weight > 0.01))
     else:
-        radius = checks.positive("max_radius", given, checks.LENGTH)
-        if unit_of(given) is None and radius > _BEYOND_THE_STARS * stars.radius.max():
+        complete = light.length("max_radius", max_radius, distance)
+        if unit_of(max_radius) is None and complete > _BEYOND_THE_STARS * stars.radius.max():
             raise ValueError(
-                f"A plain max_radius is in kpc, but {radius:g} kpc is far beyond the last star, at "
-                f"{stars.radius.max():.3g} kpc. Give it as a Quantity, with its unit."
+                f"A plain max_radius is in kpc, but {complete:g} kpc is far beyond the last star, "
+                f"at {stars.radius.max():.3g} kpc. Give it as a Quantity, with its unit."
             )
-    if stars.weight[stars.radius <= radius].sum() < FEWEST_STARS:
+    complete = min(complete, FARTHEST * median(stars.radius, stars.weight))
+    if stars.weight[stars.radius <= complete].sum() < FEWEST_STARS / 2:
         raise ValueError(
-            f"The photometry has under {FEWEST_STARS} members within {radius:.3g} kpc, to which it "
-            "is taken as complete. Check the centre, or give a larger max_radius."
+            f"The photometry has too few members within {complete:.3g} kpc, to which it is taken "
+            "as complete. Check the centre, or give a larger max_radius."
         )
-    return radius
+    for caveat in symmetry.shape_caveats(stars, complete):
+        log.warn(caveat)
+    return ring_counts.star_counts(stars, complete)
+
+
+def _star_list(
+    members: StarSample, points: Any, star_of_row: Any, distance: float | None
+) -> StarList:
+    """`points` are the places among the `members` of the first constraint's stars."""
+    stars = star_of_row.max() + 1
+    # One more entry, which the rows with no position, numbered -1, pick out.
+    membership, point = np.append(np.zeros(stars), np.nan), np.full(stars + 1, -1.0)
+    membership[members.number] = members.weight
+    point[members.number[points]] = np.arange(points.size)
+    return StarList(membership[star_of_row], point[star_of_row], distance or 0.0)

@@ -51,7 +51,7 @@ def _from_flags(values: Any, what: str, log: ReadingLog) -> Array:
     member, other = np.isin(words, list(_MEMBER)), np.isin(words, list(_NOT_A_MEMBER))
     unclear = ~(member | other | np.isin(words, list(_UNKNOWN)))
     listed = ", ".join(map(repr, np.unique(np.asarray(values).astype(str)[unclear])[:5].tolist()))
-    if not member.any():
+    if not member.any() and what != "variable":
         raise ValueError(
             f"{what} marks no star as a member{f', and has {listed:.200}' * bool(listed)}. Give "
             "probabilities from 0 to 1, or flags such as Y and N, M and NM, or True and False."
@@ -68,6 +68,10 @@ def probabilities(
     values: Any, what: str, log: ReadingLog, *, unit: Any = None, log_odds: bool = False
 ) -> Array:
     """Each row's probability of membership, or NaN if it has none. Messages call it `what`."""
+    if isinstance(values, str):
+        raise ValueError(
+            f'{what} takes a value for each star. To name a column, give columns={{"{what}": {values!r}}}.'
+        )
     try:
         numbers = cells.floats(values)
     except (TypeError, ValueError):
@@ -89,12 +93,23 @@ def probabilities(
     return np.minimum(numbers, 1.0)
 
 
+def is_a_rare_flag(column: Any) -> bool:
+    """Whether a column holds only flags, and yes for under half of its rows."""
+    try:
+        numbers = without_placeholders(cells.floats(column))
+        yes, others = numbers == 1, np.isnan(numbers) | np.isin(numbers, (0, *_NO_VALUE))
+    except (TypeError, ValueError):
+        words = _words(column)
+        yes, others = np.isin(words, list(_MEMBER)), np.isin(words, [*_NOT_A_MEMBER, *_UNKNOWN])
+    return bool(np.all(yes | others) and 0 < yes.mean() < 0.5)
+
+
 def divides_the_stars(column: Any) -> bool:
     """Whether a column's values are like a membership's: from 0 to 1, with some near each end."""
     try:
         numbers = without_placeholders(cells.floats(column))
     except (TypeError, ValueError):
         words = set(_words(column)) - _UNKNOWN
-        return bool(words & _MEMBER or words & _NOT_A_MEMBER) and 1 < len(words) <= 4
+        return bool(words & _MEMBER or words & _NOT_A_MEMBER) and 1 < len({*_words(column)}) <= 4
     numbers = numbers[np.isfinite(numbers) & ~np.isin(numbers, _NO_VALUE)]
     return bool(numbers.size) and 0 <= numbers.min() < 0.2 and 0.8 < numbers.max() <= 1

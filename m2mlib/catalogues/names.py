@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..tables.cells import LENGTH_SUFFIXES
 
 
 class Quantity(NamedTuple):
@@ -60,12 +61,19 @@ WITH_ERRORS: tuple[str, ...] = (
 # The journals' machine-readable tables give an angle in three columns, and its sign in a fourth.
 IN_PARTS = {"ra": ("RAh", "RAm", "RAs"), "dec": ("DEd", "DEm", "DEs", "DE-")}
 
+
+def _with_units(names: str) -> str:
+    """These names, alone and as in x_arcmin."""
+    return " ".join(name + unit for name in names.split() for unit in ("", *LENGTH_SUFFIXES))
+
+
 # Of the stars of one cluster or dwarf galaxy.
 _ALONG = QUANTITIES["radial_velocity"]
 MEMBER_QUANTITIES = {key: QUANTITIES[key] for key in ("ra", "dec", "pmra", "pmdec")} | {
-    "x": Quantity("kpc", "xi"),
-    "y": Quantity("kpc", "eta"),
-    "R": Quantity("kpc", "radius rad rproj rprojected projectedradius sep separation"),
+    "x": Quantity("kpc", _with_units("x xi")),
+    "y": Quantity("kpc", _with_units("y eta")),
+    "R": Quantity("kpc", _with_units("r radius rad rproj rprojected sep separation")),
+    "variable": Quantity("", ""),
     "v_los": _ALONG._replace(
         aliases=f"radialvelocity {_ALONG.aliases} vz hv vel velocity vr vh vbary cz "
         "meanrv rvmean vmean vgsr vlsr"
@@ -80,6 +88,17 @@ MEMBER_QUANTITIES = {key: QUANTITIES[key] for key in ("ra", "dec", "pmra", "pmde
     ),
 }
 IDENTIFIERS = "id", "star", "starid", "name", "starname", "sourceid", "objid", "object", "target"
+VARIABILITY_FLAGS = (
+    "var",
+    "variable",
+    "isvariable",
+    "varflag",
+    "bin",
+    "binary",
+    "isbinary",
+    "binflag",
+)
+_STAND_INS = 0, 99, 99.9, 99.99, 99.999
 _PLACEHOLDERS = [
     sign * (10.0**digits - last)
     for sign in (1, -1)
@@ -94,3 +113,20 @@ def without_placeholders(values: Array) -> Array:
         _PLACEHOLDERS, np.array(_PLACEHOLDERS, np.float32).astype(float)
     )  # in either precision
     return np.where(np.isin(values, stored), np.nan, values)
+
+
+def without_stand_ins(velocities: Array, *, is_error: bool = False) -> Array:
+    """`without_placeholders`, and without a number such as -99 that might have been a velocity.
+
+    Such a number is a stand-in if it is far more common than any other. No error is ever 99.99.
+    """
+    velocities = without_placeholders(velocities)
+    odd = np.isin(np.abs(velocities).astype(np.float32), np.array(_STAND_INS, np.float32))
+    if is_error:
+        return np.where(odd & (velocities != 0), np.nan, velocities)
+    if odd.sum() >= 3:
+        commonest = np.unique_counts(velocities[~odd]).counts.max(initial=0)
+        values, counts = np.unique_counts(velocities[odd])
+        too_common = values[(counts > 2 * commonest) & (commonest > 0)]
+        return np.where(np.isin(velocities, too_common), np.nan, velocities)
+    return velocities

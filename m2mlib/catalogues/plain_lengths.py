@@ -9,7 +9,6 @@ from .star_inputs import StarInput
 from .star_sample import StarSample, in_angles, median, position_unit, spread
 
 _WIDEST_ON_THE_SKY = 0.12  # radians of half-light radius; the Sagittarius dwarf has 0.1
-_DOUBTFUL_CROSSING = 0.3  # kpc / (km/s); only a few known dwarfs take longer to cross
 _SAME_SIZE = 3.0  # the factor within which two samples of one system have the same median radius
 _OTHER_SIZE = 10.0  # and beyond which they cannot both be right
 _SAME_POSITIONS = 1.25  # the same for one sample's offsets and its sky coordinates
@@ -54,7 +53,7 @@ def check_size(given: StarInput, stars: StarSample, distance: float | None) -> N
     )
     if scales.too_diffuse(size, dispersion):
         raise ValueError(_ask(given, reason))
-    if scales.too_diffuse(size, dispersion, _DOUBTFUL_CROSSING):
+    if scales.too_diffuse(size, dispersion, scales.DOUBTFUL_CROSSING):
         doubts.append(reason)
     for doubt in doubts[:1]:
         given.log.warn(_ask(given, doubt))

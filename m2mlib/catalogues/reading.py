@@ -14,7 +14,7 @@ from ..tables import cells
 from ..tables.opening import Limits, Opening, open_table
 from . import unread
 from .columns import Astrometry
-from .names import IN_PARTS, QUANTITIES, WITH_ERRORS
+from .names import IN_PARTS, QUANTITIES, WITH_ERRORS, without_stand_ins
 from .stars import MAX_STARS, Measured, Stars, project
 
 LIMITS = Limits(rows=MAX_STARS, file_bytes=500_000_000, memory_bytes=1_500_000_000)
@@ -125,6 +125,10 @@ def _measured(
 
     def with_error(key: str) -> tuple[Array, Array]:
         value, error = astrometry.values(key, rows), astrometry.values(f"{key}_error", rows)
+        if key == "radial_velocity":  # a stand-in is made infinite, to be counted as a bad value
+            stand_in = np.isnan(without_stand_ins(value)) & ~np.isnan(value)
+            stand_in |= np.isnan(without_stand_ins(error, is_error=True)) & (error > 0)
+            value = np.where(stand_in & ~np.isnan(value), np.inf, value)
         constant = constants.get(key, 0.0)
         shown = f"{constant:g} {QUANTITIES[key].unit}" if constant else "0"
         assumed[f"Stars whose missing {key} error is taken as {shown}"] = np.isnan(

@@ -14,6 +14,7 @@ from ..tables import cells
 SAME_STAR = np.radians(0.5 / 3600)  # two positions that are closer than this are of one star
 VARIABLE = 0.01  # a star is taken to vary if its repeats are less likely than this by chance
 _SAME_NAMED_STAR = 0.02  # of the median radius; a number may be used again in another field
+_MOST_PLACES_A_NAME = 1.2  # on average
 _NEIGHBOURHOOD = 5  # in tolerances: the reach within which neighbours show how crowded a field is
 _SAMPLE, _MOST_REPEATS = 1000, 100  # if such a sample has more matches a star, the field is crowded
 _MOST_BY_CHANCE = 0.1  # of the matches, beyond which positions alone cannot identify a star
@@ -67,9 +68,13 @@ def star_numbers(points: Array, names: Any, tolerance: float) -> Any:
         codes = np.unique_inverse(words).inverse_indices
         unnamed = cells.mask_of(names) | (words == "")
         codes = np.where(unnamed, numbers + len(points), codes)
-        if np.unique(codes).size < len(points):
+        distinct = np.unique(codes).size
+        if len(points) / _MOST_REPEATS < distinct < len(points):
             reach = _SAME_NAMED_STAR * np.median(np.linalg.norm(points, axis=1))
-            numbers = _groups(np.column_stack([points, 2 * reach * codes]), reach)
+            groups = _groups(np.column_stack([points, 2 * reach * codes]), reach)
+            # Names that are spread over many places are those of fields or systems, not of stars.
+            if 1 < groups.max() < _MOST_PLACES_A_NAME * distinct:
+                numbers = groups
     if points.shape[1] == 2 and np.unique(numbers).size == len(points):
         identical = 1e-12 * np.abs(points).max()  # but for floating-point error
         for reach in dict.fromkeys([max(tolerance, identical), identical]):

@@ -1,21 +1,21 @@
 """Count a sphere's stars in rings, and in bins of the size of their velocity."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from ..checks import Array
 from ..model.kernels import TopHat
-from ..sphere.constraints import COMPONENTS
 from ..sphere.counts import StarCounts, VelocityCounts
+from .peaks import Velocities, clean_peak
 from .reading import FASTEST
 from .star_sample import StarSample, median, spread
 
 # In dispersions: fine at the peak and in the wings, where the anisotropy shows. The last is open.
 _SPEED_EDGES = np.array([0, 0.2, 0.4, 0.7, 1, 1.35, 1.7, 2.1, 2.6, 3.2, 4])
-_ERROR_CLASSES = 0.4, 0.8  # in dispersions; stars on either side are counted apart
-_FEWEST_IN_CLASS = 50
+# In dispersions. Stars on either side are counted apart, and those beyond the last say nothing.
+_ERROR_CLASSES = 0.4, 0.8, 1.4, 2.4, 4.0
+_FEWEST_IN_CLASS = 20
 _BLURS = 8  # Gaussians that stand for a class's errors
 _MOST_RINGS = {"counts": 32, "velocities": 18}
 
@@ -37,31 +37,23 @@ def star_counts(stars: StarSample, complete: float) -> StarCounts:
     return StarCounts((edges[1:] + edges[:-1]) / 2, counts, kernel=TopHat(np.diff(edges)))
 
 
-def _classes(error: Array, weight: Array, dispersion: float) -> Iterator[Any]:
-    """The stars with small, middling and large errors. A class that is too small joins another."""
-    left = np.ones(error.size, bool)
-    for limit in _ERROR_CLASSES:
-        below = left & (error < limit * dispersion)
-        if min(weight[below].sum(), weight[left & ~below].sum()) >= _FEWEST_IN_CLASS:
-            yield below
-            left = left & ~below
-    yield left
+def velocity_counts(component: str, radius: Array, stars: Velocities) -> Iterator[VelocityCounts]:
+    """The counts of one component, about its mean, for each class of errors.
 
-
-def velocity_counts(stars: StarSample) -> Iterator[VelocityCounts]:
-    """The counts of each component of velocity, for each class of errors."""
-    for component, velocities, errors in zip(COMPONENTS, stars.velocity, stars.error, strict=True):
-        known = np.isfinite(velocities)
-        if not known.any():
-            continue
-        sample = np.array([stars.radius, velocities, errors, stars.weight])[:, known]
-        _, velocity, error, weight = sample
-        seen = spread(velocity, weight)
-        if not seen > 0:
-            raise ValueError(f"Most {component} velocities are equal. Mark missing ones with NaN.")
-        true = np.sqrt(max(seen**2 - median(error, weight) ** 2, seen**2 / 10))
-        for members in _classes(error, weight, true):
-            yield _binned(component, *sample[:, members])
+    A class is blurred by a few quantiles of its errors, which would miss a star with a far larger
+    one. So a class that has too few stars is left out, and never joined to another.
+    """
+    systemic, log_dispersion, _ = clean_peak(stars).parameters
+    scale = max(np.exp(log_dispersion), median(stars.error, stars.weight) / 2)
+    classes = np.searchsorted(scale * np.array(_ERROR_CLASSES), stars.error)
+    # A star beyond the last bin's end is only an outlier, wherever it is.
+    velocity = np.clip(stars.value - systemic, -9 * FASTEST, 9 * FASTEST)
+    for number in range(len(_ERROR_CLASSES)):
+        own = classes == number
+        if stars.weight[own].sum() >= min(_FEWEST_IN_CLASS, stars.weight.sum() / 10):
+            yield _binned(
+                component, radius[own], velocity[own], stars.error[own], stars.weight[own]
+            )
 
 
 def _binned(

@@ -14,7 +14,9 @@ from astropy.coordinates import (
 )
 from astropy.table import Table
 
+from ..model.observations import Observations
 from ..model.provenance import ReadingLog
+from ..sphere.constraints import SurfaceDensity
 from ..tables import cells, sharing
 from ..tables.opening import Opening, open_table
 from ..tables.sharing import Options
@@ -49,7 +51,14 @@ def gathered(
 
     `given` holds the arguments that add to the stars' table or coordinates, or replace its columns.
     """
-    sources = x, photometry
+    if isinstance(x, list | tuple) and any(map(sharing.is_path, x)):
+        raise ValueError(
+            "from_stars reads one list of stars. Stack the tables first, or read each by itself and "
+            "join the results with Observations([*one, *other], physical=True)."
+        )
+    if isinstance(photometry, Observations | SurfaceDensity):
+        raise ValueError("photometry= takes single stars. Give a profile as density_profile=.")
+    sources = _with_ra_and_dec(x), _with_ra_and_dec(photometry)
     names, own_names = sharing.split_by_file(options.names, sources)
     units, own_units = sharing.split_by_file(options.units, sources)
     tables = [
@@ -72,9 +81,17 @@ def gathered(
     if photometry_table.columns:
         log = ReadingLog.of(photometry, "the table of photometry")
         placed = {key: name for key, name in photometry_names.items() if key in PHOTOMETRIC}
-        moving = [*VELOCITIES, *(f"{key}_error" for key in VELOCITIES)]
+        if "density" in map(cells.spelling, photometry_table.colnames):
+            raise ValueError(
+                "photometry= takes the positions of single stars, but this table has a density. "
+                "Give it as density_profile=."
+            )
+        moving = ["variable", *VELOCITIES, *(f"{key}_error" for key in VELOCITIES)]
+        file = log.provenance.name * sharing.is_path(photometry)
         own = Options(placed | own_names[1], own_units[1], default_units=units)
-        table = MemberTable(photometry_table, own, log, has_centre=has_centre, supplied=moving)
+        table = MemberTable(
+            photometry_table, own, log, has_centre=has_centre, supplied=moving, file=file
+        )
         counted = StarInput(table.arguments(), log, table)
     elif photometry is not None:
         counted = StarInput(_photometry_arrays(photometry), ReadingLog("the photometry"))
@@ -88,6 +105,20 @@ def gathered(
     log = ReadingLog.of(x)
     table = MemberTable(star_table, own, log, has_centre=has_centre, supplied=given)
     return StarInput(table.arguments() | given, log, table), counted
+
+
+def _with_ra_and_dec(source: Any) -> Any:
+    """A table with its column of sky coordinates as two plain ones. Anything else is unchanged."""
+    if not isinstance(source, Table) or "ra" in source.colnames:
+        return source
+    table = source.copy(copy_data=False)
+    for name, column in source.columns.items():
+        if isinstance(column, SkyCoord):
+            del table[name]
+            found = _from_coordinates(column)
+            place = found.pop("x")
+            table.update({"ra": place.ra, "dec": place.dec} | found)
+    return table
 
 
 def _is_tuple(photometry: Any) -> bool:

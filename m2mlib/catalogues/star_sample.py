@@ -15,13 +15,13 @@ from ..sphere.constraints import PROPER_MOTION
 from ..tables import cells
 from . import membership, repeats
 from .member_table import VELOCITIES
-from .names import without_placeholders
+from .names import without_placeholders, without_stand_ins
 from .reading import FASTEST
 from .star_inputs import StarInput
 
 FEWEST_STARS = 5
-_LIGHT_SPEED = 299_792.458  # km/s
-_ROUND_PLACEHOLDERS = 0.0, 99.0, -99.0, 99.9, -99.9, 99.99, -99.99  # which may be real velocities
+_LEAST_WEIGHT = 1e-4  # a star whose given membership is less likely than this is no member
+_HOTTEST_CLUSTER = 30.0  # km/s
 _TOO_HOT = 3  # times the spread along the line of sight: no sphere's is that large on the sky
 
 
@@ -30,13 +30,27 @@ class StarSample(NamedTuple):
 
     radius: Array  # projected, in kpc
     angle: Array  # from x toward y, or NaN if only the radius is known
-    velocity: Array  # (3, stars) along the line of sight, outward, and toward a rising angle
-    error: Array  # (3, stars), in km/s. Like the velocity, it is NaN where that was not measured.
+    outward: Array  # the same angle, of the direction away from the centre at the star itself
+    velocity: Array  # (3, stars) in km/s: along the line of sight, x and y, until `turned`
+    error: Array  # (3, stars). Like the velocity, it is NaN where that was not measured.
     weight: Array  # the probability of membership
+    varies: Any  # whether v_los varies, as a binary's does
+    number: Any  # the star's place among all that were given
 
     def select(self, which: Any) -> Self:
         """Some of the stars."""
         return type(self)(*(array[..., which] for array in self))
+
+    def turned(self) -> Self:
+        """With the velocities along x and y turned into those away from the centre and around it."""
+        cos, sin = np.cos(self.outward), np.sin(self.outward)
+        (along, vx, vy), (along_error, x_error, y_error) = self.velocity, self.error
+        radial_error = np.hypot(cos * x_error, sin * y_error)
+        tangential_error = np.hypot(cos * y_error, sin * x_error)
+        return self._replace(
+            velocity=np.array([along, cos * vx + sin * vy, cos * vy - sin * vx]),
+            error=np.array([along_error, radial_error, tangential_error]),
+        )
 
 
 class _Positions(NamedTuple):
@@ -55,28 +69,48 @@ def spread(values: Array, weights: Array) -> float:
     return median(np.abs(values - median(values, weights)), weights) / 0.6745
 
 
-def star_sample(given: StarInput, centre: Any, distance: float | None) -> StarSample:
-    """One entry for each star. Rows with no position are left out, and so are non-members."""
+def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[StarSample, Any]:
+    """The stars that may be members, and for each row its star's `number`, or -1 with no position."""
     columns, log = given.columns, given.log
     positions = _positions(columns, centre, distance)
-    weight = _membership(columns, positions.radius.size, log)
-    placed = np.isfinite(positions.radius)
+    placed, size = np.isfinite(positions.radius), positions.radius.size
     if not placed.any():
         raise ValueError(f"No row of {log.provenance.name} has a position. Check those columns.")
     if not placed.all():
         log.warn(f"{np.sum(~placed):,} rows have no position, and are left out.")
-    velocity, error = _velocities(columns, placed & (weight != 0), distance, log)
-    rows = StarSample(positions.radius, positions.angle, velocity, error, weight).select(placed)
-    stars = _one_entry_a_star(
-        _outward_and_around(rows, positions.outward[placed]), given, placed, distance
+    weight, varies = (
+        _for_each_star(name, membership.probabilities(columns.get(name, default), name, log), size)
+        for name, default in (("membership", 1.0), ("variable", 0.0))
     )
+    _check_not_inverted(columns, weight, log)
+    velocity, error, far = _velocities(columns, placed & (weight != 0), distance, log)
+    weight = np.where(far, 0.0, weight)
+    rows = StarSample(*positions, velocity, error, weight, varies > 0.5, np.arange(size))
+    number = np.full(size, -1)
+    stars, number[placed] = _one_entry_a_star(rows.select(placed), given, distance)
     if unknown := int(np.isnan(stars.weight).sum()):
         log.warn(
             f"{unknown:,} stars have no membership, and are left out. To keep them, fill it in."
         )
-    if rejected := int(np.sum(stars.weight == 0)):
+    if "membership" in columns and (rejected := int(np.sum(stars.weight < _LEAST_WEIGHT))):
         log.note(f"{rejected:,} of {stars.weight.size:,} stars are not members, and are left out.")
-    return stars.select(stars.weight > 0)
+    return stars.select(stars.weight >= _LEAST_WEIGHT), number
+
+
+def _check_not_inverted(columns: Mapping[str, Any], weight: Array, log: ReadingLog) -> None:
+    """Warn if the stars that are marked as members are the hot ones."""
+    if "v_los" not in columns:
+        return
+    velocity = without_placeholders(_numbers("v_los", columns["v_los"], weight.size))
+    members, others = (velocity[np.isfinite(velocity) & x] for x in (weight > 0.5, weight < 0.5))
+    if min(members.size, others.size) >= 2 * FEWEST_STARS:
+        hot, cold = (spread(x, np.ones(x.size)) for x in (members, others))
+        if hot > _TOO_HOT * cold > 0:
+            log.warn(
+                f"The members' velocities scatter {hot / cold:.0f} times as much as those of the "
+                "other stars, so the membership seems to be inverted. It must be 1 or True for a "
+                'member. Give its opposite as membership=, or use columns={"membership": None}.'
+            )
 
 
 def _numbers(name: str, values: Any, size: int | None) -> Array:
@@ -135,13 +169,16 @@ def _positions(columns: Mapping[str, Any], centre: Any, distance: float | None) 
         raise ValueError("Only one of x and y has a unit. Give both one, or neither.")
     east = _lengths("x", x, None, distance)
     north = _lengths("y", y, east.size, distance)
+    if distance and has_unit(x, "arcmin"):
+        middle = np.nanmedian([east, north], axis=1)
+        size = np.nanmedian(np.hypot(east - middle[0], north - middle[1]))
+        if np.hypot(*middle) > max(20 * size, np.radians(1) * distance):
+            raise ValueError(
+                "x and y must be offsets from the centre, but these stars are all far from it. If "
+                "they are ra and dec, give SkyCoord(ra, dec) in their place, and centre=."
+            )
     angle = np.arctan2(north, east)
     return _Positions(np.hypot(east, north), angle, angle)
-
-
-def _membership(columns: Mapping[str, Any], size: int, log: ReadingLog) -> Array:
-    weight = membership.probabilities(columns.get("membership", 1.0), "membership", log)
-    return _for_each_star("membership", weight, size)
 
 
 def _component(
@@ -155,7 +192,7 @@ def _component(
 
     def in_km_s(what: str, numbers: Any, by: Any) -> Array:
         factor = by.factor * (KM_S * needed(distance) if by.kind else 1.0) if by else 1.0
-        return factor * without_placeholders(_numbers(what, numbers, size))
+        return factor * without_stand_ins(_numbers(what, numbers, size), is_error=what != name)
 
     error_name = f"{name}_error"
     velocity = in_km_s(name, values, conversion(name, stated, standards))
@@ -165,47 +202,61 @@ def _component(
 
 def _usable(name: str, velocity: Array, error: Array, wanted: Any, log: ReadingLog) -> Any:
     """Which of the `wanted` rows have a velocity that can be believed."""
-    measured = wanted & (np.abs(velocity) < _LIGHT_SPEED)
-    if not measured.any():
-        return measured
-    # A round number with no error of its own, among velocities that have one, is a placeholder.
+    measured = wanted & np.isfinite(velocity)
     if np.any(error[measured] > 0):
-        measured &= (error > 0) | ~np.isin(velocity, _ROUND_PLACEHOLDERS)
-    no_error = measured & ~(error >= 0)
+        measured &= (error != 0) | (velocity != 0)  # 0 ± 0 is a placeholder
+        if (exact := np.sum(measured & (error == 0))) > 1 + measured.sum() / 20:
+            log.warn(
+                f"For {exact:,} stars the error of {name} is 0, so it is taken as exact. If those "
+                "errors are unknown, fill them in, or leave them empty to leave the stars out."
+            )
+    no_error = measured & ~((error >= 0) & (error < np.inf))
     if no_error.any():
         log.warn(
             f"For {no_error.sum():,} stars {name} is left out, because its error is missing or "
             "negative. To keep them, fill in their errors."
         )
-    measured &= ~no_error
+    return measured & ~no_error
+
+
+def _far_from_the_rest(velocity: Array, wanted: Any, log: ReadingLog) -> Any:
+    """Which velocities along the line of sight cannot be a member's, or a foreground star's."""
+    measured = wanted & np.isfinite(velocity)
     if not measured.any():
         return measured
     offset = np.abs(velocity - np.median(velocity[measured]))
-    if name == "v_los" and np.median(offset[measured]) > FASTEST / 2:
+    typical = np.median(offset[measured])
+    if typical > FASTEST / 2:
         raise ValueError(
             f"The velocities scatter by over {FASTEST / 2:,.0f} km/s, which no bound system's do. "
             'If they are in m/s, give units={"v_los": "m/s"} or a Quantity.'
         )
-    far = measured & ((offset > FASTEST + 5 * np.median(offset[measured])) | (error > FASTEST))
+    far = measured & (offset > FASTEST + 5 * typical)
     if far.any():
-        log.warn(
-            f"For {far.sum():,} stars {name} is left out, because it is over {FASTEST:,.0f} km/s "
-            "from the others, or its error is. If these are not stray stars, check the units."
+        log.note(
+            f"{far.sum():,} velocities are over {FASTEST:,.0f} km/s from the others, as those of "
+            "background galaxies are, and are left out."
         )
-    return measured & ~far
+    return far
 
 
 def _velocities(
     columns: Mapping[str, Any], wanted: Any, distance: float | None, log: ReadingLog
-) -> tuple[Array, Array]:
-    """The velocities along the line of sight, x and y, and their errors, each as (3, rows)."""
+) -> tuple[Array, Array, Any]:
+    """The velocities along the line of sight, x and y, and their errors, each as (3, rows).
+
+    Also returns which rows are too far in velocity to be stars of this field.
+    """
     if ("v_x" in columns) != ("v_y" in columns):
         raise ValueError("Give both v_x and v_y, or neither.")
     velocity, error = np.full((2, len(VELOCITIES), wanted.size), np.nan)
+    far = np.zeros(wanted.size, bool)
     for row, name in enumerate(_components_to_use(columns, log)):
         if name in columns:
             values, errors = _component(name, columns, wanted.size, distance)
-            usable = _usable(name, values, errors, wanted, log)
+            if name == "v_los":
+                far = _far_from_the_rest(values, wanted, log)
+            usable = _usable(name, values, errors, wanted & ~far, log)
             velocity[row, usable], error[row, usable] = values[usable], errors[usable]
     on_the_sky = np.isfinite(velocity[1:]).all(axis=0)
     if 0 < on_the_sky.sum() < FEWEST_STARS:
@@ -219,9 +270,7 @@ def _velocities(
     if 0 < along.sum() < FEWEST_STARS <= on_the_sky.sum():
         log.note(f"v_los is left out, because only {along.sum()} of the stars have one.")
         velocity[0] = error[0] = np.nan
-    elif along.any() and on_the_sky.any():
-        _compare_spreads(velocity[0, along], velocity[1:, on_the_sky], error[1:, on_the_sky], log)
-    return velocity, error
+    return velocity, error, far
 
 
 def _components_to_use(columns: Mapping[str, Any], log: ReadingLog) -> tuple[str, ...]:
@@ -251,50 +300,52 @@ def _components_to_use(columns: Mapping[str, Any], log: ReadingLog) -> tuple[str
     return VELOCITIES
 
 
-def _compare_spreads(along: Array, on_the_sky: Array, errors: Array, log: ReadingLog) -> None:
-    """Warn if the motions on the sky are far faster than their errors and v_los can explain."""
-    expected = np.hypot(spread(along, np.ones(along.size)), np.median(errors))
-    seen = min(spread(row, np.ones(row.size)) for row in on_the_sky)
-    if along.size >= 2 * FEWEST_STARS and seen > _TOO_HOT * expected > 0:
+def check_spread_on_the_sky(stars: StarSample, log: ReadingLog, *, proper_motions: bool) -> None:
+    """Warn if the members' motions on the sky are far faster than their errors can explain."""
+    along, moving = np.isfinite(stars.velocity[:2])
+    if not moving.any():
+        return
+    seen = min(spread(row[moving], stars.weight[moving]) for row in stars.velocity[1:])
+    error = median(stars.error[1, moving], stars.weight[moving])
+    if stars.weight[along].sum() >= 2 * FEWEST_STARS:
+        expected = np.hypot(spread(stars.velocity[0, along], stars.weight[along]), error)
+        doubt = seen > _TOO_HOT * expected > 0
+        comparison = f"where their errors and v_los explain {expected:.3g}"
+    else:
+        doubt = proper_motions and not error and seen > _HOTTEST_CLUSTER
+        comparison = "and have no errors"
+    if doubt:
         log.warn(
-            f"The velocities on the sky scatter by {seen:.3g} km/s, where their errors and v_los "
-            f"explain {expected:.3g}. That excess would be taken for mass. Check the errors of the "
-            "proper motions, the distance and the membership, or leave the proper motions out."
+            f"The velocities on the sky scatter by {seen:.3g} km/s, {comparison}. Any noise in them "
+            "would be taken for mass. Check the errors of the proper motions, the distance and the "
+            "membership, or leave the proper motions out."
         )
 
 
-def _outward_and_around(rows: StarSample, outward: Array) -> StarSample:
-    """Turn the velocities along x and y into those away from the centre and around it."""
-    cos, sin = np.cos(outward), np.sin(outward)
-    (along, vx, vy), (along_error, x_error, y_error) = rows.velocity, rows.error
-    radial_error = np.hypot(cos * x_error, sin * y_error)
-    tangential_error = np.hypot(cos * y_error, sin * x_error)
-    return rows._replace(
-        velocity=np.array([along, cos * vx + sin * vy, cos * vy - sin * vx]),
-        error=np.array([along_error, radial_error, tangential_error]),
-    )
-
-
 def _one_entry_a_star(
-    rows: StarSample, given: StarInput, placed: Any, distance: float | None
-) -> StarSample:
-    """Combine the repeated observations of each star. Exact velocities are a simulation's."""
-    if not np.any(rows.error > 0):
-        return rows
-    points = rows.radius[:, None]
-    if np.isfinite(rows.angle).all():
-        points = points * np.column_stack([np.cos(rows.angle), np.sin(rows.angle)])
-    names = given.columns.get("identifier")
-    tolerance = repeats.SAME_STAR * distance if in_angles(given) and distance else 0.0
-    star = repeats.star_numbers(points, None if names is None else names[placed], tolerance)
+    rows: StarSample, given: StarInput, distance: float | None
+) -> tuple[StarSample, Any]:
+    """Combine the repeated observations of each star. Also returns the star of each row."""
+    star = np.arange(rows.radius.size)
+    if np.any(rows.error > 0):  # exact velocities are a simulation's, which has no repeats
+        points = rows.radius[:, None]
+        if np.isfinite(rows.angle).all():
+            points = points * np.column_stack([np.cos(rows.angle), np.sin(rows.angle)])
+        names = given.columns.get("identifier")
+        tolerance = repeats.SAME_STAR * distance if in_angles(given) and distance else 0.0
+        star = repeats.star_numbers(
+            points, None if names is None else names[rows.number], tolerance
+        )
     _, first = np.unique(star, return_index=True)
+    stars = rows.select(first)._replace(number=np.arange(first.size))
     if first.size == star.size:
-        return rows
+        return stars, star
 
-    along = repeats.combined(star, rows.velocity[0], rows.error[0])
-    stars = rows.select(first)
-    stars.velocity[0], stars.error[0] = np.where(along.varies, np.nan, along[:2])
-    # A star's membership and proper motion are copied in each of its rows, or are in only one.
+    stars.velocity[0], stars.error[0], varies = repeats.combined(
+        star, rows.velocity[0], rows.error[0]
+    )
+    # A star's flags and proper motion are copied in each of its rows, or are in only one.
+    stars.varies[:] = varies | (np.bincount(star, rows.varies) > 0)
     stars.weight[:] = np.nan
     np.fmax.at(stars.weight, star, rows.weight)
     moving = np.flatnonzero(np.isfinite(rows.velocity[1]))
@@ -303,12 +354,7 @@ def _one_entry_a_star(
     given.log.note(
         f"The {star.size:,} rows are of {first.size:,} stars, whose repeats are combined."
     )
-    if varying := int(np.sum(along.varies & (stars.weight > 0))):
-        given.log.note(
-            f"The velocities of {varying:,} stars vary between repeats, as a binary's does. They "
-            "are left out."
-        )
-    return stars
+    return stars, star
 
 
 def position_unit(given: StarInput) -> Any:

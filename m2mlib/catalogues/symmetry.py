@@ -48,6 +48,8 @@ def at_rest(
 ) -> StarSample:
     """The stars less the system's motion, as each sees it. It warns if they then rotate.
 
+    Their velocities must have been `turned`. The centre's own v_los is left in.
+
     `proper_motions` says that the velocities on the sky were found from angles, at one distance.
     """
     shapes, motion = _perspective(stars, distance), np.zeros(3)
@@ -69,6 +71,7 @@ def at_rest(
             "they are cz, divide them by 1 + z for the dispersion in its own frame."
         )
     bulk = np.tensordot(motion, shapes, 1)
+    bulk[0] -= motion[2]
     stars = stars._replace(velocity=stars.velocity - bulk)
     if moving and proper_motions and distance:
         stars = _allowing_for_depth(stars, bulk[1:], distance, log)

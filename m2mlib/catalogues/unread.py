@@ -20,10 +20,10 @@ _SAMPLE = 10_000  # rows, which are enough to judge a column by
 _BARE_ERRORS = "error", "err", "e", "unc", "uncertainty"
 _LOOSE_ERROR_FORMS = "d{}", "delta{}", "{}sig", "{}sigma", "{}uncertainty", "unc{}", "{}errors"
 _ERROR_WORD = re.compile(
-    r"^(e|d|s)_|_e$|err(or)?s?|unc(ert(ainty)?)?|sig(ma)?|std(ev)?|rms|delta|^d"
+    r"^(e|d|s)_|_e$|err(or)?s?|unc(ert(ainty)?)?|sig(ma)?|std(ev)?|rms|delta|^d|i?var(iance)?"
 )
 _ERROR_DESCRIPTION = re.compile(r"error|uncertaint|standard deviation|precision")
-_VELOCITY_NAME = re.compile(r"^(h?rv|vr$|v$|vrad|vhel|vlos|vel|cz$)|radialvel|rv$")
+_VELOCITY_NAME = re.compile(r"^(h?rv|hv$|vr$|v$|vrad|vhel|vlos|vel|cz$)|radialvel|rv$")
 _MEMBERSHIP_NAME = re.compile(
     r"mem|mmb|mbr|^mm|prob|odds|logit|^p$|^p(cl|dw|gal|sat)|pr$|belong|foreground|contam|interloper"
 )
@@ -31,7 +31,7 @@ _MEMBERSHIP_NAME = re.compile(
 _SOMETHING_ELSE = re.compile(
     r"mag|colou?r|flux|^phot|^([ugrizyjhkbv]|ks|bp|rp)0?$|^[ugribv][grivz]0?$|bprp|ebv|^av$|teff|"
     r"temp|logg|feh|alpha|metal|mass|^m$|^age|^ew|^sn$|snr|jd|date|epoch|time|^n(obs|rv|exp|spec)?$|"
-    r"^(recno|id|index|row|star|name|field|mask|slit|fib(er|re))|id$|^ruwe|^var|^bin|"
+    r"^(recno|id|index|row|star|name|field|mask|slit|fib(er|re))|id$|^ruwe|^var$|^variab|^bin|classstar|"
     r"^(ra|de|dec|rad|radius|sep|dist|distance|plx|parallax|[xyz])$|energy|potential"
 )
 
@@ -121,14 +121,19 @@ def possible_memberships(table: Any, unread: list[str], *, by_values: bool) -> l
     return list(filter(could_be, unread))
 
 
-def advice(headers: list[str], what: str, key: str, consequence: str) -> str:
-    """The warning that one of these `headers` may be `what`, which `columns=` calls `key`."""
-    listed = ", ".join(map(repr, headers[:6]))
+def advice(headers: list[str], what: str, key: str, consequence: str, file: str = "") -> str:
+    """The warning that one of these `headers` may be `what`, which `columns=` calls `key`.
+
+    With a `file`, the advice is for that one of several files.
+    """
+    listed = ", ".join(map(repr, headers[:6])) + f" of {file}" * bool(file)
     subject = f"The column {listed} is" if len(headers) == 1 else f"The columns {listed} are"
+    use, ignore = (f'{{"{key}": {choice!r}}}' for choice in (headers[0], None))
+    if file:
+        use, ignore = (f"{{{file!r}: {choice}}}" for choice in (use, ignore))
     return (
-        f"{subject} not read, {consequence}. If {headers[0]!r} is {what}, give "
-        f'columns={{"{key}": {headers[0]!r}}}. If the table has none, give '
-        f'columns={{"{key}": None}}.'
+        f"{subject} not read, {consequence}. If {headers[0]!r} is {what}, give columns={use}. If "
+        f"the table has none, give columns={ignore}."
     )
 
 

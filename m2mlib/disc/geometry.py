@@ -61,15 +61,37 @@ def _blind_spots(names: list[str], data: Observations) -> dict[str, str]:
 
 
 def _input_caveats(model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-    """A caveat if the potential has masses in real units, but the heights cannot be in kpc."""
+    """Caveats for heights that cannot be in kpc, and for a density that has a flat background."""
+    caveats = []
     units = {unit for term in model.potential.terms for unit in term.units.values()}
     farthest = np.abs(data.coordinate).max()
     if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
-        return [
+        caveats.append(
             f"This potential needs heights in kpc, but the data reach {farthest:g}, which is far "
             'beyond any disc. Give their unit, as in units={"z": "pc"} or as a Quantity.'
-        ]
-    return []
+        )
+    if any(_levels_off(c) for c in data if not c.per_star and c.power == 0):
+        caveats.append(
+            "The density levels off far from the plane, as a background would. A disc's fit counts "
+            "that as stars of the disc, which lowers the mass. Subtract the background."
+        )
+    return caveats
+
+
+def _levels_off(c: Constraint) -> bool:
+    """Whether ln of a density clearly makes under a twentieth of its fall in the outer third.
+
+    An exponential makes a third of it there, and a thin disc with a thick one about a fifth.
+    """
+    heights = np.abs(c.z)
+    outer = (heights > 2 / 3 * heights.max()) & (c.value > c.error)
+    if np.unique(heights[outer]).size < 3:
+        return False
+    logarithm, precision = np.log(c.value[outer]), c.value[outer] / c.error[outer]
+    (slope, _), covariance = np.polyfit(heights[outer], logarithm, 1, w=precision, cov="unscaled")
+    outer_fall = (np.sqrt(covariance[0, 0]) - slope) * heights.max() / 3
+    whole_fall = np.log(c.value.max()) - logarithm.mean()
+    return bool(whole_fall > 0.5 and outer_fall < whole_fall / 20)
 
 
 def _channels(constraint: Constraint) -> list[Channel]:

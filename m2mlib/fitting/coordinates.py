@@ -13,6 +13,7 @@ BREADTH = 3  # of an automatic prior: a factor for a positive parameter, and els
 LIMIT = 8.0  # the standard deviations of a prior that are tabulated
 _EDGE = 2.0
 _GRID = np.linspace(-LIMIT, LIMIT, 3201)
+TABLE_STEP = 2 * LIMIT / (_GRID.size - 1)
 
 
 def default_prior(model: Model, name: str, observer_scales: Mapping[str, float]) -> Any:
@@ -48,10 +49,10 @@ class Coordinates:
 
     def __call__(self, x: Array) -> tuple[dict[str, float], list[float]]:
         """The parameters at `x`, and their derivatives."""
-        values, slopes, step = {}, [], 2 * LIMIT / (_GRID.size - 1)
+        values, slopes = {}, []
         for name, table, position in zip(self.names, self.tables, x.tolist(), strict=True):
-            at = (min(max(position, -LIMIT), LIMIT - 1e-9) + LIMIT) / step
+            at = (min(max(position, -LIMIT), LIMIT - 1e-9) + LIMIT) / TABLE_STEP
             rise = table[int(at) + 1] - table[int(at)]
             values[name] = table[int(at)] + at % 1 * rise
-            slopes.append(rise / step if abs(position) < LIMIT else 0.0)
+            slopes.append(rise / TABLE_STEP if abs(position) < LIMIT else 0.0)
         return values, slopes

@@ -20,8 +20,9 @@ from ..progress import Tick, bar
 from ..results import diagnosis
 from ..results.fit import Fit
 from . import tuning
+from .averaged import AveragedPosterior
 from .engine import Engine, tracked_particles
-from .posterior import Optimum, Posterior
+from .posterior import Optimum, Posterior, Problem
 from .settings import Settings
 from .swarm import STEPS_PER_PERIOD, carried
 
@@ -118,13 +119,51 @@ def _stepping_settings(model: Model, data: Observations, asked: Settings) -> Set
     )
 
 
+def solved(problem: Any, settings: dict[str, Any], method: str, progress: bool) -> Fit:
+    """The fit at the optimum of a `problem` that needs no particles until it is solved."""
+    with bar(None, "fit", "iteration", progress) as shown:
+        best = problem.optimum(problem.initial, shown.update)
+    return _fit_at(
+        problem,
+        best,
+        problem.diagnose(best),
+        model=problem.model(best.x),
+        history=problem.history(best),
+        settings=settings | problem.settings,
+        method=method,
+    )
+
+
+def _fit_at(problem: Problem, best: Optimum, found: diagnosis.Diagnosis, **fields: Any) -> Fit:
+    """Give the warnings of a fit at the optimum `best`, and build it with these other `fields`."""
+    diagnosis.warn(found.caveats)
+    if not best.converged:
+        checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
+    predicted = problem.predict(best.x)
+    return Fit(
+        start=problem.start,
+        data=problem.data,
+        chi2=problem.data.chi2(predicted),
+        predicted=predicted,
+        converged=best.converged,
+        errors=problem.errors(best),
+        details=problem.details(best.x),
+        quantiles=problem.quantiles(best),
+        **found._asdict(),
+        **fields,
+    )
+
+
 def find_the_mode(
     model: Model, data: Observations, asked: Settings, process: GaussianProcess, progress: bool
 ) -> Fit:
     """The most probable weights and free parameters, if ln f has the smooth prior `process`."""
-    posterior = ParticlePosterior(
-        model, data, {k: asked.priors.get(k) for k in asked.free}, process
-    )
+    priors = {name: asked.priors.get(name) for name in asked.free}
+    no_rates = {"free": dict.fromkeys(asked.free)}
+    if data.individual.any():  # one star's likelihood is too fine for particles to measure
+        exact = AveragedPosterior(model, data, priors, process)
+        return solved(exact, vars(asked) | no_rates, "m2m", progress)
+    posterior = ParticlePosterior(model, data, priors, process)
     with bar(None, "fit", "iteration", progress) as shown:
         best = posterior.mode(shown.update)
     if volumes_of := model.geometry.volumes:
@@ -132,22 +171,12 @@ def find_the_mode(
     else:
         orbits, volumes = posterior.scaffold(best.x)
     fitted = posterior.weighted(orbits, volumes, best.x)
-    found = posterior.diagnose_with_particles(best, fitted)
-    diagnosis.warn(found.caveats)
-    if not best.converged:
-        checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
-    predicted = posterior.predict(best.x)
-    unused = {"free": dict.fromkeys(asked.free)}
-    return Fit(
+    weights = _weight_history(posterior, fitted, volumes, best)
+    return _fit_at(
+        posterior,
+        best,
+        posterior.diagnose_with_particles(best, fitted),
         model=fitted,
-        start=model,
-        data=data,
-        chi2=data.chi2(predicted),
-        predicted=predicted,
-        history=posterior.history(best)
-        | {"weights": _weight_history(posterior, fitted, volumes, best)},
-        settings=vars(_stepping_settings(fitted, data, asked)) | posterior.settings | unused,
-        converged=best.converged,
-        errors=posterior.errors(best),
-        **found._asdict(),
+        history=posterior.history(best) | {"weights": weights},
+        settings=vars(_stepping_settings(fitted, data, asked)) | posterior.settings | no_rates,
     )

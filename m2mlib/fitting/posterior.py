@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, least_squares
+from scipy.special import ndtri
 
 from ..checks import Array
+from ..model.geometry import QUANTILES
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.potentials import BasePotential
@@ -47,13 +49,18 @@ class Problem:
         data: Observations,
         priors: dict[str, Any],
         observer_scales: dict[str, float],
+        from_the_data: dict[str, Any] | None = None,
     ) -> None:
-        """A prior of None in `priors` is replaced by an automatic one."""
+        """A prior of None in `priors` is replaced by one `from_the_data`, or one about the start."""
         self.start, self.data = start, data
         self.automatic = tuple(name for name, prior in priors.items() if prior is None)
-        self.priors = {k: p or default_prior(start, k, observer_scales) for k, p in priors.items()}
+        from_the_data = from_the_data or {}
+        self.priors = {
+            name: prior or from_the_data.get(name) or default_prior(start, name, observer_scales)
+            for name, prior in priors.items()
+        }
         self.coordinates = Coordinates(start, self.priors)
-        self.initial = self.coordinates.start
+        self.initial = self.coordinates.start * [name not in from_the_data for name in self.priors]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -127,7 +134,9 @@ class Problem:
         firmness = np.ones(best.x.size)
         if release_guesses:
             firmness[len(self.priors) :] = np.where(self.guessed, _RELEASED, 1.0)
-        _, triangle = np.linalg.qr(np.vstack([best.jacobian[: self.data.size], np.diag(firmness)]))
+        _, triangle = np.linalg.qr(
+            np.vstack([best.jacobian[: len(best.jacobian) - best.x.size], np.diag(firmness)])
+        )
         return np.linalg.inv(triangle)
 
     def _fitted(self, best: Optimum) -> list[FittedParameter]:
@@ -164,6 +173,14 @@ class Problem:
         )
         return Diagnosis(narrowing, caveats, (*findings, *at_floors))
 
+    def details(self, x: Array) -> dict[str, Array]:
+        """See `Fit.details`."""
+        return {}
+
+    def quantiles(self, best: Optimum) -> dict[str, Array]:
+        """See `Fit.quantiles`."""
+        return {}
+
     def _what_is_measured(
         self, best: Optimum, unaided: list[str], narrowing: dict[str, float]
     ) -> tuple[list[str], list[str]]:
@@ -178,7 +195,9 @@ class Posterior(Problem):
         self, start: Model, data: Observations, priors: dict[str, Any], process: GaussianProcess
     ) -> None:
         self.distribution = start.geometry.smooth_distribution(start, data, process)
-        super().__init__(start, data, priors, self.distribution.observer_scales)
+        unaided = [name for name, prior in priors.items() if prior is None]
+        from_the_data = self.distribution.automatic_priors(start, unaided)
+        super().__init__(start, data, priors, self.distribution.observer_scales, from_the_data)
         self.initial = np.append(self.initial, self.distribution.initial)
         self.observer, self.guessed = start.observer, self.distribution.guessed
         self.moving = {name: at for name, at in start.potential.owners.items() if name in priors}
@@ -189,6 +208,30 @@ class Posterior(Problem):
         for name, (index, own) in self.moving.items():
             terms[index] = terms[index]._unchecked({own: values[name]})
         return terms
+
+    def quantiles(self, best: Optimum) -> dict[str, Array]:
+        """Of the geometry's main quantities, which are taken to be linear in x."""
+        geometry = self.start.geometry
+        measure = geometry.measure(self.data, self.start.distance)
+        if measure is None:
+            return {}
+
+        def measured(x: Array) -> dict[str, float]:
+            model = self.start.with_parameters(**self.parameters(x))
+            potential = model.potential
+            if potential.has_self_gravity and geometry.drawn_potential:
+                moments = self.distribution.moments(model, x[len(self.priors) :])
+                potential = geometry.drawn_potential(potential, moments)
+            return measure(potential)
+
+        count = best.x.size if self.start.potential.has_self_gravity else len(self.priors)
+        here, root = measured(best.x), self._covariance_root(best)[:count]
+        nearby = [measured(best.x + step) for step in _STEP * np.eye(count, best.x.size)]
+        quantiles = {}
+        for name, value in here.items():
+            gradient = np.array([each[name] - value for each in nearby]) / _STEP
+            quantiles[name] = value + ndtri(QUANTILES) * np.linalg.norm(gradient @ root)
+        return quantiles
 
     def _mass_gradients(self, x: Array) -> tuple[Array, Array]:
         """Each term's mass where the stars are, and its gradient by x, (terms, coordinates)."""
@@ -265,6 +308,6 @@ class Posterior(Problem):
         if self.start.geometry.profiles is None:
             return {}
         model = self.start.with_parameters(**self.parameters(x))
-        return self.distribution.moments(model, x[len(self.priors) :]) | {
-            "predicted": self.predict(x)
-        }
+        moments = self.distribution.moments(model, x[len(self.priors) :])
+        details = self.details(x) if self.data.individual.any() else {}
+        return moments | details | {"predicted": self.predict(x)}

@@ -175,10 +175,10 @@ def check_steps_can_serve(model: Model, data: Observations, settings: Settings) 
         )
     if settings.fixed_total and not w.all():
         raise ValueError("With fixed_total, every starting weight must be above zero.")
-    if data.counted.any():
+    if data.counted.any() or data.individual.any():
         raise ValueError(
-            "Counts of stars need their own likelihood, which a fit by steps lacks. Leave out eps, "
-            "the rates and the other options of the steps."
+            "Single stars and their counts need their own likelihood, which a fit by steps lacks. "
+            "Leave out eps, the rates and the other options of the steps."
         )
     one_clock = model.potential.has_self_gravity and not model.geometry.always_individual
     if settings.individual_steps and one_clock:

@@ -9,7 +9,7 @@ from .. import checks
 from ..checks import Array, Units
 from . import units
 from .kernels import Kernel, TopHat
-from .provenance import Provenance
+from .provenance import Provenance, StarList
 
 
 def _checked_population(population: Any) -> dict[str, Any]:
@@ -50,6 +50,7 @@ class BaseConstraint:
     population_name: str  # or "" if the population has only a number
     conversion: units.Conversion | None  # from the unit that the values came in
     provenance: tuple[Provenance, ...] = ()  # of each source that the numbers were read from
+    star_list: StarList | None = None  # on the first velocities that were made from a list of stars
 
     geometry: ClassVar[str]
     axis: ClassVar[str]  # the field that holds the coordinate
@@ -58,6 +59,9 @@ class BaseConstraint:
     power: ClassVar[int]
     per_star: ClassVar[bool] = False  # whether the sum is divided by Σ w K
     counted: ClassVar[bool] = False  # whether the values are counts, with a Poisson likelihood
+    individual: ClassVar[bool] = (
+        False  # whether each point is one star, predicted by its likelihood
+    )
     units: ClassVar[Units] = checks.PURE
     label: ClassVar[str] = "value"
 
@@ -166,6 +170,13 @@ class BaseConstraint:
             f"{self!r} is of population {self.population}, but the particles have {populations} "
             "row(s) of weights. Give w the shape (populations, particles)."
         )
+
+    def deviances(self, predicted: Array) -> Array:
+        """For `individual` stars, each one's part of χ².
+
+        That part is -2 ln of its likelihood, plus a constant that makes it about 1 in a good fit.
+        """
+        raise NotImplementedError
 
     def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
         """K v^power and K alone, each of shape (particles, points)."""

@@ -1,7 +1,7 @@
 """Distribution functions without particles, as a geometry gives them to the methods."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ class Misfit(NamedTuple):
     by_levels: Array  # by the potential at each of the sites
     by_observer: dict[str, float]
     by_coefficients: Array
+    by_own_levels: Array | None = None  # as `by_levels`, for a term that the stars themselves make
+    details: Callable[[], dict[str, Array]] = dict  # gives what else was found, as in `Fit.details`
 
 
 class Trails(ABC):
@@ -62,6 +64,14 @@ class SmoothDistribution(ABC):
     def region(self) -> str:
         """Where `mass_among_stars` is, in words."""
         return f"within {self.pivot:.3g} of the plane"
+
+    def level(self, term: Any, sites: Array) -> Array:
+        """What `misfit` needs of one term of the potential at the `sites`."""
+        return term._level(sites)
+
+    def automatic_priors(self, start: Model, names: Collection[str]) -> dict[str, Any]:
+        """The priors of any of these parameters that the data should set, and not the `start`."""
+        return {}
 
     def mass_among_stars(self, term: Any) -> float:
         """A measure of the mass that one term of the potential has where the stars are."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..checks import Array, Units
 
+QUANTILES = 0.05, 0.16, 0.5, 0.84, 0.95  # those of a main quantity that a result keeps
 Channel = tuple[float, ...]  # the numbers that name one function of velocity to the compiled loop
 
 
@@ -76,6 +77,12 @@ class Geometry:
     smooth_distribution: Callable[..., Any]
     # (start): an OrbitLibrary that spans its orbits.
     orbit_library: Callable[..., Any]
+
+    # WHAT A PRINTED RESULT LEADS WITH, if anything
+    # (data, distance): a function of a potential that gives the main quantities by name, or None.
+    measure: Callable[..., Any] = lambda data, distance: None
+    # (data, distance, the QUANTILES of each of them): the lines to print.
+    headline: Callable[..., list[str]] = lambda data, distance, quantiles: []
 
     # PROFILES, if it has them
     # (model): arrays from which they follow, as `SmoothDistribution.moments` gives them.

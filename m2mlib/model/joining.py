@@ -8,6 +8,7 @@ import numpy as np
 from .. import checks
 from .constraints import BaseConstraint
 
+_MOST_APART = 30  # the factor between the sizes of two profiles of one system
 C = TypeVar("C", bound=BaseConstraint)
 
 
@@ -88,10 +89,10 @@ def check_length_units(constraints: Sequence[BaseConstraint]) -> None:
                 as_kpc, as_shared = (
                     abs(np.log(size * factor / other_size)) for factor in (1, unit.to("kpc"))
                 )
-                if as_kpc <= as_shared:
+                if as_kpc <= min(as_shared, np.log(_MOST_APART)):
                     continue
             raise ValueError(
                 f"{bare.axis} has no unit in {bare_source.name}, so it would be taken as kpc, but "
-                f"in {source.name} it is in {unit}. Put the unit in the header, or give it as in "
-                f'units={{"{bare.axis}": "{unit}"}}.'
+                f"in {source.name} it is in {unit}. Look up the unit that its authors used, and put it in "
+                f'the header, or give units={{"{bare.axis}": ...}}.'
             )

@@ -169,6 +169,11 @@ class Observations(Generic[C]):
         """Which of all points are counts of stars."""
         return np.concatenate([np.full(len(c), c.counted) for c in self])
 
+    @cached_property
+    def individual(self) -> NDArray[np.bool_]:
+        """Which of all points are single stars, each with a likelihood of its own."""
+        return np.concatenate([np.full(len(c), c.individual) for c in self])
+
     @property
     def populations(self) -> int:
         """How many rows of weights the constraints refer to."""
@@ -201,9 +206,13 @@ class Observations(Generic[C]):
         ])  # fmt: skip
 
     def misfits(self, predicted: Array) -> Array:
-        """Numbers whose squares sum to χ². For counts that is the Poisson deviance."""
+        """Numbers whose squares sum to χ². For counts that is the Poisson deviance.
+
+        Single stars have no such numbers, and get 0. See `deviances`.
+        """
         value, *_ = self._plain
         misfits = self.whiten(predicted - value)
+        misfits[self.individual] = 0
         if self.counted.any():
             expected, found = np.maximum(predicted[self.counted], 1e-100), value[self.counted]
             misfits[self.counted] = np.sign(misfits[self.counted]) * np.sqrt(
@@ -223,7 +232,7 @@ class Observations(Generic[C]):
         return whitened
 
     def pull(self, predicted: Array) -> tuple[float, Array]:
-        """χ², and the slope of -χ²/2 by each prediction."""
+        """χ², and the slope of -χ²/2 by each prediction, for data with no single stars."""
         (value, error, independent), misfits = self._plain, self.misfits(predicted)
         pull = -misfits / error if independent else -misfits @ self.whiten(np.eye(value.size))
         pull[self.counted] = (value / np.maximum(predicted, 1e-100) - 1)[self.counted]
@@ -231,7 +240,12 @@ class Observations(Generic[C]):
 
     def chi2(self, predicted: Array) -> float:
         """The χ² of a prediction for all points."""
-        return float(np.sum(self.misfits(predicted) ** 2))
+        return float(np.sum(self.deviances(predicted)))
+
+    def deviances(self, predicted: Array) -> Array:
+        """Each point's part of χ²."""
+        pieces = zip(self, self.split(predicted), self.split(self.misfits(predicted)), strict=True)
+        return np.concatenate([c.deviances(x) if c.individual else r**2 for c, x, r in pieces])
 
     def noise(self, rng: checks.Seed) -> Array:
         """One draw of the measurement noise at all points, correlations included."""

@@ -190,6 +190,8 @@ class FromFunction(BasePotential):
     def _evaluate(self, x: Array, unit: str) -> Array:
         """The user's function at `x`, as plain numbers in `unit`."""
         result = self.function(x, **self._values)
+        if np.ndim(result) == 0:  # a constant
+            result = result * np.ones(np.shape(x))
         stated = unit_of(result)
         if stated is None:
             return np.asarray(result, dtype=float)

@@ -6,6 +6,7 @@ from pathlib import Path, PurePath
 from typing import Any, Self
 
 from .. import checks
+from ..checks import Array
 
 _MOST_LISTED = 12  # of the columns that were not read
 
@@ -41,6 +42,25 @@ class Provenance:
             yield from (f"  {line}" for line in self.columns)
         yield from self.notes
         yield from (f"WARNING: {warning}" for warning in self.warnings)
+
+
+@dataclass(frozen=True, eq=False)
+class StarList:
+    """What the results need to know of the list of stars that some velocities came from.
+
+    Attributes
+    ----------
+    membership : ndarray, shape (rows,)
+        For each row of the list, its probability of membership before the fit.
+    point : ndarray, shape (rows,)
+        The point of the constraint that holds the row's star, or -1 if none does.
+    distance : float
+        In kpc, or 0 if none was given.
+    """
+
+    membership: Array
+    point: Array
+    distance: float
 
 
 class ReadingLog:

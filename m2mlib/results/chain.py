@@ -12,7 +12,9 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..model.geometry import QUANTILES
 from ..model.model import Model
+from ..sphere import star_results
 from . import diagnosis, storage
 from .encoding import saved_as
 from .estimate import Estimate
@@ -118,6 +120,26 @@ class Chain(Report):
             checks.warn(caveats[-1], category)
         array = np.array(values, dtype=float)
         return Estimate(array.reshape(*self["chi2"].shape, *array.shape[1:]), tuple(caveats))
+
+    @property
+    def membership(self) -> Array:
+        """As `Fit.membership`, but the mean over the draws."""
+        means = {key: x.mean(axis=(0, 1)) for key, x in self.moments.items()}
+        return star_results.membership(self.fit.data, means)
+
+    @cached_property
+    def quantiles(self) -> dict[str, Array]:
+        """Of what the printed form leads with."""
+        model = self.fit.model
+        measure = model.geometry.measure(self.fit.data, model.distance)
+        if measure is None or not self["chi2"].size:
+            return {}
+        rows = [measure(potential) for potential in self.potentials()]
+        return {key: np.quantile([row[key] for row in rows], QUANTILES) for key in rows[0]}
+
+    def _headline(self) -> list[str]:
+        model = self.fit.model
+        return model.geometry.headline(self.fit.data, model.distance, self.quantiles)
 
     @property
     def _independent(self) -> bool:

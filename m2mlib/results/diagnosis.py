@@ -44,7 +44,7 @@ class FittedParameter(NamedTuple):
 
 def chi2_by_constraint(data: Observations, predicted: Array) -> list[float]:
     """Each constraint's part of χ²."""
-    return [float(part @ part) for part in data.split(data.misfits(predicted))]
+    return [float(part.sum()) for part in data.split(data.deviances(predicted))]
 
 
 def poor_fit(data: Observations, predicted: Array) -> list[str]:

@@ -19,9 +19,10 @@ from ..model.constraints import BaseConstraint
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.potentials import sum_of
-from ..model.provenance import Provenance
+from ..model.provenance import Provenance, StarList
 from ..sphere.counts import StarCounts, VelocityCounts
 from ..sphere.custom_potentials import MassTable, as_table
+from ..sphere.star_velocities import StarVelocities
 
 T = TypeVar("T", bound=type)
 _POINTS = "z value error kernel covariance population"
@@ -37,6 +38,7 @@ _FIELDS: dict[type, str] = {
     Particles: "z vz w",
     Observations: "constraints physical",
     Provenance: "name columns notes warnings length_unit",
+    StarList: "membership point distance",
     constraints.Density: _POINTS,
     constraints.DensityV2: _POINTS,
     constraints.MeanV2: _POINTS,
@@ -59,6 +61,7 @@ _FIELDS: dict[type, str] = {
     sphere.MeanV4: _RINGS,
     StarCounts: _RINGS,
     VelocityCounts: f"{_RINGS} v_min v_max velocity_errors",
+    StarVelocities: "R value error population component weight log_odds rough",
     sphere.VelocityHistogram: f"edges value error R_range {_SEEN}",
     sphere.NFW: "scale_density scale_radius inner_slope",
     sphere.Plummer: "stellar_mass plummer_radius",
@@ -70,7 +73,7 @@ _FIELDS: dict[type, str] = {
 # What an older file means by leaving out an argument, where that is not the argument's default.
 _FORMERLY: dict[type, dict[str, Any]] = {sphere.SurfaceDensity: {"fit_background": False}}
 # A constraint's attributes that only describe it. They are saved, but never compared.
-_LABELS = "population_name", "provenance"
+_LABELS = "population_name", "provenance", "star_list"
 
 
 def _name(kind: type) -> str:
@@ -112,11 +115,13 @@ def _distribution(name: str) -> Any:
     return family
 
 
-def encode(value: Any, arrays: dict[str, Array], path: str = "result") -> Any:
-    """Describe `value` for JSON, and move its arrays into `arrays`."""
+def encode(
+    value: Any, arrays: dict[str, Array], path: str = "result", *, labels: bool = True
+) -> Any:
+    """Describe `value` for JSON, and move its arrays into `arrays`. `labels` keeps `_LABELS`."""
 
     def parts(items: Any) -> dict[str, Any]:
-        return {key: encode(item, arrays, f"{path}.{key}") for key, item in items}
+        return {key: encode(item, arrays, f"{path}.{key}", labels=labels) for key, item in items}
 
     if isinstance(value, Observations):  # a subclass is saved as the constraints that it holds
         value = Observations(value, physical=value.physical)
@@ -138,7 +143,7 @@ def encode(value: Any, arrays: dict[str, Array], path: str = "result") -> Any:
         if fields.get("covariance") is not None:
             fields["error"] = None
         described = {"class": _name(type(value)), "fields": parts(fields.items())}
-        if isinstance(value, BaseConstraint):
+        if labels and isinstance(value, BaseConstraint):
             described["labels"] = parts((key, getattr(value, key)) for key in _LABELS)
         if type(value) in _FIELDS:
             return described
@@ -185,20 +190,11 @@ def as_formerly(data: Observations) -> list[BaseConstraint]:
     return [c.labelled(**_FORMERLY.get(type(c), {})) for c in data]
 
 
-def _without_labels(value: Any, arrays: dict[str, Array]) -> Any:
-    """`encode`, less what makes no difference to a fit."""
-
-    def drop_labels(node: dict[str, Any]) -> dict[str, Any]:
-        return {key: item for key, item in node.items() if key != "labels" or "class" not in node}
-
-    return json.loads(json.dumps(encode(value, arrays)), object_hook=drop_labels)
-
-
 def _skeleton(value: Any) -> tuple[Any, list[Array]]:
     """What `value` is made of, and apart from that its numbers."""
     arrays: dict[str, Array] = {}
     numbers: list[Array] = []
-    description = json.dumps(_without_labels(value, arrays))
+    description = json.dumps(encode(value, arrays, labels=False))
     parts = json.loads(description, parse_float=lambda text: numbers.append(np.array(float(text))))
     return (parts, [x.shape for x in arrays.values()]), [*numbers, *arrays.values()]
 
@@ -227,4 +223,4 @@ def checksum(description: str, arrays: dict[str, Array]) -> str:
 def digest(value: Any) -> str:
     """A checksum that is the same before saving and after loading."""
     arrays: dict[str, Array] = {}
-    return checksum(json.dumps(_without_labels(value, arrays), sort_keys=True), arrays)
+    return checksum(json.dumps(encode(value, arrays, labels=False), sort_keys=True), arrays)

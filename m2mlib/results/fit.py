@@ -9,6 +9,7 @@ import numpy as np
 from ..checks import Array
 from ..model.model import Model
 from ..model.observations import Observations
+from ..sphere import star_results
 from . import diagnosis, storage
 from .encoding import saved_as
 from .report import Report
@@ -16,7 +17,7 @@ from .report import Report
 
 @saved_as(
     "model start data chi2 predicted history settings converged method errors narrowing caveats "
-    "notes"
+    "notes details quantiles"
 )
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Report):
@@ -46,12 +47,31 @@ class Fit(Report):
     narrowing: dict[str, float] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # For single stars: each one's membership, the systemic velocity, and the model's dispersion.
+    details: dict[str, Array] = field(default_factory=dict)
+    quantiles: dict[str, Array] = field(default_factory=dict)  # of what the printed form leads with
 
     @property
     def residuals(self) -> Array:
-        """(data - model) / error at all points, or for counts the signed root of the deviance."""
+        """(data - model) / error at all points, or for counts the signed root of the deviance.
+
+        A single star's is its offset from the systemic velocity, over the model's dispersion and
+        its own error together. It is NaN if the star is probably no member.
+        """
         gaussian = (self.data.value - self.predicted) / self.data.error
-        return np.where(self.data.counted, -self.data.misfits(self.predicted), gaussian)
+        residuals = np.where(self.data.counted, -self.data.misfits(self.predicted), gaussian)
+        for k, (c, part) in enumerate(zip(self.data, self.data.split(residuals), strict=True)):
+            if c.individual:
+                part[:] = star_results.residuals(c, self.details, k)
+        return residuals
+
+    @property
+    def membership(self) -> Array:
+        """The probability that each star given to `sphere.from_stars` is a member, in their order.
+
+        A row with no position has NaN. The rows of several joined lists follow one another.
+        """
+        return star_results.membership(self.data, self.details)
 
     @property
     def chi2_by_constraint(self) -> list[float]:
@@ -86,6 +106,9 @@ class Fit(Report):
                 rows.append([name, f"{value:.3g}", "fixed"])
         totals = (f"{model.particles.w.sum():.3g}" for model in (self.start, self.model))
         return title, [*rows, ["total weight", *totals]]
+
+    def _headline(self) -> list[str]:
+        return self.model.geometry.headline(self.data, self.model.distance, self.quantiles)
 
     def _weights_note(self) -> str:
         prior = self.settings["weight_prior"]

@@ -14,13 +14,20 @@ class Report:
     def _report(self) -> tuple[str, list[list[str]]]:
         raise NotImplementedError
 
+    def _headline(self) -> list[str]:
+        """The lines that come between the title and the table."""
+        return []
+
     def _notes(self) -> list[str]:
         return []
 
     def __repr__(self) -> str:
         title, rows = self._report()
-        notes = (textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self._notes())
-        return printable("\n".join([title, text_table(rows), *notes]))
+        headline, notes = (
+            [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines]
+            for lines in (self._headline(), self._notes())
+        )
+        return printable("\n".join([title, *headline, text_table(rows), *notes]))
 
     def _repr_html_(self) -> str:
         title, rows = self._report()
@@ -29,8 +36,11 @@ class Report:
             for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
         )
         body = "".join(f"<tr>{line}</tr>" for line in lines)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return f"<p>{html.escape(title)}</p><table>{body}</table>{notes}"
+        above, below = (
+            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+            for lines in ([title, *self._headline()], self._notes())
+        )
+        return f"{above}<table>{body}</table>{below}"
 
 
 def printable(text: str) -> str:

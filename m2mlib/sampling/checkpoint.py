@@ -61,6 +61,11 @@ class Checkpoint:
             return None
         return revived(old, fit.start.potential)
 
+    def holds_resampled_draws(self) -> bool:
+        """Whether the file has a chain of refits to resampled data, which has to go on as one."""
+        saved = storage.read(self.path) if self.path.exists() else None
+        return isinstance(saved, Chain) and saved.settings.get("scheme") == "independent"
+
     def resume(self, wanted: Chain, *, any_seed: bool) -> Chain | None:
         """The saved part of the run `wanted`, or None after starting a new file."""
         if not self.path.exists():

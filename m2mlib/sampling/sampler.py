@@ -13,12 +13,15 @@ from ..checks import ConvergenceWarning
 from ..fitting.mode import ParticlePosterior
 from ..fitting.schedule import follow_the_force
 from ..fitting.settings import Settings, check_steps_can_serve
+from ..model.observations import Observations
 from ..progress import bar
 from ..results import diagnosis
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import gibbs, resampling
 from .checkpoint import Checkpoint
+from .exact import WARMUP as EXACT_WARMUP
+from .exact import sample_exactly
 from .options import (
     ResamplingOptions,
     check_snapshot_size,
@@ -31,6 +34,10 @@ from .sweeps import Sweeps
 from .workers import Workers
 
 DRAWS = 100
+_FEWEST_TO_RESAMPLE = 500  # counted velocities; with fewer, refits give the mass a false tail
+_STRIDE = (
+    6  # trajectories of the exact sampler to a draw, which leaves the draws nearly independent
+)
 
 
 def sample(
@@ -55,7 +62,9 @@ def sample(
 ) -> Chain:
     """Draw the weights and parameters by refitting to resampled data.
 
-    A fit that found a mode, as the default does, gets independent draws from its posterior.
+    A fit that found a mode, as the default does, gets independent draws from its posterior. Single
+    stars and sparse counts cannot be resampled fairly, so their draws come from the exact sampler
+    of `schwarzschild.sample`, after a warm-up of at least 300.
 
     free: the parameters to sample. By default, the fit's free ones and any in `proposals`.
     priors: frozen scipy.stats distributions, which add to or replace the fit's.
@@ -84,11 +93,27 @@ def sample(
     draws, thin = DRAWS if draws is None else draws, 1 if thin is None else thin
     draws, chains, thin = map(checks.count, ("draws", "chains", "thin"), (draws, chains, thin))
     check_snapshot_size(fit, chains * draws / thin)
-    seed, saver = seed_of(rng), None if checkpoint is None else Checkpoint(checkpoint)
+    saver = None if checkpoint is None else Checkpoint(checkpoint)
     fit = (saver and saver.twin_of(fit)) or fit
     for_gibbs = proposals, updates, steps, scheme, windows, ramp
     if fit.at_mode and any(option is not None for option in for_gibbs):
         fit = _redone_step_by_step(fit, progress)
+    if fit.at_mode and _is_sparse(fit.data) and not (saver and saver.holds_resampled_draws()):
+        return sample_exactly(
+            fit,
+            free=free,
+            priors=priors,
+            draws=draws,
+            chains=chains,
+            warmup=max(checks.count("warmup", warmup or 0, least=0), EXACT_WARMUP),
+            thin=thin,
+            rng=rng,
+            saver=saver,
+            executor=executor,
+            progress=progress,
+            stride=_STRIDE,
+        )
+    seed = seed_of(rng)
     plan: Any
     if fit.at_mode:
         sweeps, plan = _around_the_mode(fit, free, priors, warmup or 0, chains, seed, thin)
@@ -121,6 +146,12 @@ def sample(
     if chain.advice:
         checks.warn(chain.advice, ConvergenceWarning)
     return chain
+
+
+def _is_sparse(data: Observations) -> bool:
+    """Whether the likelihood is too far from a Gaussian for refits to resampled data to serve."""
+    counted = sum(c.value.sum() for c in data if c.counted and c.per_star)
+    return bool(data.individual.any()) or 0 < counted < _FEWEST_TO_RESAMPLE
 
 
 def _with_priors_checked(chain: Chain) -> Chain:

@@ -3,30 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from .. import checks
-from ..checks import ConvergenceWarning
-from ..progress import Tick, bar
-from ..results import diagnosis
 from ..results.chain import Chain
 from ..results.fit import Fit
 from ..sampling.checkpoint import Checkpoint
-from ..sampling.options import check_snapshot_size, posterior_around, seed_of
-from ..sampling.workers import Workers, processes
-from .nuts import Draws, nuts
-from .posterior import AveragedPosterior
-from .reparametrisation import rounded
-
-KEPT_MODELS, WARMUP = 100, 300
-# nutpie cannot resume, so chains are joined from rounds that each warm up afresh.
-ROUNDS = 500, 1000, 1500  # if the length was left open at first; else all are the last
-ENOUGH_ESS, LOW_RHAT = 400, 1.01
+from ..sampling.exact import sample_exactly
 
 
 def sample(
@@ -56,122 +39,17 @@ def sample(
             "Only a fit from m2m.schwarzschild.fit with its smooth prior can be sampled here. "
             "Refit that way, or use m2m.sample for a fit from m2m.fit."
         )
-    most = sum(ROUNDS) if draws is None else checks.count("draws", draws)
-    warmup = WARMUP if warmup is None else warmup
-    chains, warmup = checks.count("chains", chains), checks.count("warmup", warmup, least=20)
-    if thin is not None:
-        check_snapshot_size(fit, chains * most / checks.count("thin", thin))
     saver = None if checkpoint is None else Checkpoint(checkpoint)
-    fit = (saver and saver.twin_of(fit)) or fit
-    posterior = posterior_around(fit, free, priors, AveragedPosterior)
-    options = {
-        "chains": chains,
-        "warmup": warmup,
-        "seed": seed_of(rng),
-        "automatic_length": not draws,
-    }
-    run = _Run(fit, posterior, posterior.settings | options, thin)
-    diagnosis.warn([new for new in run.diagnosis.caveats if new not in fit.caveats])
-    if saver and (saved := saver.resume(run.chain(0), any_seed=rng is None)):
-        run.settings, run.draws = saved.settings, Draws(*(saved.state[k] for k in Draws._fields))
-    rounds = _rounds(most, short_first=run.settings["automatic_length"])
-
-    with (
-        bar(
-            chains * sum(warmup + length for length in rounds), "sample", "draw", progress
-        ) as shown,
-        nullcontext(executor) if executor else processes(chains, run.density) as pool,
-    ):
-        for index, end in enumerate(np.cumsum(rounds).tolist()):
-            if run.length < end:
-                run.draw(index, end - rounds[index], end, pool, shown.update)
-                if saver:
-                    saver.write(run.with_particles(run.chain(end)))
-            chain = run.chain(end)
-            if not draws and _is_enough(chain):
-                break
-    if chain.advice:
-        checks.warn(chain.advice, ConvergenceWarning)
-    return run.with_particles(chain)
-
-
-def _rounds(draws: int, *, short_first: bool) -> list[int]:
-    """The lengths of the rounds that make up `draws`."""
-    ends = np.cumsum([*ROUNDS * short_first, *[ROUNDS[-1]] * (draws // ROUNDS[-1] + 1)])
-    return np.diff([0, *ends[ends < draws], draws]).tolist()
-
-
-def _is_enough(chain: Chain) -> bool:
-    return min(chain.ess.values()) > ENOUGH_ESS and max(chain.rhat.values()) < LOW_RHAT
-
-
-class _Run:
-    """The draws so far, and their passage to a Chain."""
-
-    def __init__(
-        self, fit: Fit, posterior: AveragedPosterior, settings: dict[str, Any], thin: int | None
-    ) -> None:
-        self.fit, self.posterior, self.settings, self.thin = fit, posterior, settings, thin
-        best = posterior.optimum(posterior.initial)
-        self.diagnosis = posterior.diagnose(best)
-        self.mode = best.x
-        self.density = rounded(posterior, best)
-        none = np.zeros((settings["chains"], 0))
-        self.draws = Draws(np.zeros((*none.shape, best.x.size)), none, none, none)
-
-    @property
-    def length(self) -> int:
-        return self.draws.chi2.shape[1]
-
-    def draw(self, index: int, first: int, end: int, pool: Executor | None, tick: Tick) -> None:
-        """Take the round `index`, which gives the draws from `first` to `end`."""
-        chains, warmup = self.settings["chains"], self.settings["warmup"]
-        seeds = np.random.SeedSequence(self.settings["seed"]).generate_state((index + 1) * chains)
-        jobs = [(self.density, warmup, end - first, int(seed)) for seed in seeds[-chains:]]
-        if pool is None:  # the density is Python code, so threads would only take turns
-            found = [nuts(*job, tick=tick) for job in jobs]
-        else:
-            with Workers(pool, chains) as workers:
-                found = workers.run(nuts, jobs)
-            tick(chains * (warmup + end - first))
-        joined = zip(self.draws, zip(*found, strict=True), strict=True)
-        self.draws = Draws(*(np.hstack([old[:, :first], np.array(new)]) for old, new in joined))
-
-    def chain(self, length: int) -> Chain:
-        """The first `length` draws, without particles."""
-        draws = Draws(*(part[:, :length] for part in self.draws))
-        names = list(self.posterior.priors)
-        values = [[*self.posterior.parameters(x).values()] for x in np.concatenate(draws.x)]
-        columns = np.reshape(values, (*draws.chi2.shape, len(names)))
-        return Chain(
-            fit=self.fit,
-            draws={name: columns[..., k] for k, name in enumerate(names)} | {"chi2": draws.chi2},
-            snapshots={},
-            acceptance={name: float(draws.accepted.mean()) for name in names if length},
-            settings=self.settings | {"divergences": int(draws.diverged.sum())},
-            state=draws._asdict() | {"done": np.array([float(length)])},
-            **self.diagnosis._asdict(),
-        )
-
-    def with_particles(self, chain: Chain) -> Chain:
-        """`chain`, with particles for every `thin`-th draw, and any profiles for every draw."""
-        posterior, particles, x = self.posterior, self.fit.model.particles, chain.state["x"]
-        thin = int(self.thin or -(-chain["chi2"].size // KEPT_MODELS))
-        model: Any = posterior.model
-        if posterior.start.geometry.volumes is None:  # its particles take long to make
-            model = partial(posterior.weighted, *posterior.scaffold(self.mode))
-        kept = x[:, ::thin]
-        arrays = [np.empty((*kept.shape[:2], *array.shape)) for array in particles.arrays]
-        for at in np.ndindex(kept.shape[:2]):
-            for array, drawn in zip(arrays, model(kept[at]).particles.arrays, strict=True):
-                array[at] = drawn
-        moments = [[posterior.moments(draw) for draw in each] for each in x]
-        stacked = {
-            key: np.array([[m[key] for m in each] for each in moments]) for key in moments[0][0]
-        }
-        return replace(
-            chain,
-            snapshots=dict(zip(particles.fields, arrays, strict=True)),
-            thin=thin,
-            moments=stacked,
-        )
+    return sample_exactly(
+        (saver and saver.twin_of(fit)) or fit,
+        free=free,
+        priors=priors,
+        draws=draws,
+        chains=chains,
+        warmup=warmup,
+        thin=thin,
+        rng=rng,
+        saver=saver,
+        executor=executor,
+        progress=progress,
+    )

@@ -4,17 +4,16 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 from .. import checks
-from ..checks import Array, ConvergenceWarning
+from ..checks import Array
+from ..fitting.averaged import AveragedPosterior
+from ..fitting.mode import solved
 from ..fitting.settings import check_reach, checked_names
 from ..model.constraints import BaseConstraint
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess, checked_priors
-from ..progress import bar
-from ..results import diagnosis
 from ..results.fit import Fit
 from .library import LibraryProblem
-from .posterior import AveragedPosterior
 
 
 def kernels(model: Model, constraint: BaseConstraint) -> Array:
@@ -64,22 +63,5 @@ def fit(
         problem = LibraryProblem(model, data, wanted)
     else:
         problem = AveragedPosterior(model, data, wanted, weight_prior)
-    with bar(None, "fit", "iteration", progress) as shown:
-        best = problem.optimum(problem.initial, shown.update)
-    found, predicted = problem.diagnose(best), problem.predict(best.x)
-    diagnosis.warn(found.caveats)
-    if not best.converged:
-        checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
-    return Fit(
-        model=problem.model(best.x),
-        start=model,
-        data=data,
-        chi2=data.chi2(predicted),
-        predicted=predicted,
-        history=problem.history(best),
-        settings={"free": tuple(names), "weight_prior": weight_prior} | problem.settings,
-        converged=best.converged,
-        method="schwarzschild",
-        errors=problem.errors(best),
-        **found._asdict(),
-    )
+    settings = {"free": tuple(names), "weight_prior": weight_prior}
+    return solved(problem, settings, "schwarzschild", progress)

@@ -1,37 +1,55 @@
 """The smooth distribution function of a sphere. `shapes.py` has its prior.
 
 All lengths here are in the data's own unit, so that a change of distance moves only the potential.
-The coefficients are those of each population in turn, and then the sky's nuisances.
+The coefficients are those of each population in turn, then the sky's nuisances, and then those of
+each set of single stars.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..checks import Array
 from ..compiled import labelled
-from ..compiled.labelled import LEVEL, Nodes
+from ..compiled.labelled import LEVEL, ROWS, Nodes, Weighed
 from ..model.distributions import Misfit, SmoothDistribution, Trails
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
+from ..model.units import G
 from . import lattice, scales
 from .custom_potentials import with_stars
 from .grid import RADIAL_STEP, Grid
 from .orbits import Orbits
 from .shapes import Shapes
 from .sky import Sky, background_note, has_background, initial_background
+from .star_likelihood import Evaluation, StarLikelihood, nuisance_scales
 from .tables import gravity, pull_circular, tables_of, weighed
 from .trails import SphericalTrails
 
-HALF_LIGHT_IN_SPACE = 4 / 3  # the radius that holds half of the stars, over the projected one
 _INNERMOST, _OUTERMOST = 0.03, 40  # the grid's least reach, in half-light radii
 _BEYOND_THE_DATA = 6  # and in the farthest point's radius, since stars beyond it are in its sight
 _CORE = 0.06  # in half-light radii; too little of the stars' mass is within to say how it lies
 _SETTLING = 14  # rounds of making the stars' gravity theirs; each cuts the mismatch threefold
+_SETTLING_WITH_GRADIENT = 5  # the same, where each round has to be differentiated too
+_AMPLITUDE_BREADTH = 5.0  # a factor: the width of the prior that single stars give a mass
+
+
+def _span(c: Any) -> tuple[float, float]:
+    """The least and the greatest radius at which a constraint needs the model."""
+    return c.member_radii if c.individual else (c.R.min(), np.max(c.R + c.kernel.reach))
+
+
+class _Round(NamedTuple):
+    """One evaluation of f, at the squared circular speeds `circular2`, for each population."""
+
+    circular2: Array
+    tables: list[Array]
+    found: list[Weighed]
 
 
 class SphericalDistribution(SmoothDistribution):
@@ -42,9 +60,9 @@ class SphericalDistribution(SmoothDistribution):
     def __init__(self, start: Model, data: Observations, process: GaussianProcess) -> None:
         self.data, self.distance, self.count = data, start.distance, len(start.particles)
         layers = scales.layers(data, len(start.particles.rows))
-        sizes, radii = [layer.radius for layer in layers], data.coordinate
-        inner = max(min(_INNERMOST * min(sizes), radii.min()), _INNERMOST * min(sizes) / 10)
-        farthest = max(np.max(c.R + c.kernel.reach) for c in data)
+        sizes, spans = [layer.radius for layer in layers], np.array([*map(_span, data)])
+        inner = max(min(_INNERMOST * min(sizes), spans.min()), _INNERMOST * min(sizes) / 10)
+        farthest = spans.max()
         outer = max(_OUTERMOST * max(sizes), _BEYOND_THE_DATA * farthest)
         self.size_in_sight = float(np.exp(np.mean(np.log(sizes))))
         self.pivot = self.size_in_sight * self.length(start.observer)
@@ -56,10 +74,24 @@ class SphericalDistribution(SmoothDistribution):
         self.enclosing = grid.enclosing(_CORE * min(sizes))
         self.own = sum(shapes.size for shapes in self.shapes)
         self.observer_scales = {"distance": start.distance / 10}
+        if data.individual.all():
+            raise ValueError(
+                "Single stars' velocities need the light too. Keep all the constraints."
+            )
+        self.profiles = Observations(c for c in data if not c.individual)
+        counts = [nuisance_scales(c).shape[1] for c in data if c.individual]
+        # Where each group of coefficients ends: those of f, of the sky, and of each set of stars.
+        self.ends = np.cumsum([self.own, Sky.nuisances(self.profiles), *counts])
 
     @cached_property
     def sky(self) -> Sky:
-        return Sky(self.grid, self.data, len(self.shapes), self.distance, blurred=False)
+        return Sky(self.grid, self.profiles, len(self.shapes), self.distance, blurred=False)
+
+    @cached_property
+    def star_likelihoods(self) -> dict[int, StarLikelihood]:
+        """For each constraint that holds single stars, under its place in the data."""
+        single = ((k, c) for k, c in enumerate(self.data) if c.individual)
+        return {k: StarLikelihood(self.grid, c, len(self.shapes)) for k, c in single}
 
     @cached_property
     def blurred_sky(self) -> Sky:
@@ -67,7 +99,7 @@ class SphericalDistribution(SmoothDistribution):
 
     @property
     def size(self) -> int:  # type: ignore[override]
-        return self.own + Sky.nuisances(self.data)
+        return int(self.ends[-1])
 
     @property
     def guessed(self) -> Any:  # type: ignore[override]
@@ -84,12 +116,39 @@ class SphericalDistribution(SmoothDistribution):
 
     @property
     def region(self) -> str:
-        return f"within {HALF_LIGHT_IN_SPACE * self.pivot:.3g} kpc"
+        return f"within {scales.HALF_LIGHT_IN_SPACE * self.pivot:.3g} kpc"
+
+    def level(self, term: Any, sites: Array) -> Array:
+        """The squared circular speed. For the stars' own gravity, it is as if all were within."""
+        return G * term.total_mass / sites if term.self_gravitating else term._level(sites)
+
+    def automatic_priors(self, start: Model, names: Collection[str]) -> dict[str, Any]:
+        """With single stars, centre the prior of the main term's amplitude on Wolf's estimate.
+
+        A few stars measure the mass so loosely that a prior about the start would pull it there.
+        """
+        if not self.data.individual.any():
+            return {}
+        terms, owners = start.potential.terms, start.potential.owners
+        masses = [self.mass_among_stars(term) for term in terms]
+        for name in names:
+            index, own = owners.get(name, (None, None))
+            if index is None or not scales.is_amplitude(terms[index], own, self.mass_among_stars):
+                continue
+            others = sum(masses) - masses[index]
+            wanted = scales.wolf_mass(
+                self.pivot, scales.central_dispersion(self.data, self.distance)
+            )
+            if others < max(wanted / 2, masses[index]):  # so this is the main term
+                factor = max(wanted - others, wanted / 10) / masses[index]
+                centre = factor * start.parameters[name]
+                return {name: scipy.stats.lognorm(np.log(_AMPLITUDE_BREADTH), scale=centre)}
+        return {}
 
     def mass_among_stars(self, term: Any) -> float:
         if term.self_gravitating:
             return term.total_mass / 2
-        return float(term.mass_within(HALF_LIGHT_IN_SPACE * self.pivot))
+        return float(term.mass_within(scales.HALF_LIGHT_IN_SPACE * self.pivot))
 
     def notes(self, coefficients: Array, errors: Array) -> list[str]:
         named = zip(self.data, self.data.names, strict=True)
@@ -119,35 +178,132 @@ class SphericalDistribution(SmoothDistribution):
         coefficients: Array,
         free: Collection[str],
     ) -> Misfit:
-        grid, nodes, sky, distance = self.grid, self.grid.nodes, self.sky, observer["distance"]
-        shapes = self.shapes_at(coefficients)
-        tables = [tables_of(grid, levels, values) for values, _ in shapes]
-        found = [weighed(nodes, each) for each in tables]
-        sums = np.array([sky.sums(each.mass.reshape(grid.shape)) for each in found])
-        predicted, by_sums, by_nuisances = sky.predict(sums, distance, coefficients[self.own :])
-        chi2, pull = self.data.pull(predicted)
-        on_levels, on_coefficients = np.zeros(levels.size), []
-        for table, masses, slopes, (_, by_coefficients) in zip(
-            tables, found, by_sums, shapes, strict=True
+        distance, shapes = observer["distance"], self.shapes_at(coefficients)
+        own = None
+        if any(term.self_gravitating for term in terms):
+            levels, own = gravity(terms, self.sites(observer))
+        rounds, shares = self._rounds(levels, own, shapes)
+        masses = np.array([each.mass for each in rounds[-1].found])
+
+        _, sky_nuisances, *star_nuisances = np.split(coefficients, self.ends[:-1])
+        sums = self.sky.sums(masses.reshape(-1, *self.grid.shape))
+        profiles, by_sums, slopes = self.sky.predict(sums, distance, sky_nuisances)
+        chi2, by_profiles = self.profiles.pull(profiles)
+        by_masses = np.array([self.sky.pull_masses(by_profiles * each) for each in by_sums])
+        by_nuisances = [slopes @ by_profiles]
+        predicted = np.empty(self.data.size)
+        predicted[~self.data.individual] = profiles
+
+        stars = {}
+        for (k, likelihood), nuisances in zip(
+            self.star_likelihoods.items(), star_nuisances, strict=True
         ):
-            on_tables = np.zeros(table.shape)
-            labelled.pull_tables(nodes, table, masses, sky.pull_masses(pull * slopes), on_tables)
-            on_levels += pull_circular(grid, levels, on_tables)
-            on_coefficients.append(
-                on_tables[LEVEL:].ravel() @ by_coefficients.reshape(-1, by_coefficients.shape[-1])
+            stars[k] = found = likelihood(masses, nuisances)
+            chi2 += likelihood.c.deviances(found.likelihood.value).sum()
+            by_their_masses, by_their_nuisances = likelihood.gradient(found)
+            by_masses += by_their_masses
+            by_nuisances.append(by_their_nuisances)
+        if stars:
+            predicted[self.data.individual] = np.hstack(
+                [x.likelihood.value for x in stars.values()]
             )
-        on_observer = {}
+
+        by_levels, by_own_levels, by_shapes = self._differentiate(rounds, shares, own, by_masses)
+        by_f = [
+            gradient.ravel() @ shape_slopes.reshape(gradient.size, -1)
+            for gradient, (_, shape_slopes) in zip(by_shapes, shapes, strict=True)
+        ]
+        by_observer = {}
         if "distance" in free:
-            farther, _ = gravity(terms, self.sites({"distance": distance * (1 + 1e-6)}))
-            by_logarithm = on_levels @ (farther - levels) / 1e-6 - pull @ (sky.fading * predicted)
-            on_observer["distance"] = float(by_logarithm / distance)
+            farther, own_farther = gravity(terms, self.sites({"distance": distance * (1 + 1e-6)}))
+            change = by_levels @ (farther - levels)
+            change += 0.0 if own is None else by_own_levels @ (own_farther - own)
+            fading = by_profiles @ (self.sky.fading * profiles)
+            by_observer["distance"] = float((change / 1e-6 - fading) / distance)
         return Misfit(
             chi2,
             predicted,
-            on_levels,
-            on_observer,
-            np.concatenate([*on_coefficients, by_nuisances @ pull]),
+            by_levels,
+            by_observer,
+            np.concatenate([*by_f, *by_nuisances]),
+            by_own_levels,
+            partial(self._details, stars),
         )
+
+    def _details(self, stars: dict[int, Evaluation]) -> dict[str, Array]:
+        details = {}
+        for k, found in stars.items():
+            likelihood = self.star_likelihoods[k]
+            details[f"membership_{k}"] = likelihood.c.weight * found.likelihood.membership
+            details[f"systemic_{k}"] = np.array([found.systemic])
+            details[f"dispersion_{k}"] = likelihood.dispersions(found)
+        return details
+
+    def _rounds(
+        self, outside: Array, own: Array | None, shapes: list[tuple[Array, Array]]
+    ) -> tuple[list[_Round], list[Array]]:
+        """f on the grid. With self-gravity, each round is in the potential of the one before.
+
+        The squared circular speed is `outside` + `own` × the share of the stars within each site.
+        Those shares are returned too, one set for each round.
+        """
+
+        def evaluated(circular2: Array) -> _Round:
+            tables = [tables_of(self.grid, circular2, values) for values, _ in shapes]
+            return _Round(circular2, tables, [weighed(self.grid.nodes, each) for each in tables])
+
+        if own is None:
+            return [evaluated(outside)], []
+        shares = [self._plummer_shares]
+        rounds = [evaluated(outside + own * shares[-1])]
+        for _ in range(_SETTLING_WITH_GRADIENT):
+            within = self._mass_within_sites(rounds[-1])
+            shares.append(np.maximum(within / within[-1], 1e-12))
+            rounds.append(evaluated(outside + own * shares[-1]))
+        return rounds, shares
+
+    def _mass_within_sites(self, evaluated: _Round) -> Array:
+        shells = sum(
+            each.mass.reshape(self.grid.radii.size, -1).sum(axis=1) for each in evaluated.found
+        )
+        return np.maximum(self.enclosing @ shells, 1e-300)
+
+    def _differentiate(
+        self, rounds: list[_Round], shares: list[Array], own: Array | None, by_masses: Array
+    ) -> tuple[Array, Array, Array]:
+        """Take the gradient by the last round's masses back through all of `_rounds`.
+
+        Returns the gradients by `outside`, by `own`, and by each population's three shapes.
+        """
+        grid = self.grid
+        by_outside, by_own = np.zeros((2, grid.sites.size))
+        by_shapes = np.zeros((len(self.shapes), ROWS - LEVEL, grid.sites.size))
+        for index in reversed(range(len(rounds))):
+            circular2, tables, found = rounds[index]
+            by_circular2 = np.zeros(grid.sites.size)
+            for p, table in enumerate(tables):
+                by_table = np.zeros(table.shape)
+                labelled.pull_tables(grid.nodes, table, found[p], by_masses[p], by_table)
+                by_circular2 += pull_circular(grid, circular2, by_table)
+                by_shapes[p] += by_table[LEVEL:]
+            by_outside += by_circular2
+            if own is not None:
+                by_own += by_circular2 * shares[index]
+            if own is not None and index:  # these shares came from the masses of the round before
+                by_shares, total = (
+                    by_circular2 * own,
+                    self._mass_within_sites(rounds[index - 1])[-1],
+                )
+                by_shells = (
+                    by_shares @ self.enclosing - by_shares @ shares[index] * self.enclosing[-1]
+                )
+                by_masses = np.empty(by_masses.shape)
+                by_masses.reshape(len(tables), grid.radii.size, -1)[:] = by_shells[:, None] / total
+        return by_outside, by_own, by_shapes
+
+    @cached_property
+    def _plummer_shares(self) -> Array:
+        return (self.grid.sites / np.hypot(self.grid.sites, self.size_in_sight)) ** 3
 
     def settle(
         self,
@@ -176,9 +332,8 @@ class SphericalDistribution(SmoothDistribution):
             masses = [weighed(grid.nodes, tables_of(grid, circular2, each)).mass for each in shapes]
             return np.reshape(masses, (len(shapes), grid.radii.size, -1)).sum(axis=(0, 2))
 
-        plummer = (grid.sites / np.hypot(grid.sites, self.size_in_sight)) ** 3
         circular2, shares = self.settle(
-            model.potential.terms, model.observer, shells, plummer, _SETTLING
+            model.potential.terms, model.observer, shells, self._plummer_shares, _SETTLING
         )
         return [tables_of(grid, circular2, each) for each in shapes], shares
 

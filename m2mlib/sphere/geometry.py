@@ -14,7 +14,7 @@ from ..model.observations import Observations
 from ..model.particles import MAX_PARTICLES
 from ..model.priors import GaussianProcess
 from ..model.units import ARCMIN, KM_S, G
-from . import field, profiles, scales
+from . import field, profiles, scales, summary
 from .constraints import COMPONENTS, Constraint, SurfaceDensity
 from .custom_potentials import with_stars
 from .distribution import SphericalDistribution
@@ -31,23 +31,13 @@ def _guess(
 ) -> Model:
     """Nearly isotropic Plummer spheres of the data's sizes. With no potential, in their own."""
     count = PARTICLES if n is None else checks.count("n", n, most=MAX_PARTICLES)
-    layers = scales.layers(data, data.populations)
-    distance = (
-        scales.distance_of(data)
-        if distance is None
-        else checks.positive("distance", distance, checks.LENGTH)
-    )
-    radius = layers[0].radius * data[0].scales(distance)[0]
-    speeds = scales.typical_dispersions(data, distance)
+    distance = scales.distance_for(data, distance)
+    radius = scales.half_light_radius(data, distance)
     if potential is None:
-        if not speeds:
-            raise ValueError(
-                "These data have no velocities to suggest a potential. Give potential=."
-            )
-        virial_mass = 32 / np.pi * radius * np.median(speeds) ** 2 / G
+        virial_mass = 32 / np.pi * radius * scales.central_dispersion(data, distance) ** 2 / G
         potential = Plummer(virial_mass, radius)
     # One particle on a circular orbit stands in, to give the distribution its scales.
-    place, w = [[radius], [0], [0]], np.ones((len(layers), 1))
+    place, w = [[radius], [0], [0]], np.ones((data.populations, 1))
     resting = Model(Particles(place, np.zeros((3, 1)), w), potential, distance=distance)
     speed = resting.snapshot_potential.circular_speed(radius)
     lone = replace(resting, particles=Particles(place, [[0], [speed], [0]], w))
@@ -87,13 +77,23 @@ def _blind_spots(names: list[str], data: Observations) -> dict[str, str]:
 
 def _input_caveats(model: Model, data: Observations, *, by_steps: bool) -> list[str]:
     caveats = []
-    radius = scales.layers(data, data.populations)[0].radius * data[0].scales(model.distance)[0]
-    dispersion = max(scales.typical_dispersions(data, model.distance), default=0.0)
+    radius = scales.half_light_radius(data, model.distance)
+    dispersion = max(scales.typical_dispersions(data, model.distance, quantile=0.9), default=0.0)
     if scales.too_diffuse(radius, dispersion):
         caveats.append(
             f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of only "
             f"{dispersion:.2g} km/s, which is more diffuse than any known cluster or dwarf. Check "
             "the unit of the radii and of the distance: a plain number is taken as kpc."
+        )
+    lit: set[int] = set()
+    moving: set[int] = set()
+    for c in data:
+        (moving if c.per_star else lit).update(np.flatnonzero(c.mix(data.populations)).tolist())
+    if lit - moving and moving - lit:
+        caveats.append(
+            f"Population {min(lit - moving)} has a density but no velocities, and population "
+            f"{min(moving - lit)} has velocities but no density. Number or name the populations "
+            "alike in all the data."
         )
     profiles = [c for c in data if isinstance(c, SurfaceDensity) and c.fit_background]
     if by_steps and any(map(scales.evident_background, profiles)):
@@ -161,6 +161,8 @@ SPHERE = Geometry(
     log_weight_basis=_refuse("A GaussianProcess in a fit by steps"),
     smooth_distribution=SphericalDistribution,
     orbit_library=_refuse("weight_prior=None in schwarzschild.fit"),
+    measure=summary.measure,
+    headline=summary.headline,
     moments=profiles.of_particles,
     profiles=profiles.at,
     drawn_potential=with_stars,

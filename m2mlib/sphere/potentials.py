@@ -9,12 +9,15 @@ from scipy.special import hyp2f1
 
 from .. import checks
 from ..checks import Array
+from ..model.observations import Observations
 from ..model.potentials import BasePotential, SumOfTerms, sum_of
 from ..model.units import G
+from . import scales
 
 PC3 = 1e9  # in a kpc³
 LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # in kpc: all that integrals run over
 _LAST_PART, _ORDERS = 0.15, np.arange(1, 17)  # of the integral for an NFW's mass
+_GUESSED_SIZE, _GUESSED_SLOPE = 4.0, 0.5  # of a starting halo; the size is in half-light radii
 _J_UNIT = 4.447e6  # a Msun²/kpc⁵, in GeV²/cm⁵
 _J_CUTOFF = 1e-6  # kpc: the radius at which the J-factor's integral starts
 _J_REACH, _J_STEP = 100.0, 0.02  # where it ends, in distances, and its step in ln r
@@ -168,6 +171,30 @@ class NFW(Potential):
             raise ValueError(
                 f"inner_slope must be under 3 for a finite mass, but is {self.inner_slope:g}."
             )
+
+    @classmethod
+    def guess(cls, data: Observations, *, distance: Any = None) -> "NFW":
+        """A halo of about the right size and mass for `data`, from which a fit can start.
+
+        Its scale radius is four half-light radii, and its inner slope is 0.5. Its mass within 4/3
+        of the half-light radius is Wolf's estimate.
+
+        Parameters
+        ----------
+        data : Observations
+            A sphere's light and velocities.
+        distance : float or Quantity, optional
+            In kpc, as in `Model.guess`. Only profiles in angles need it.
+        """
+        checks.instance("data", data, Observations, "the result of sphere.from_stars")
+        if data.geometry.name != cls.geometry:
+            raise ValueError("These data are of a disc, but an NFW halo is for a sphere.")
+        distance = scales.distance_for(data, distance)
+        radius = scales.half_light_radius(data, distance)
+        mass = scales.wolf_mass(radius, scales.central_dispersion(data, distance))
+        shape = cls(1.0, _GUESSED_SIZE * radius, _GUESSED_SLOPE)
+        density = mass / shape.mass_within(scales.HALF_LIGHT_IN_SPACE * radius)
+        return shape.with_parameters(scale_density=float(density))
 
     def _mass(self, r: Array) -> Array:
         x, power = r / self.scale_radius, 3 - self.inner_slope

@@ -1,18 +1,21 @@
 """The rough size, number and speed of a sphere's stars, from the data alone."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
+from .. import checks
 from ..checks import Array
 from ..model.observations import Observations
-from ..model.units import KM_S
+from ..model.units import KM_S, G
 from .constraints import Constraint, SurfaceDensity
 from .counts import StarCounts, VelocityCounts, blurred_bin
+from .star_velocities import DispersionLikelihood, StarVelocities
 
+HALF_LIGHT_IN_SPACE = 4 / 3  # the radius that holds half of the stars, over the projected one
 _LEAST_ERROR = 0.2  # of a density: no real profile is closer than this to Plummer's everywhere
 _OUTER_POINTS = 3  # of a density profile, whose median is its outer level
 _FAINT_BACKGROUND = np.exp(-7)  # of the highest density: where the fit of a background starts
@@ -23,6 +26,7 @@ _TRIAL_DISPERSIONS = np.geomspace(1e-3, 3, 120)  # in units of the observed spre
 _STRAY_SHARE = 0.01  # of the velocities, which a rough estimate lets be anywhere
 # Radius over dispersion, in kpc / (km/s), which is about a Gyr. The slowest known dwarfs have 0.5.
 LONGEST_CROSSING = 0.6
+DOUBTFUL_CROSSING = 0.15  # and only a few exceed this
 _GROUP_DISPERSION = 100.0  # km/s; above it, a long crossing time may be that of a group of galaxies
 
 
@@ -115,12 +119,11 @@ def dispersions(c: Constraint) -> Array:
     )
 
 
-def _intrinsic_dispersion(counts: list[VelocityCounts]) -> float:
-    """The dispersion σ of one Gaussian that fits all these counts, once their errors blur it.
+def _counted_dispersion(counts: list[VelocityCounts]) -> DispersionLikelihood:
+    """The likelihood of the dispersion σ of one Gaussian, which the counts' errors blur.
 
     ln L(σ) = Σ n ln p over the bins, where p is a bin's share of a Gaussian of variance σ² plus
-    the squared error. So velocities with large errors count for little. The result is the median
-    for a flat prior, which stays below the errors, and above zero, if σ is not resolved.
+    the squared error. So velocities with large errors count for little.
     """
     observed = min(np.average(c.v_min, weights=c.value) or c.v_max.min() for c in counts)
     trials = observed * _TRIAL_DISPERSIONS
@@ -129,22 +132,61 @@ def _intrinsic_dispersion(counts: list[VelocityCounts]) -> float:
         widths = np.hypot(c.velocity_errors[:, None, None], trials[:, None])
         shares = blurred_bin(np.zeros((trials.size, 1)), c.v_min, c.v_max, widths)
         log_likelihood += np.log(shares + _STRAY_SHARE / np.bincount(c.ring)[c.ring]) @ c.value
-    posterior = trials * np.exp(log_likelihood - log_likelihood.max())  # trials are even in ln σ
-    below = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
-    return float(np.interp(0.5, below, trials))
+    return DispersionLikelihood(trials, log_likelihood)
+
+
+def dispersion_likelihoods(constraints: Iterable[Constraint]) -> list[DispersionLikelihood]:
+    """For each population's stars, single or counted, that of the component that says the most."""
+    single, counted = defaultdict(list), defaultdict(list)
+    for c in constraints:
+        if isinstance(c, StarVelocities):
+            single[str(c.population)].append(c.dispersion_likelihood)
+        elif isinstance(c, VelocityCounts):
+            counted[str(c.population)].append(c)
+
+    def log_width(likelihood: DispersionLikelihood) -> float:
+        return np.ptp(np.log(likelihood.quantile([0.16, 0.84])))
+
+    best = [min(components, key=log_width) for components in single.values()]
+    return best + [_counted_dispersion(counts) for counts in counted.values()]
 
 
 def typical_dispersions(
     constraints: Iterable[Constraint], distance: float, quantile: float = 0.5
 ) -> list[float]:
-    """In km/s: a `quantile` over each profile's radii, and one value for a population's counts."""
-    found, counted = [], defaultdict(list)
-    for c in constraints:
-        if isinstance(c, VelocityCounts):
-            counted[str(c.population)].append(c)
-        elif c.per_star:
-            found.append(float(np.quantile(dispersions(c), quantile)) * c.scales(distance)[1])
-    return found + [_intrinsic_dispersion(counts) for counts in counted.values()]
+    """In km/s: a `quantile` over each profile's radii, or of the posterior that stars give.
+
+    That posterior has a flat prior, so it stays above zero if the dispersion is not resolved.
+    """
+    constraints = list(constraints)
+    profiles = [c for c in constraints if c.per_star and not (c.counted or c.individual)]
+    found = [np.quantile(dispersions(c), quantile) * c.scales(distance)[1] for c in profiles]
+    found += [each.quantile(quantile) for each in dispersion_likelihoods(constraints)]
+    return list(map(float, found))
+
+
+def central_dispersion(data: Observations, distance: float) -> float:
+    """One dispersion in km/s for all the data, from which a fit can start."""
+    found = typical_dispersions(data, distance)
+    if not found:
+        raise ValueError("These data have no velocities to suggest a potential. Give potential=.")
+    return float(np.median(found))
+
+
+def half_light_radius(data: Observations, distance: float) -> float:
+    """In kpc: the projected one of the Plummer sphere that is most like the first population."""
+    return layers(data, data.populations)[0].radius * data[0].scales(distance)[0]
+
+
+def wolf_mass(radius: float, dispersion: Any) -> Any:
+    """M = 4 σ² R / G, within 4/3 of the projected half-light radius R (Wolf et al. 2010)."""
+    return 4 * dispersion**2 * radius / G
+
+
+def is_amplitude(term: Any, name: str, mass: Callable[[Any], float]) -> bool:
+    """Whether the `mass` of a potential's term is in proportion to its parameter `name`."""
+    value = term.parameters[name]
+    return value > 0 and bool(np.isclose(mass(term._unchecked({name: 2 * value})), 2 * mass(term)))
 
 
 def highest_dispersion(data: Observations, model: Any) -> float:
@@ -158,8 +200,15 @@ def too_diffuse(radius: float, dispersion: float, longest: float = LONGEST_CROSS
     return 0 < dispersion < min(_GROUP_DISPERSION, radius / longest)
 
 
-def distance_of(data: Observations) -> float:
-    """The one at which the proper motions are as fast as the velocities along the line of sight."""
+def distance_for(data: Observations, given: Any) -> float:
+    """The distance that is `given`, or else the one that a list of stars came with.
+
+    Failing those, it is the one at which the proper motions are as fast as v_los, or 0 for none.
+    """
+    if given is not None:
+        return checks.positive("distance", given, checks.LENGTH)
+    if stated := [c.star_list.distance for c in data if c.star_list and c.star_list.distance]:
+        return stated[0]
     moving = [np.median(dispersions(c)) for c in data if c.per_star and c.proper_motion]
     along = typical_dispersions((c for c in data if c.component == "los"), distance=1.0)
     if moving and along:

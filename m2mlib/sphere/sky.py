@@ -1,14 +1,8 @@
-"""From mass on the grid to what is seen on the sky.
-
-At one radius and speed, the directions of motion are a series of Legendre polynomials. Seen along
-any axis, each term is only multiplied by its value there (the Funk-Hecke theorem). So the map
-splits into one small matrix for the velocities, and one for the rings.
-"""
+"""Predict a sphere's profiles and counts from mass on the grid, with their backgrounds."""
 
 from typing import Any
 
 import numpy as np
-from scipy.special import eval_legendre
 
 from ..checks import Array
 from ..model.observations import Observations
@@ -16,54 +10,27 @@ from ..model.units import KM_S
 from . import scales
 from .constraints import COMPONENTS, Constraint, SurfaceDensity
 from .counts import StarCounts, VelocityCounts, blurred_bin
-from .grid import DIRECTIONS, RADIAL_STEP, SPEEDS, Grid, lagrange, sharpening
+from .grid import DIRECTIONS, SPEEDS, Grid, sharpening
+from .projection import Projection, velocity_matrix
 
 # The priors on the nuisances are log-normal: their medians, and their widths in the logarithm.
 # A background is a share of all the stars counted, or of a density profile's outer level.
 _BACKGROUND, _BACKGROUND_WIDTH = 0.02, 2.0
 _OUTLIERS, _OUTLIER_WIDTH = 0.002, 1.0  # as a share of all the velocities
 _EVERY_STAR = 0, -np.inf, np.inf, None
-_FINE = 4  # speeds to each of the grid's, over which a bin's edge is integrated
 
 
-def _ring_matrix(grid: Grid, ring: tuple[Any, ...], degrees: Any) -> Array:
-    """How the mass at each radius counts toward one ring, for each degree: (degrees, radii)."""
-    centre, reach, peak, bend, component = ring
-    across, weights = np.polynomial.legendre.leggauss(int(np.clip(4 + 40 * reach / centre, 4, 24)))
-    projected = centre + reach * across
-    weights = weights * reach * (peak + bend * (reach * across) ** 2)
-    # Along the line of sight r = R cosh t, which takes the singularity out of the projection.
-    depth = np.arccosh(np.maximum(grid.radii[-1] / projected, 1))[:, None] / 96
-    t = depth * (np.arange(96) + 0.5)
-    cosine = {"los": np.tanh(t), "radial": 1 / np.cosh(t), "tangential": 0 * t}[
-        COMPONENTS[int(component)]
-    ]
-    share = (weights / projected)[:, None] * depth / np.cosh(t) ** 2 / RADIAL_STEP
-    places = np.log(projected[:, None] * np.cosh(t) / grid.radii[0]) / RADIAL_STEP
-    return (
-        eval_legendre(degrees[:, None], cosine.ravel())
-        * share.ravel()
-        @ lagrange(places.ravel(), grid.radii.size)
-    )
-
-
-def _velocity_matrix(grid: Grid, channel: tuple[Any, ...], degrees: Any) -> Array:
-    """How each speed counts toward one function of velocity, for each degree: (degrees, speeds)."""
+def _channel_matrix(grid: Grid, channel: tuple[Any, ...], degrees: Any) -> Array:
+    """The `velocity_matrix` of a power of the velocity, or of a bin that errors may blur."""
     power, low, high, errors = channel
-    places = np.arange(-2, SPEEDS + 1, 1 / _FINE)
-    speeds, edges = grid.speed_at(places), np.linspace(-1, 1, 401)
-    # Each polynomial is integrated exactly over each piece, since the high ones wiggle.
-    above, below = (eval_legendre(np.maximum(degrees + k, 0)[:, None], edges) for k in (1, -1))
-    pieces, v = np.diff(above - below, axis=1) / 2, np.outer((edges[1:] + edges[:-1]) / 2, speeds)
-    if errors is None:
-        inside = (v >= low) & (v < high)
-        seen = pieces @ (v**power * inside) * ((degrees <= power)[:, None] | ~inside.all())
-    else:
-        table = np.linspace(0, speeds[-1], 2000)
-        seen = pieces @ np.interp(np.abs(v), table, blurred_bin(table, low, high, errors))
-    if np.isinf([low, high]).all():  # a power is smooth, and needs no integration between speeds
-        return seen[:, 2 * _FINE :: _FINE][:, :SPEEDS]
-    return seen @ lagrange(places, SPEEDS) / _FINE
+    if errors is not None:
+        table = np.linspace(0, grid.speed_at(SPEEDS + 0.75), 2000)
+        shares = blurred_bin(table, low, high, errors)
+        return velocity_matrix(grid, lambda v: np.interp(np.abs(v), table, shares), degrees)
+    if np.isinf([low, high]).all():  # v^power has no terms of a higher degree
+        matrix = velocity_matrix(grid, lambda v: v**power, degrees, smooth=True)
+        return matrix * (degrees <= power)[:, None]
+    return velocity_matrix(grid, lambda v: v**power * ((v >= low) & (v < high)), degrees)
 
 
 def _channels(c: Constraint, distance: float) -> list[tuple[Any, ...]]:
@@ -111,7 +78,7 @@ class Sky:
     def __init__(
         self, grid: Grid, data: Observations, populations: int, distance: float, *, blurred: bool
     ) -> None:
-        self.per_star, self.shape = data.per_star, grid.shape
+        self.per_star = data.per_star
         self.mix = np.vstack([np.tile(c.mix(populations), (len(c), 1)) for c in data]).T
         self.factor = np.concatenate([c.factor for c in data])
         # A moment of proper motions falls with the distance.
@@ -125,15 +92,13 @@ class Sky:
 
         binned = any(np.isfinite(c.velocity_bins).any() for c in data)
         degrees = np.arange(0, 2 * DIRECTIONS if binned else 1 + max(c.power for c in data), 2)
-        self.legendre = eval_legendre(degrees[:, None], grid.cosines)
-        by_ring = np.array([_ring_matrix(grid, ring, degrees) for ring in ring_numbers])
         by_speed = np.stack(
-            [_velocity_matrix(grid, channel, degrees) for channel in numbers], axis=2
+            [_channel_matrix(grid, channel, degrees) for channel in numbers], axis=2
         )
         if blurred:
-            by_ring, by_speed = by_ring @ sharpening(grid.radii.size), sharpening(SPEEDS) @ by_speed
+            by_speed = sharpening(SPEEDS) @ by_speed
             by_speed[0, :, 0] = 1  # sharing keeps the mass itself
-        self.by_ring, self.by_speed = by_ring.reshape(len(by_ring), -1), by_speed
+        self.projection = Projection(grid, ring_numbers, by_speed, degrees, blurred=blurred)
         self._add_nuisances(data)
 
     @staticmethod
@@ -165,23 +130,16 @@ class Sky:
 
     def sums(self, mass: Array) -> Array:
         """Each point's numerator and denominator, (..., 2, points), for (..., *grid.shape)."""
-        stack = mass.reshape(-1, DIRECTIONS)
-        series = (self.legendre @ stack.T).reshape(len(self.legendre), -1, SPEEDS) @ self.by_speed
-        degrees, radii, channels = len(series), self.shape[0], series.shape[-1]
-        series = series.reshape(degrees, -1, radii, channels).swapaxes(0, 1)
-        seen = self.by_ring @ series.reshape(-1, degrees * radii, channels)
+        seen = self.projection(mass)
         both = np.stack([seen[:, self.ring, self.channel], seen[:, self.ring, 0]], axis=1)
         return both.reshape(*mass.shape[:-3], 2, -1)
 
     def pull_masses(self, pulls: Array) -> Array:
         """The transpose of `sums`, for one population."""
-        rings, channels = len(self.by_ring), self.by_speed.shape[-1]
+        rings, channels = self.projection.shape
         where = np.append(self.ring * channels + self.channel, self.ring * channels)
         seen = np.bincount(where, pulls.ravel(), rings * channels).reshape(rings, channels)
-        series = (self.by_ring.T @ seen).reshape(
-            len(self.legendre), -1, channels
-        ) @ self.by_speed.mT
-        return series.reshape(len(series), -1).T @ self.legendre
+        return self.projection.transpose(seen)
 
     def predict(self, sums: Array, distance: float, nuisances: Array) -> tuple[Array, Array, Array]:
         """The prediction, and its slopes by every population's `sums` and by the nuisances."""

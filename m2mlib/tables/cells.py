@@ -21,6 +21,8 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be about one o
 _MINUS = str.maketrans("−–", "--")
 _ERROR_FORMS = "{}error", "e{}", "{}err", "err{}", "error{}", "{}unc", "{}e", "sig{}", "sigma{}"
 _ANY_CASE = re.compile(r"(?i)(?<![a-z])(k?pc|km|s|arcmin|arcsec|deg|rad|mas|yr)(?![a-z])")
+LENGTH_SUFFIXES = "pc", "kpc", "arcsec", "arcmin", "deg"
+TOTAL_LABEL = re.compile(r"(?i)\W*(totals?|sum|all|overall|global|mean|average)\b")
 SIGNS = "DE-"
 OUR_NOTES = "lines", "numbered", "typed", "unread"  # what opening adds to a table's meta
 NO_NAMES = (
@@ -144,6 +146,12 @@ def split_header(header: str) -> tuple[str, str]:
     """A header such as "Parallax [mas]" as its name and the text of its unit."""
     name, *rest = re.split(r"(?=[(\[])", unicodedata.normalize("NFKC", header).strip(), maxsplit=1)
     return name.strip(), unbracketed("".join(rest))
+
+
+def suffixed_unit(header: str) -> str | None:
+    """The unit of length or angle that ends a header such as "R_pc", if one does."""
+    *name, suffix = header.strip().lower().split("_")
+    return suffix if name and suffix in LENGTH_SUFFIXES else None
 
 
 def spelling(header: str) -> str:

@@ -16,8 +16,8 @@ from . import cells
 from .sharing import Options
 
 # Numbered columns: a point's covariance with each of its constraint's, a mix of populations,
-# and the errors that blur counted velocities.
-_SERIES = re.compile(r"(covariance|population|blur)_?(\d+)")
+# the errors that blur counted velocities, and the rough mixture of single stars.
+_SERIES = re.compile(r"(covariance|population|blur|mixture)_?(\d+)")
 
 
 class Columns:
@@ -172,6 +172,8 @@ class Columns:
         if values.dtype.kind not in "iuf":
             words = self.words(name)
             odd = ~empty & [not cells.is_number(word) for word in words]
+            total = odd & [bool(cells.TOTAL_LABEL.match(word)) for word in words]
+            self.refuse(name, total, "seems to mark the total of the other rows. Remove that row")
             cure = "Write it like -1234.5, with no thousands separator, or leave the cell empty"
             self.refuse(name, odd, f"is not a number. {cure}")
             unclear = "has an unclear mark. Use decimal points, and no thousands separators"

@@ -1,6 +1,5 @@
 """Which rows of a profile table make one constraint, and what they share."""
 
-import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,6 @@ from ..model.provenance import ReadingLog
 from . import cells
 from .columns import Columns
 
-_TOTAL_LABEL = re.compile(r"(?i)\W*(totals?|sum|all|overall|global|mean|average)\b")
 _FEWEST_WITH_A_TOTAL = 4  # rows: the total, and three that it sums up
 
 
@@ -139,7 +137,9 @@ def _refuse_totals(table: Columns, axis: str, name: str, rows: Any) -> None:
     for header in set(table.table.colnames) - set(table.headers.values()):
         cells_there = table.table[header]
         if getattr(cells_there, "dtype", np.dtype(float)).kind in "OSUT" and cells_there.ndim == 1:
-            labelled = np.array([bool(_TOTAL_LABEL.match(str(cell))) for cell in cells_there[rows]])
+            labelled = np.array(
+                [bool(cells.TOTAL_LABEL.match(str(cell))) for cell in cells_there[rows]]
+            )
             total |= labelled & (labelled.sum() == 1)
     last = rows == rows.max()
     if not (axis == "z" and name == "mean_v"):
@@ -199,7 +199,8 @@ def groups_of(
                     along,
                     np.arange(z.size) == rows[repeat + 1],
                     f"repeats the {'height' if axis == 'z' else 'radius'} of "
-                    f"{table.place(rows[repeat])}. Remove one row, or number separate sets of "
-                    "measurements in a column named constraint",
+                    f"{table.place(rows[repeat])}. Remove one row. If the rows are of "
+                    'different populations, name their column with columns={"population": ...}. '
+                    "If they are separate measurements, number those in a column named constraint",
                 )
         yield name, rows

@@ -9,10 +9,11 @@ from astropy.table import Table
 from .. import checks, sphere
 from ..model.kernels import Kernel
 from ..model.observations import Observations
-from ..model.provenance import ReadingLog
+from ..model.provenance import ReadingLog, StarList
 from ..model.units import LARGEST
 from ..sphere import scales
 from ..sphere.counts import StarCounts, VelocityCounts
+from ..sphere.star_velocities import StarVelocities
 from . import cells
 from .bins import kernel_of, kernels_of
 from .columns import Columns
@@ -25,12 +26,23 @@ from .grouping import (
     measured_rows,
     populations_of,
 )
-from .schema import COUNTS, RADII, RING_KINDS, RING_MEASURED, RING_STANDARDS, SPEEDS, STANDARDS
+from .schema import (
+    COUNTS,
+    RADII,
+    RING_KINDS,
+    RING_MEASURED,
+    RING_STANDARDS,
+    SPEEDS,
+    STANDARDS,
+    STARS,
+)
 from .sharing import Options
 from .uneven import LIKE_A_MEASUREMENT, Names, both_sides, describe
 from .values import centres, measurements
 
-_RADIUS_ALIASES = "rad", "radius", "rproj"
+_RADIUS_ALIASES = {
+    name + unit for name in ("r", "rad", "radius", "rproj") for unit in ("", *cells.LENGTH_SUFFIXES)
+}
 _HOTTEST_GALAXY = 400.0  # km/s; a hotter system is a cluster of galaxies, and may be far larger
 
 
@@ -50,19 +62,19 @@ def _warn_of_unread(sides: list[Columns], names: Names, log: ReadingLog) -> None
         if header not in taken and LIKE_A_MEASUREMENT.match(spelt) and "err" not in spelt:
             log.warn(
                 f"The column {header!r} is not read. If it is a measurement, say which, as in "
-                f"columns={{'sigma_los': {header!r}}}."
+                f"columns={{'sigma_los': {header!r}}} or columns={{'density': {header!r}}}."
             )
 
 
 def _with_radius_named(table: Table, options: Options) -> Options:
     """With R as the column that has another usual name for it, if the table has no R."""
-    spellings = {cells.spelling(name): name for name in table.colnames}
-    aliased = [spellings[alias] for alias in _RADIUS_ALIASES if alias in spellings]
-    if "R" in options.names or "r" in spellings or len(aliased) != 1:
-        return options
-    if aliased[0] in options.names.values():
-        return options
-    return options._replace(names={"R": aliased[0], **options.names})
+    aliased = [name for name in table.colnames if cells.spelling(name) in _RADIUS_ALIASES]
+    has_radius = "R" in options.names or "r" in map(cells.spelling, table.colnames)
+    if not has_radius and len(aliased) == 1 and aliased[0] not in options.names.values():
+        options = options._replace(names={"R": aliased[0], **options.names})
+    if unit := cells.suffixed_unit(str(options.names.get("R"))):
+        options = options._replace(default_units={**options.default_units, "R": unit})
+    return options
 
 
 def read(opened: Table, options: Options, kernel: Kernel | None, log: ReadingLog) -> Observations:
@@ -70,7 +82,7 @@ def read(opened: Table, options: Options, kernel: Kernel | None, log: ReadingLog
     table, *_ = sides = both_sides(opened, RING_STANDARDS, _with_radius_named(opened, options))
     describe(sides, log)
     _warn_of_unread(sides, options.names, log)
-    measured = measured_rows(table, "R", [*RING_MEASURED, *COUNTS])
+    measured = measured_rows(table, "R", [*RING_MEASURED, *COUNTS, *STARS])
     binned = any(name.startswith(("fraction", "count_")) for name in measured)
     moving = [name for name in measured if name.startswith(("sigma", "v2", "v4"))]
     if binned and not all(name in table for name in SPEEDS):
@@ -79,27 +91,33 @@ def read(opened: Table, options: Options, kernel: Kernel | None, log: ReadingLog
     for names_alike in RADII, SPEEDS:
         if len({table.standard_unit(name) for name in names_alike if name in table}) > 1:
             raise ValueError(f"Give {', '.join(names_alike)} in units of one kind.")
-    constraints = _constraints(sides, measured, kernel, log)
-    data = assembled(constraints, table, "R", log, physical=physical)
+    constraints = list(_constraints(sides, measured, kernel, log))
     if not physical and "constraint" not in table:
-        _check_plain_radii(data, "R" if "R" in table else "R_min")
-    return data
+        unlabelled = Observations(c for c, _ in constraints)
+        _check_plain_radii(unlabelled, "R" if "R" in table else "R_min", log)
+    return assembled(constraints, table, "R", log, physical=physical)
 
 
-def _check_plain_radii(data: Observations, column: str) -> None:
-    """Ask for the unit of radii that would be implausible in kpc."""
+def _check_plain_radii(data: Observations, column: str, log: ReadingLog) -> None:
+    """Ask for the unit of radii that would be implausible in kpc, or warn if that is doubtful."""
+
+    def request(reason: str) -> str:
+        return (
+            f"{column} has no unit, so it is taken as kpc, but {reason}. Give the units in the "
+            f'header, or as in units={{"{column}": "pc", "sigma_los": "km/s"}}.'
+        )
+
     dispersion = max(scales.typical_dispersions(data, distance=1.0), default=0.0)
-    half_light_radius = scales.layers(data, data.populations)[0].radius
     if data.R.max() > LARGEST and dispersion < _HOTTEST_GALAXY:
-        reason = f"it reaches {data.R.max():g}"
-    elif not data.per_star.all() and scales.too_diffuse(half_light_radius, dispersion):
-        reason = f"the system would then be far too large for a dispersion of {dispersion:.2g} km/s"
-    else:
+        raise ValueError(request(f"it reaches {data.R.max():g}"))
+    if data.per_star.all():
         return
-    raise ValueError(
-        f"{column} has no unit, so it would be taken as kpc, but {reason}. Give the units in the "
-        f'header, or as in units={{"{column}": "arcsec", "sigma_los": "km/s"}}.'
-    )
+    radius = scales.half_light_radius(data, distance=1.0)
+    reason = f"the system would then be far too large for a dispersion of {dispersion:.2g} km/s"
+    if scales.too_diffuse(radius, dispersion):
+        raise ValueError(request(reason))
+    if scales.too_diffuse(radius, dispersion, scales.DOUBTFUL_CROSSING):
+        log.warn(request(reason))
 
 
 def _give_empty_rings_errors(sides: list[Columns], R: Any, log: ReadingLog) -> None:
@@ -134,6 +152,10 @@ def _constraints(
     kinds, widths = kernels_of(table, R, used, kernel, "R")
     angular = table.standard_unit(radius) in checks.ANGLE
     for name, rows in groups_of(table, "R", R, populations, measured):
+        if name in STARS:
+            stars = _single_stars(table, name, rows, R[rows], populations[rows[0]])
+            yield _with_star_list(stars, table, rows), rows[0]
+            continue
         stem, _, component = name.partition("_")
         options = {"population": populations[rows[0]], "angular": angular}
         if component:
@@ -142,7 +164,10 @@ def _constraints(
         if stem != "fraction":
             options["kernel"] = kernel_of(table, name, rows, kinds, widths)
         if stem == "count":
-            yield _counts(table, name, rows, R[rows], options), rows[0]
+            yield (
+                _with_star_list(_counts(table, name, rows, R[rows], options), table, rows),
+                rows[0],
+            )
             continue
         value, error = measurements(sides, name)[:, rows]
         options |= errors_of(table, name, rows, table.series("covariance"), error)
@@ -155,6 +180,33 @@ def _constraints(
             if stem == "density" and "fit_background" in table:
                 options["fit_background"] = bool(table["fit_background"][rows[0]] != 0)
             yield RING_KINDS[stem](R[rows], value, **options), rows[0]
+
+
+def _single_stars(table: Columns, name: str, rows: Any, R: Any, population: Any) -> StarVelocities:
+    if not all(key in table for key in ("star_weight", "star_log_odds", "mixture_0")):
+        raise ValueError(
+            f"The table has {name}, but not the other columns that Observations.write gives single "
+            "stars. To read a list of stars, use sphere.from_stars."
+        )
+    rough = table.series("mixture")[rows[0]]
+    return StarVelocities(
+        R,
+        table[name][rows],
+        table[f"{name}_error"][rows],
+        population=population,
+        component=name.removeprefix("star_v_"),
+        weight=table["star_weight"][rows],
+        log_odds=table["star_log_odds"][rows],
+        rough=rough[~np.isnan(rough)],
+    )
+
+
+def _with_star_list(c: Any, table: Columns, rows: Any) -> Any:
+    """With the stars' distance, if the table has it. The table's own rows are now their list."""
+    if "star_distance" not in table or np.isnan(distance := table["star_distance"][rows[0]]):
+        return c
+    count = len(c) * c.individual
+    return c.labelled(star_list=StarList(np.ones(count), np.arange(float(count)), float(distance)))
 
 
 def _counts(table: Columns, name: str, rows: Any, R: Any, options: dict[str, Any]) -> Any:

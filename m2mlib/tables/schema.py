@@ -44,10 +44,14 @@ RING_MEASURED = {"density": PER_AREA} | {
     for stem, units in (_MOVING | {"fraction": checks.PURE}).items()
     for component in COMPONENTS
 }
+STARS = tuple(f"star_v_{component}" for component in COMPONENTS)  # single stars' velocities
 COUNTS = ("count", *(f"count_{component}" for component in COMPONENTS))
 RING_STANDARDS = (
     dict.fromkeys(RADII, checks.LENGTH + checks.ANGLE)
     | dict.fromkeys(SPEEDS, _MOVING["sigma"])
     | {name + suffix: units for name, units in RING_MEASURED.items() for suffix in ("", "_error")}
+    | {name + suffix: checks.SPEED for name in STARS for suffix in ("", "_error")}
+    | dict.fromkeys(("star_weight", "star_log_odds"), checks.PURE)
+    | {"star_distance": checks.LENGTH}
     | dict.fromkeys((*COUNTS, *_LABELS, "fit_background"), checks.PURE)
 )

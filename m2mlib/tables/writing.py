@@ -11,6 +11,7 @@ from .. import checks
 from ..model.observations import Observations
 from ..results.atomic import replacing
 from ..sphere.counts import StarCounts, VelocityCounts
+from ..sphere.star_velocities import StarVelocities
 from .schema import KERNELS, KINDS, RING_KINDS, SPEEDS
 
 _FORMATS = {
@@ -26,8 +27,9 @@ _FORMATS = {
 _MOST_CORRELATED = 500  # a FITS table has at most 999 columns
 _NAMES = {kind: name for name, kind in (*KINDS.items(), *RING_KINDS.items(), *KERNELS.items())}
 _NAMES |= dict.fromkeys([StarCounts, VelocityCounts], "count")
+_NAMES[StarVelocities] = "star_v"
 # A constraint does not know which unit its density is in, so none is claimed.
-_SPEED_POWERS = {"v2": 2, "density_v2": 2, "v4": 4, "mean_v": 1}
+_SPEED_POWERS = {"v2": 2, "density_v2": 2, "v4": 4, "mean_v": 1, "star_v": 1}
 
 
 def _obstacle(constraint: Any) -> str | None:
@@ -60,10 +62,15 @@ def _columns(c: Any) -> dict[str, tuple[Any, str]]:
         columns |= {f"{c.axis}_min": (low, length), f"{c.axis}_max": (high, length)}
     if np.isfinite(c.velocity_bins).any():
         columns |= {key: (x, speed) for key, x in zip(SPEEDS, c.velocity_bins, strict=True)}
+    if c.individual:
+        columns |= {"star_weight": (c.weight, ""), "star_log_odds": (c.log_odds, "")}
+    if c.star_list:
+        columns["star_distance"] = c.star_list.distance, "kpc"
     series = {
         "population": c.population if np.ndim(c.population) else (),
         "covariance": () if c.covariance is None else c.covariance.T,
         "blur": getattr(c, "velocity_errors", ()),
+        "mixture": getattr(c, "rough", ()),
     }
     return columns | {f"{key}_{k}": (x, "") for key in series for k, x in enumerate(series[key])}
 

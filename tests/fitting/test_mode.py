@@ -8,8 +8,8 @@ import m2mlib as m2m
 from benchmarks import agreement
 from benchmarks.mocks import untuned_problem
 from m2mlib.disc import isothermal
+from m2mlib.fitting.averaged import AveragedPosterior
 from m2mlib.fitting.mode import ParticlePosterior
-from m2mlib.schwarzschild.posterior import AveragedPosterior
 
 from ..conftest import DISC, EVERY_KIND
 

@@ -97,7 +97,7 @@ def test_a_default_chain_resumes_and_extends(default_fit, tmp_path):
 
 
 def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("m2mlib.schwarzschild.sampler.ROUNDS", (4,))
+    monkeypatch.setattr("m2mlib.sampling.exact.ROUNDS", (4,))
     fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["zsun", "omega"])
     path = tmp_path / "run.nc"
 
@@ -117,7 +117,7 @@ def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
 
 
 def test_a_nuts_chain_that_chose_its_own_length_extends(default_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("m2mlib.schwarzschild.sampler.ROUNDS", (2, 3))
+    monkeypatch.setattr("m2mlib.sampling.exact.ROUNDS", (2, 3))
     fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["omega"])
     options = {"chains": 1, "warmup": 20, "thin": 5, "checkpoint": tmp_path / "run.nc"}
     first = m2m.schwarzschild.sample(fit, rng=1, **options)

@@ -10,9 +10,9 @@ import m2mlib as m2m
 from benchmarks import calibration
 from m2mlib import schwarzschild
 from m2mlib.disc.potentials import STIFFNESS_PER_DENSITY
+from m2mlib.fitting.averaged import AveragedPosterior
 from m2mlib.fitting.swarm import Swarm
-from m2mlib.schwarzschild.posterior import AveragedPosterior
-from m2mlib.schwarzschild.reparametrisation import Reparametrisation
+from m2mlib.sampling.reparametrisation import Reparametrisation
 
 from .. import reference
 from ..conftest import DISC, EVERY_KIND

@@ -10,8 +10,8 @@ import pytest
 
 import m2mlib as m2m
 from m2mlib import sphere
-from m2mlib.schwarzschild.posterior import AveragedPosterior
-from m2mlib.schwarzschild.reparametrisation import rounded
+from m2mlib.fitting.averaged import AveragedPosterior
+from m2mlib.sampling.reparametrisation import rounded
 
 from . import known
 from .known import MASS, RADIUS

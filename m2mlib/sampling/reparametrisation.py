@@ -8,8 +8,8 @@ only on that division, flattens the ridge. Such a shear has a Jacobian of 1.
 import numpy as np
 
 from ..checks import Array
+from ..fitting.averaged import AveragedPosterior
 from ..fitting.posterior import Optimum
-from .posterior import AveragedPosterior
 
 _NARROW = 2.0  # how many times narrower than its prior an axis must be to need straightening
 _PROBE = 0.7  # the step at which its bends are measured, in standard deviations
@@ -24,14 +24,14 @@ class Reparametrisation:
         if len(posterior.moving) < 2:
             return
         values, slopes = posterior.coordinates(centre[: len(posterior.priors)])
-        terms = posterior.terms(values)
+        terms, level = posterior.terms(values), posterior.distribution.level
         sites = posterior.distribution.pivot * np.array([0.5, 1.0, 2.0])
         for k, name in enumerate(values):
             if name in posterior.moving and values[name] > 0 and slopes[k]:
                 index, own = posterior.moving[name]
                 power = np.log2(
-                    terms[index]._unchecked({own: 2 * values[name]})._level(sites)
-                    / terms[index]._level(sites)
+                    level(terms[index]._unchecked({own: 2 * values[name]}), sites)
+                    / level(terms[index], sites)
                 )
                 if np.ptp(power) < 1e-6 < power[0]:  # this parameter only scales its term
                     self.direction[k] = values[name] / (slopes[k] * power[0])
@@ -44,7 +44,7 @@ class Reparametrisation:
         posterior, gradient = self.posterior, np.zeros(x.size)
         values, slopes = posterior.coordinates(x[: len(posterior.priors)])
         terms, sites = posterior.terms(values), np.array([posterior.distribution.pivot])
-        parts = [term._level(sites) for term in terms]
+        parts = [posterior.distribution.level(term, sites) for term in terms]
         for k, name in enumerate(values):
             if name in posterior.moving:
                 gradient[k] = posterior.change(terms, parts, sites, name, values[name], slopes[k])[

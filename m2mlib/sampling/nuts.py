@@ -1,6 +1,7 @@
 """One stretch of one chain, by nutpie's No-U-Turn sampler."""
 
 import copy
+import itertools
 import warnings
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -39,14 +40,20 @@ def _nutpie() -> Any:
     return nutpie
 
 
-def nuts(density: Density, warmup: int, draws: int, seed: int, tick: Tick = int) -> Draws:
-    """Warm up afresh, and draw. A longer stretch with the same seed starts with the same draws."""
+def nuts(
+    density: Density, warmup: int, draws: int, stride: int, seed: int, tick: Tick = int
+) -> Draws:
+    """Warm up afresh, and draw. A longer stretch with the same seed starts with the same draws.
+
+    A draw is the last of `stride` trajectories, and has their mean acceptance and divergence.
+    """
     nutpie = _nutpie()
     density = copy.deepcopy(density)  # so that no two chains share its scratch arrays
-    size = density.centre.size
+    size, trajectories = density.centre.size, itertools.count(1)
 
     def expand(y: Array) -> dict[str, Array]:
-        tick(1)
+        done = next(trajectories)
+        tick(int(done <= warmup or (done - warmup) % stride == 0))
         density(y)
         return {"x": np.append(density.locate(y), density.posterior.misfit.chi2)}
 
@@ -62,7 +69,7 @@ def nuts(density: Density, warmup: int, draws: int, seed: int, tick: Tick = int)
     running = nutpie.sample(
         model,
         tune=warmup,
-        draws=draws,
+        draws=draws * stride,
         seed=seed,
         chains=1,
         cores=1,
@@ -77,6 +84,8 @@ def nuts(density: Density, warmup: int, draws: int, seed: int, tick: Tick = int)
         raise
     (rows,), stats = trace.posterior["x"].to_numpy(), trace.sample_stats
     accepted, diverged = (
-        stats[key].to_numpy().ravel() for key in ("mean_tree_accept", "diverging")
+        stats[key].to_numpy().reshape(draws, stride).mean(axis=1)
+        for key in ("mean_tree_accept", "diverging")
     )
-    return Draws(rows[:, :size], rows[:, size], accepted, diverged.astype(float))
+    rows = rows[stride - 1 :: stride]
+    return Draws(rows[:, :size], rows[:, size], accepted, diverged)

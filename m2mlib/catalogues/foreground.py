@@ -1,0 +1,131 @@
+"""Tell a system's stars from the foreground, by their radii and all components of their velocity."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ..checks import Array
+from ..model.provenance import ReadingLog
+from ..sphere import mixture
+from ..sphere.mixture import CLEAN, LOG_DISPERSION, LOG_ODDS, SYSTEMIC
+from ..sphere.star_velocities import EXACT
+from . import peaks
+from .peaks import Peak, Velocities
+from .star_sample import StarSample, median
+
+_ORBITAL_MOTION = 10.0  # km/s: what a binary may add to a star whose velocity varies
+_MOST_LOG_ODDS = 20.0  # that one component may give, since no Gaussian holds that far out
+# A system this hot, in km/s, and this small, in kpc, is more likely to be the foreground itself.
+_FOREGROUND_DISPERSION, _LARGEST_DWARF = 25.0, 1.5
+
+
+class Separation(NamedTuple):
+    """What is known of each star's membership before the mass is fitted."""
+
+    membership: Array
+    log_odds: Array  # from all that is known of the star but its v_los, up to a constant
+    peak: Peak | None  # of v_los, if that shows a foreground
+
+
+def as_given(stars: StarSample) -> Separation:
+    """For stars whose membership is known."""
+    return Separation(stars.weight, np.zeros(stars.weight.size), None)
+
+
+def light_log_odds(radius: Array, half_light_radius: float) -> Array:
+    """ln of a Plummer profile, over its value at the half-light radius."""
+    return -2 * np.log((1 + (radius / half_light_radius) ** 2) / 2)
+
+
+def component(stars: StarSample, row: int, log_odds: Array) -> tuple[Velocities, Array]:
+    """The stars that have a steady velocity along one axis, and their places among all stars."""
+    which = np.flatnonzero(np.isfinite(stars.velocity[row]) & ~(stars.varies & (row == 0)))
+    error = np.maximum(stars.error[row, which], EXACT)
+    return Velocities(
+        stars.velocity[row, which], error, stars.weight[which], log_odds[which]
+    ), which
+
+
+def _log_ratio(stars: StarSample, row: int, parameters: Array) -> Array:
+    """ln(p_member / p_other) of each star's velocity along one axis, or 0 if it has none."""
+    velocity = stars.velocity[row]
+    error = np.hypot(stars.error[row], _ORBITAL_MOTION * (stars.varies & (row == 0)))
+    variance = np.exp(2 * parameters[LOG_DISPERSION]) + error**2
+    member = mixture.gaussian(velocity - parameters[SYSTEMIC], variance)
+    outliers = mixture.outlier_density(velocity, error, parameters)
+    other, _ = mixture.other_density(velocity, error, outliers, parameters)
+    log_ratio = np.nan_to_num(np.log(member / other + 1e-300))
+    return np.clip(log_ratio, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+
+
+def separate(
+    stars: StarSample, half_light_radius: float | None, stated: float | None, log: ReadingLog
+) -> Separation:
+    """Each star's membership. With no `half_light_radius`, the members' own stands in."""
+    size = half_light_radius or median(stars.radius, stars.weight)
+    found = _separated(stars, size, stated)
+    if half_light_radius is None and found.membership.min() < 1:
+        size = median(stars.radius, found.membership)
+        found = _separated(stars, size, stated)
+    _report(stars, found, size, log, stated=stated is not None)
+    return found
+
+
+def _separated(stars: StarSample, half_light_radius: float, stated: float | None) -> Separation:
+    """Find the system's peak along the line of sight, then along x and y, each helped by the last."""
+    log_odds = light_log_odds(stars.radius, half_light_radius)
+    evidence = np.zeros(stars.velocity.shape)
+    along, constant = None, None
+    for row in range(len(stars.velocity)):
+        velocities, which = component(stars, row, log_odds + evidence.sum(axis=0))
+        if which.size:
+            peak = peaks.find_peak(velocities, None if row else stated, along_the_sight=not row)
+            if peak.parameters.size > CLEAN:
+                evidence[row] = _log_ratio(stars, row, peak.parameters)
+                along, constant = along if row else peak, peak.parameters[LOG_ODDS]
+    if constant is None:
+        return as_given(stars)
+    membership = expit(constant + log_odds + evidence.sum(axis=0))
+    return Separation(membership, log_odds + evidence[1:].sum(axis=0), along)
+
+
+def _report(
+    stars: StarSample, found: Separation, half_light_radius: float, log: ReadingLog, *, stated: bool
+) -> None:
+    """Say what was found, and warn if the peak may not be the system's."""
+    velocities, which = component(stars, 0, found.log_odds)
+    cure = "Give the system's velocity as systemic_velocity=, or give a membership."
+    if found.peak is None:
+        if found.membership.min() < 1:
+            log.note(
+                f"By their proper motions, about {found.membership.sum():,.0f} stars are members."
+            )
+        elif which.size and half_light_radius < _LARGEST_DWARF:
+            dispersion = np.exp(peaks.clean_peak(velocities).parameters[LOG_DISPERSION])
+            if dispersion > _FOREGROUND_DISPERSION:
+                log.warn(
+                    f"The velocities show no cold peak, so all stars are taken as members. Their "
+                    f"dispersion of {dispersion:.0f} km/s is like that of the Milky Way's foreground. "
+                    f"{cure} If all are members, give membership=1."
+                )
+        return
+    systemic = found.peak.parameters[SYSTEMIC]
+    log.note(
+        f"About {found.membership.sum():,.0f} of the {found.membership.size:,} stars are members, "
+        f"in a peak at {systemic:.1f} km/s. The others are foreground."
+    )
+    if peaks.significance(velocities, found.peak) < peaks.CLEAR and not stated:
+        log.warn(
+            f"The peak at {systemic:.1f} km/s is so weak that chance could have made it. {cure}"
+        )
+    if second := peaks.second_peak(velocities, found.peak):
+        velocity, count = second
+        text = f"There is a second cold peak, of about {count:.0f} stars at {velocity:.0f} km/s."
+        if stated:
+            log.note(f"{text} It is counted as foreground.")
+        else:
+            log.warn(
+                f"{text} The one at {systemic:.0f} km/s follows the light better, and is taken to be "
+                "the system. To confirm that or to choose the other, give systemic_velocity=."
+            )

@@ -1,0 +1,111 @@
+"""The light of a cluster or dwarf, from its half-light radius or from a density profile."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..model.observations import Observations
+from ..model.provenance import ReadingLog
+from ..model.units import ARCMIN, has_unit, unit_of
+from ..sphere.constraints import SurfaceDensity
+from ..tables import cells, rings
+from ..tables.opening import Opening, open_table
+from ..tables.reading import LIMITS
+from ..tables.sharing import Options, is_path
+from .star_sample import needed
+
+# A half-light radius stands for a Plummer profile at these multiples of it, with these relative
+# errors. They allow for an exponential or a King profile, which differ most in the outskirts.
+_RADII = np.array([0.2, 0.4, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0])
+_ERRORS = np.array([0.3, 0.2, 0.12, 0.1, 0.12, 0.2, 0.3, 0.4])
+_PROFILE_ONLY = "density", "density_error", "R_min", "R_max"  # keys of columns= and units=
+_LARGEST_ERROR = 0.5  # of the radius; its effect on the profile is taken to be linear
+
+
+def length(name: str, value: Any, distance: float | None, *, or_zero: bool = False) -> float:
+    """In kpc, from a length, an angle or a plain number."""
+    if has_unit(value, "arcmin"):
+        return (
+            checks.positive(name, value, checks.ANGLE, or_zero=or_zero) * ARCMIN * needed(distance)
+        )
+    return checks.positive(name, value, checks.LENGTH, or_zero=or_zero)
+
+
+def plummer_profile(half_light_radius: Any, error: Any, distance: float | None) -> SurfaceDensity:
+    """Σ ∝ (1 + R²/a²)⁻². An error δ in ln a moves all points together, by δ ∂Σ/∂ln a."""
+    radius = length("half_light_radius", half_light_radius, distance)
+    error = 0.0 if error is None else error
+    if np.shape(error) == (2,) if hasattr(error, "shape") else isinstance(error, list | tuple):
+        error = (abs(error[0]) + abs(error[1])) / 2  # one up and one down
+    if unit_of(error) is None and unit_of(half_light_radius) is not None:
+        error = error * unit_of(half_light_radius)
+    relative_error = length("half_light_radius_error", error, distance, or_zero=True) / radius
+    if relative_error > _LARGEST_ERROR:
+        raise ValueError(
+            f"half_light_radius_error is {relative_error:.0%} of the radius, but may be at most "
+            f"{_LARGEST_ERROR:.0%}. Check its unit. For so uncertain a radius, fit each extreme."
+        )
+    density = (1 + _RADII**2) ** -2 / (np.pi * radius**2)
+    by_log_radius = density * (4 * _RADII**2 / (1 + _RADII**2) - 2)
+    covariance = np.diag((_ERRORS * density) ** 2)
+    covariance += relative_error**2 * np.outer(by_log_radius, by_log_radius)
+    return SurfaceDensity(radius * _RADII, density, covariance=covariance, fit_background=False)
+
+
+def density_profiles(
+    source: Any, distance: float | None, options: Options
+) -> tuple[list[SurfaceDensity], Options]:
+    """The profiles in a file, a table or Observations, in kpc, and the options left for the stars.
+
+    The profile takes the entries under its file's name, those for a density, and any for R if it
+    has the column that they name or no unit of its own.
+    """
+    if isinstance(source, SurfaceDensity | Observations):
+        data = Observations(source)
+    else:
+        data, options = _read_profile(source, options)
+    profiles = [c for c in data if isinstance(c, SurfaceDensity)]
+    if not profiles:
+        raise ValueError(
+            "density_profile has no surface density. It needs the columns R, density and "
+            "density_error. For the positions of single stars, use photometry=."
+        )
+    if len({str(c.population) for c in profiles}) > 1:
+        raise ValueError("density_profile has several populations. Give the one of these stars.")
+    return [_in_kpc(c, distance) if c.angular else c for c in profiles], options
+
+
+def _read_profile(source: Any, options: Options) -> tuple[Observations, Options]:
+    file = {str(source), Path(source).name} if is_path(source) else set()
+    own_names, own_units = (
+        {key: x for name in file & option.keys() for key, x in option[name].items()}
+        | {key: x for key, x in option.items() if key in _PROFILE_ONLY}
+        for option in (options.names, options.units)
+    )
+    names, units = (
+        {key: x for key, x in option.items() if key not in {*file, *_PROFILE_ONLY}}
+        for option in (options.names, options.units)
+    )
+    table = open_table(source, Opening(), LIMITS, positional=bool(cells.positions(own_names)))
+    if names.get("R") in table.colnames:
+        own_names.setdefault("R", names.pop("R"))
+    shared = {"R": units["R"]} if "R" in units else {}
+    log = ReadingLog.of(source, "the density profile")
+    data = rings.read(table, Options(own_names, own_units, default_units=shared), None, log)
+    return data, Options(names, units)
+
+
+def _in_kpc(c: SurfaceDensity, distance: float | None) -> SurfaceDensity:
+    """Only the shape of a profile matters, so its densities stay in their own unit."""
+    factor = ARCMIN * needed(distance)
+    converted = replace(
+        c,
+        R=factor * c.R,
+        kernel=type(c.kernel)(factor * c.kernel.width),
+        error=c.error if c.covariance is None else None,
+        angular=False,
+    )
+    return converted.labelled(provenance=c.provenance, conversion=c.conversion)

@@ -1,0 +1,153 @@
+"""The velocities of single stars, each of which is fitted by its own likelihood."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+from .. import checks
+from ..checks import Array
+from ..model.kernels import TopHat
+from . import mixture
+from .constraints import Constraint
+from .mixture import LOG_DISPERSION, LOG_ODDS, SYSTEMIC
+
+EXACT = 1e-6  # km/s: the error that stands for none
+_RING_WIDTH = 0.3  # of a star's radius: the ring in which a snapshot's particles are compared to it
+_PARTICLE_BLUR = 0.2  # in dispersions: the width that each of those particles is given
+_TRIAL_DISPERSIONS, _TRIAL_MEANS = 120, 15
+
+
+class DispersionLikelihood(NamedTuple):
+    """The likelihood of the dispersion σ of Gaussian members, at trials that are even in ln σ."""
+
+    trials: Array
+    log_likelihood: Array
+
+    def quantile(self, probability: Any, *, lowest_log_uniform: float | None = None) -> Any:
+        """Of σ, for a flat prior, or for one that is flat in ln σ above `lowest_log_uniform`."""
+        prior = self.trials if lowest_log_uniform is None else self.trials >= lowest_log_uniform
+        posterior = prior * np.exp(self.log_likelihood - self.log_likelihood.max()) + 1e-300
+        below = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
+        return np.interp(probability, below, self.trials)
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether σ = 0 is ruled out, at about two standard deviations."""
+        return bool(self.log_likelihood.max() - self.log_likelihood[0] > 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StarVelocities(Constraint):
+    """One `component` of the velocity of each star, at its projected radius `R` in kpc.
+
+    `mixture.py` has the likelihood. The model's prediction for a star is that likelihood.
+
+    Attributes
+    ----------
+    value, error : ndarray, shape (stars,)
+        In km/s. The system's mean velocity is still in them, but its perspective is not.
+    weight : ndarray, shape (stars,)
+        How much each star counts: the membership that was given, or 1.
+    log_odds : ndarray, shape (stars,)
+        Each star's own log odds of membership, from its radius and any proper motion.
+    rough : ndarray
+        The parameters of the mixture that fits best if the members are Gaussian. A fit starts
+        from them, and its χ² is measured from that mixture's likelihood.
+    """
+
+    _: KW_ONLY
+    weight: Any = 1.0
+    log_odds: Any = 0.0
+    rough: Any = None
+
+    power, per_star, individual, symbol = 0, True, True, "$v_c$"
+
+    def __post_init__(self) -> None:
+        radii = checks.vector("StarVelocities R", self.R, checks.LENGTH)
+        checks.require("R", radii, radii > 0, "positive")
+        checks.set_frozen(self, kernel=TopHat(_RING_WIDTH * radii))
+        super().__post_init__()
+        weight = checks.vector("weight", self.weight, size=len(self))
+        checks.require("weight", weight, (weight > 0) & (weight <= 1), "above 0, and at most 1")
+        rough = checks.vector("rough", self.rough)
+        if rough.size not in (mixture.CLEAN, mixture.WITH_FOREGROUND) or self.angular:
+            raise ValueError("These velocities are not as from_stars made them. Call it again.")
+        log_odds = checks.vector("log_odds", self.log_odds, size=len(self))
+        checks.set_frozen(self, weight=weight, log_odds=log_odds, rough=rough)
+
+    @property
+    def units(self) -> checks.Units:  # type: ignore[override]
+        return checks.SPEED
+
+    @property
+    def has_foreground(self) -> bool:
+        """Whether a foreground is fitted, and not just a few outliers."""
+        return self.rough.size == mixture.WITH_FOREGROUND
+
+    @cached_property
+    def outliers(self) -> Array:
+        """The outliers' density at each star's velocity."""
+        return mixture.outlier_density(self.value, self.error, self.rough)
+
+    @cached_property
+    def rough_likelihood(self) -> mixture.Likelihood:
+        """That of the `rough` mixture."""
+        return mixture.with_gaussian_members(self.value, self.error, self.log_odds, self.rough)
+
+    @property
+    def members(self) -> Array:
+        """How much each star counts as a member, in the `rough` mixture."""
+        return self.weight * self.rough_likelihood.membership
+
+    @cached_property
+    def mean_error(self) -> float:
+        """The standard error of the members' mean velocity."""
+        variance = np.exp(2 * self.rough[LOG_DISPERSION]) + self.error**2
+        return float(np.sum(self.members / variance) + 1e-12) ** -0.5
+
+    @property
+    def member_radii(self) -> tuple[float, float]:
+        """The range of radii in which the model has to follow these stars' velocities closely."""
+        typical = np.quantile(self.R, 0.5, weights=self.members, method="inverted_cdf")
+        return max(self.R.min(), typical / 30), float(
+            self.R[self.members > 0.01].max(initial=typical)
+        )
+
+    def deviances(self, predicted: Array) -> Array:
+        return self.weight * (1 - 2 * np.log(predicted / self.rough_likelihood.value))
+
+    def of_velocity(self, v: Array) -> Array:
+        variance = self.error**2 + (_PARTICLE_BLUR * np.exp(self.rough[LOG_DISPERSION])) ** 2
+        offset = self.value - self.rough[SYSTEMIC]
+        member = (
+            mixture.gaussian(offset - v, variance) + mixture.gaussian(offset + v, variance)
+        ) / 2
+        other, _ = mixture.other_density(self.value, self.error, self.outliers, self.rough)
+        share = expit(self.rough[LOG_ODDS] + self.log_odds)
+        return share * member + (1 - share) * other
+
+    @cached_property
+    def dispersion_likelihood(self) -> DispersionLikelihood:
+        """For Gaussian members, with their mean integrated out, and the rest held at `rough`."""
+        count, rough = max(self.members.sum(), 1.0), np.exp(self.rough[LOG_DISPERSION])
+        observed = self.mean_error * np.sqrt(count)  # the dispersion and a typical error together
+        log_error = (observed / rough) ** 2 / np.sqrt(2 * count)
+        lowest = max(rough * np.exp(-10 * log_error), observed / 100)
+        trials = np.geomspace(lowest, observed * np.exp(5 / np.sqrt(count)), _TRIAL_DISPERSIONS)
+
+        other, _ = mixture.other_density(self.value, self.error, self.outliers, self.rough)
+        share = expit(self.rough[LOG_ODDS] + self.log_odds)
+        steps = np.linspace(-3.5, 3.5, _TRIAL_MEANS)[:, None] * (self.component == "los")
+        log_likelihood = []
+        for trial in trials:
+            variance = trial**2 + self.error**2
+            mean_error = np.sum(self.members / variance + 1e-12) ** -0.5
+            member = mixture.gaussian(
+                self.value - self.rough[SYSTEMIC] - steps * mean_error, variance
+            )
+            by_mean = np.log(share * member + (1 - share) * other + 1e-300) @ self.weight
+            log_likelihood.append(logsumexp(by_mean) + np.log(mean_error) * steps.any())
+        return DispersionLikelihood(trials, np.array(log_likelihood))
