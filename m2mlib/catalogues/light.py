@@ -9,8 +9,10 @@ import numpy as np
 from .. import checks
 from ..model.observations import Observations
 from ..model.provenance import ReadingLog
-from ..model.units import ARCMIN, has_unit, unit_of
-from ..sphere.constraints import SurfaceDensity
+from ..model.units import ARCMIN, Conversion, has_unit, unit_of
+from ..sphere import scales
+from ..sphere.constraints import Constraint, SurfaceDensity
+from ..sphere.counts import StarCounts
 from ..tables import cells, rings
 from ..tables.opening import Opening, open_table
 from ..tables.reading import LIMITS
@@ -22,6 +24,10 @@ from .star_sample import needed
 _RADII = np.array([0.2, 0.4, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0])
 _ERRORS = np.array([0.3, 0.2, 0.12, 0.1, 0.12, 0.2, 0.3, 0.4])
 _PROFILE_ONLY = "density", "density_error", "R_min", "R_max"  # keys of columns= and units=
+_FEW_MEMBERS = 300  # up to which very precise light is given an error floor
+_STARS_A_MEMBER, _ENOUGH_STARS = 4, 400  # the size of a photometric sample that is precise enough
+_WORTH_A_FLOOR = 1.5  # times that size
+_HIGHEST_FLOOR = 0.25  # beyond which a density's error would be far from Gaussian
 _LARGEST_ERROR = 0.5  # of the radius; its effect on the profile is taken to be linear
 
 
@@ -109,3 +115,35 @@ def _in_kpc(c: SurfaceDensity, distance: float | None) -> SurfaceDensity:
         angular=False,
     )
     return converted.labelled(provenance=c.provenance, conversion=c.conversion)
+
+
+def no_finer_than_needed(c: Constraint, members: float, log: ReadingLog) -> Constraint:
+    """The light `c`, with an error floor if it is far more precise than few velocities can use.
+
+    Such light ties f to a thin, curved ridge that is slow to sample, yet adds nothing to the mass,
+    whose error is √(2 / members) or more. The floor is a share of the density above any background,
+    such that the whole profile is as precise as a count of several times the members.
+    """
+    if members > _FEW_MEMBERS:
+        return c
+    density, error = c.value, c.error
+    if isinstance(c, StarCounts):
+        density, error = c.value / c.areas, np.sqrt(c.value + 1) / c.areas
+    profile = SurfaceDensity(c.R, density, error, kernel=c.kernel)
+    excess = np.maximum(density - scales.evident_background(profile), 0)
+    enough = max(_STARS_A_MEMBER * members, _ENOUGH_STARS)
+    if np.sum((excess / error) ** 2) < _WORTH_A_FLOOR * enough:
+        return c
+    floor = min(np.sqrt(len(c) / enough), _HIGHEST_FLOOR)
+    log.note(
+        f"The light is known far better than {members:.0f} velocities need, so {floor:.0%} is added "
+        "to the error of each of its densities. That makes sampling quicker, and leaves the mass."
+    )
+    if isinstance(c, StarCounts):
+        per_area = np.hypot(error, floor * excess)
+        return replace(profile, error=per_area).labelled(conversion=Conversion(0, 1.0))
+    if c.covariance is None:
+        changed = replace(c, error=np.hypot(error, floor * excess))
+    else:
+        changed = replace(c, error=None, covariance=c.covariance + np.diag((floor * excess) ** 2))
+    return changed.labelled(provenance=c.provenance, conversion=c.conversion)

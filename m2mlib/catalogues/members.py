@@ -187,6 +187,9 @@ def from_stars(
     members = symmetry.at_rest(members.turned(), distance, log, proper_motions=proper_motions)
     _check_velocities(members, log)
     velocities, points = velocity_constraints(members, found, log)
+    measured = sum(c.members.sum() if c.individual else c.value.sum() for c in velocities)
+    if size is not None:
+        profiles = [light.no_finer_than_needed(c, measured, log) for c in profiles]
     rows = _star_list(members, points, star_of_row, distance)
 
     provenance = tuple(each.log.provenance for each in inputs)

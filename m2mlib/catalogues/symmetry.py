@@ -120,6 +120,9 @@ def _rotation(stars: StarSample, velocity: Array, weights: Array, unknown: float
             curvature, force = _normal_equations(shape, velocity[row], weights[row])
             covariance = np.linalg.pinv(curvature)
             speed = covariance @ force
+            # The weights come from the quartiles, which understate a distribution with long wings.
+            residuals = (velocity[row] - speed @ shape)[known]
+            covariance *= max(weights[row, known] @ residuals**2 / stars.weight[known].sum(), 1)
             doubt = covariance + np.eye(len(shape)) * (unknown * half) ** 2
             ratio = np.linalg.norm(speed) / (
                 spread(velocity[row, known], stars.weight[known]) or np.inf

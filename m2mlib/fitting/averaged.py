@@ -57,7 +57,7 @@ class AveragedPosterior(Posterior):
 
     def details(self, x: Array) -> dict[str, Array]:
         self(x)
-        return self.misfit.details()
+        return self.misfit.details() | {"predicted": self.misfit.predicted}
 
     def _curvature(self, x: Array) -> Array:
         """The Hessian of -ln of the posterior, by finite differences of its gradient."""

@@ -139,7 +139,8 @@ def _fit_at(problem: Problem, best: Optimum, found: diagnosis.Diagnosis, **field
     diagnosis.warn(found.caveats)
     if not best.converged:
         checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
-    predicted = problem.predict(best.x)
+    details = problem.details(best.x)
+    predicted = details.pop("predicted")
     return Fit(
         start=problem.start,
         data=problem.data,
@@ -147,7 +148,7 @@ def _fit_at(problem: Problem, best: Optimum, found: diagnosis.Diagnosis, **field
         predicted=predicted,
         converged=best.converged,
         errors=problem.errors(best),
-        details=problem.details(best.x),
+        details=details,
         quantiles=problem.quantiles(best),
         **found._asdict(),
         **fields,

@@ -174,8 +174,8 @@ class Problem:
         return Diagnosis(narrowing, caveats, (*findings, *at_floors))
 
     def details(self, x: Array) -> dict[str, Array]:
-        """See `Fit.details`."""
-        return {}
+        """The prediction, as "predicted", with anything that `Fit.details` keeps."""
+        return {"predicted": self.predict(x)}
 
     def quantiles(self, best: Optimum) -> dict[str, Array]:
         """See `Fit.quantiles`."""
@@ -280,8 +280,8 @@ class Posterior(Problem):
                 if vague and len(own) > 1 and after < BARELY_NARROWED * before:
                     explained += vague
                     notes.append(
-                        f"The data measure the mass {region}, but not {' or '.join(vague)} alone, "
-                        f"because {', '.join(own)} are degenerate. That is normal: quote the mass."
+                        f"The data measure the mass {region}, but not {' or '.join(vague)} alone. "
+                        "Such a degeneracy among parameters is normal: quote the mass."
                     )
         rest = {name: share for name, share in narrowing.items() if name not in explained}
         return diagnosis.unmeasured(self.data, unaided, rest) + caveats, notes
@@ -309,5 +309,4 @@ class Posterior(Problem):
             return {}
         model = self.start.with_parameters(**self.parameters(x))
         moments = self.distribution.moments(model, x[len(self.priors) :])
-        details = self.details(x) if self.data.individual.any() else {}
-        return moments | details | {"predicted": self.predict(x)}
+        return moments | self.details(x)

@@ -25,7 +25,9 @@ from .workers import Workers, processes
 KEPT_MODELS, WARMUP = 100, 300
 # nutpie cannot resume, so chains are joined from rounds that each warm up afresh.
 ROUNDS = 500, 1000, 1500  # if the length was left open at first; else all are the last
-ENOUGH_ESS, LOW_RHAT = 400, 1.01
+# The ESS and the R-hat at which a chain of open length stops. Single stars' posteriors are so wide
+# that an error of a fourteenth of the width, which is what an ESS of 200 leaves, does not matter.
+ENOUGH, ENOUGH_FOR_STARS = (400, 1.01), (200, 1.03)
 
 
 def sample_exactly(
@@ -90,7 +92,8 @@ def _rounds(draws: int, *, short_first: bool) -> list[int]:
 
 
 def _is_enough(chain: Chain) -> bool:
-    return min(chain.ess.values()) > ENOUGH_ESS and max(chain.rhat.values()) < LOW_RHAT
+    ess, rhat = ENOUGH_FOR_STARS if chain.fit.data.individual.any() else ENOUGH
+    return min(chain.ess.values()) > ess and max(chain.rhat.values()) < rhat
 
 
 class _Run:

@@ -12,6 +12,8 @@ from ..fitting.averaged import AveragedPosterior
 from ..fitting.posterior import Optimum
 
 _NARROW = 2.0  # how many times narrower than its prior an axis must be to need straightening
+# Single stars leave a wide posterior, across which the bends of its milder axes are not quadratic.
+_NARROW_FOR_STARS = 8.0
 _PROBE = 0.7  # the step at which its bends are measured, in standard deviations
 
 
@@ -159,7 +161,8 @@ def rounded(posterior: AveragedPosterior, best: Optimum) -> "Density":
         return Reparametrisation(posterior, best.x, root)
     _, narrowing, axes = np.linalg.svd(best.jacobian, full_matrices=False)
     inner = Saturating(posterior, best.x, axes.T / narrowing)
-    return Straightened(inner, int(np.sum(narrowing > _NARROW)))
+    narrow = _NARROW_FOR_STARS if posterior.data.individual.any() else _NARROW
+    return Straightened(inner, int(np.sum(narrowing > narrow)))
 
 
 Density = Reparametrisation | Straightened

@@ -25,7 +25,7 @@ from . import lattice, scales
 from .custom_potentials import with_stars
 from .grid import RADIAL_STEP, Grid
 from .orbits import Orbits
-from .shapes import Shapes
+from .shapes import BROAD, NEARLY_ISOTROPIC, Shapes
 from .sky import Sky, background_note, has_background, initial_background
 from .star_likelihood import Evaluation, StarLikelihood, nuisance_scales
 from .tables import gravity, pull_circular, tables_of, weighed
@@ -68,8 +68,9 @@ class SphericalDistribution(SmoothDistribution):
         self.pivot = self.size_in_sight * self.length(start.observer)
         self.grid = grid = Grid(inner, outer, scales.highest_dispersion(data, start))
         label = (grid.log_sites - grid.log_sites[0]) / np.ptp(grid.log_sites)
+        prior = BROAD if data.individual.any() else NEARLY_ISOTROPIC
         self.shapes = [
-            Shapes(grid.log_sites - np.log(size), label, total, process) for size, total in layers
+            Shapes(grid.log_sites - np.log(size), label, total, process, prior) for size, total in layers
         ]
         self.enclosing = grid.enclosing(_CORE * min(sizes))
         self.own = sum(shapes.size for shapes in self.shapes)

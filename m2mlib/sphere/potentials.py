@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import hyp2f1
 
 from .. import checks
 from ..checks import Array
+from ..compiled import halo
 from ..model.observations import Observations
 from ..model.potentials import BasePotential, SumOfTerms, sum_of
 from ..model.units import G
@@ -16,7 +16,6 @@ from . import scales
 
 PC3 = 1e9  # in a kpc³
 LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # in kpc: all that integrals run over
-_LAST_PART, _ORDERS = 0.15, np.arange(1, 17)  # of the integral for an NFW's mass
 _GUESSED_SIZE, _GUESSED_SLOPE = 4.0, 0.5  # of a starting halo; the size is in half-light radii
 _J_UNIT = 4.447e6  # a Msun²/kpc⁵, in GeV²/cm⁵
 _J_CUTOFF = 1e-6  # kpc: the radius at which the J-factor's integral starts
@@ -197,14 +196,8 @@ class NFW(Potential):
         return shape.with_parameters(scale_density=float(density))
 
     def _mass(self, r: Array) -> Array:
-        x, power = r / self.scale_radius, 3 - self.inner_slope
-        # The integral of t^(power - 1) / (1 - t), from 0 to x / (1 + x). SciPy's series can fail
-        # near t = 1, so the last part is a logarithm and a binomial series in 1 - t.
-        near, rest = np.minimum(x / (1 + x), 1 - _LAST_PART), np.minimum(1 / (1 + x), _LAST_PART)
-        binomials = np.cumprod(1 - power / _ORDERS) / _ORDERS
-        powers = np.cumprod(np.multiply.outer(rest, np.ones(_ORDERS.size)), axis=-1)
-        shape = near**power / power * hyp2f1(power, 1, power + 1, near) + np.log(_LAST_PART / rest)
-        shape += np.where(rest < _LAST_PART, (_LAST_PART**_ORDERS - powers) @ binomials, 0.0)
+        shape = np.empty(np.shape(r))
+        halo.enclosed(np.ravel(r / self.scale_radius), 3.0 - self.inner_slope, shape.reshape(-1))
         return 4 * np.pi * PC3 * self.scale_density * self.scale_radius**3 * shape
 
     def _density(self, r: Array) -> Array:

@@ -10,7 +10,7 @@ is the anisotropy β, and κ removes the near-circular orbits, as the Osipkov-Me
 do. Both b and ln κ are processes too, so β(r) is free.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_expit
@@ -20,9 +20,7 @@ from ..compiled.labelled import CORE, CUT_POWER
 from ..model.priors import LEVEL_WIDTH, GaussianProcess
 
 INNER_SLOPE, OUTER_SLOPE, SLOPE_WIDTH = 3.8, 2.3, 0.5  # medians of |d ln N / dx|, and a width in ln
-BIAS_MEAN, BIAS_WIDTH, BIAS_WIGGLE = -0.1, 0.5, 0.35  # the last is relative to the process
-CUT_MEAN, CUT_WIDTH = -3.0, 2.0  # of ln κ at the half-light radius
-CUT_SLOPE, CUT_SLOPE_WIDTH = 1.0, 1.0  # of its rise with x
+BIAS_WIDTH, BIAS_WIGGLE = 0.5, 0.35  # the last is relative to the process
 _ANISOTROPY_TERMS = 6
 _TAPER = 0.9  # in x below the last site: larger orbits would leave the grid, and so fade out
 _ETA, _ETA_WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -32,17 +30,32 @@ _LOG_ETA2 = np.log(_ETA2 + CORE)
 _INNER, _OUTER = 1, 2  # the places of the slopes among the coefficients
 
 
+class AnisotropyPrior(NamedTuple):
+    """The means and standard deviations that set how radial the orbits may be."""
+
+    bias: float  # the mean of b
+    cut: tuple[float, float]  # of ln κ at the half-light radius
+    cut_slope: tuple[float, float]  # of its rise with x
+
+
+NEARLY_ISOTROPIC = AnisotropyPrior(-0.1, (-3.0, 2.0), (1.0, 1.0))
+# A few stars say little about β, so its intervals are mostly the prior's. They have to take in the
+# radial outskirts of an Osipkov-Merritt system, whose ln κ rises with x at a slope of 3 or 4.
+BROAD = AnisotropyPrior(-0.2, (-1.0, 2.3), (2.2, 1.8))
+
+
 class Shapes:
     """ln(N / normaliser), b and ln κ at `x`, for one population of about `total` stars."""
 
-    def __init__(self, x: Array, label: Array, total: float, process: GaussianProcess) -> None:
+    def __init__(self, x: Array, label: Array, total: float, process: GaussianProcess, prior: AnisotropyPrior) -> None:
+        (cut, cut_width), (cut_slope, cut_slope_width) = prior.cut, prior.cut_slope
         smooth, one = process.basis(label), np.ones((x.size, 1))
         some = smooth[:, :_ANISOTROPY_TERMS]
         self.inner, self.outer = log_expit(2 * x) / 2, log_expit(-2 * x) / 2
         blocks = [
             np.hstack([np.zeros((x.size, 3)), smooth]),
             np.hstack([BIAS_WIDTH * one, BIAS_WIGGLE * some]),
-            np.hstack([CUT_WIDTH * one, CUT_SLOPE_WIDTH * x[:, None], some[:, :-2]]),
+            np.hstack([cut_width * one, cut_slope_width * x[:, None], some[:, :-2]]),
         ]
         ends = np.cumsum([block.shape[1] for block in blocks])
         self.size, self.linear = int(ends[-1]), np.zeros((len(blocks), x.size, ends[-1]))
@@ -50,7 +63,7 @@ class Shapes:
             row[:, end - block.shape[1] : end] = block
         self.log_total = np.log(total / (x[1] - x[0]))
         level = log_expit((x[-1] - _TAPER - x) * 8)
-        self.mean = np.array([level, np.full(x.size, BIAS_MEAN), CUT_MEAN + CUT_SLOPE * x])
+        self.mean = np.array([level, np.full(x.size, prior.bias), cut + cut_slope * x])
         self.guessed = np.arange(self.size) == 0
 
     def isotropic(self) -> Any:

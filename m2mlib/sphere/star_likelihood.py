@@ -107,7 +107,7 @@ class StarLikelihood:
     def __call__(self, masses: Array, nuisances: Array) -> Evaluation:
         """For `masses` of shape (populations, *grid.shape)."""
         c, parameters = self.c, self.c.rough + self.scales @ nuisances
-        seen = np.tensordot(self.mix, self.projection(masses), 1)
+        seen = np.einsum("p,prk->rk", self.mix, self.projection(masses))
         totals = np.maximum(seen.sum(axis=1, keepdims=True), 1e-290)
         amplitudes = seen / totals
         at_stars = self.interpolation @ amplitudes

@@ -82,7 +82,7 @@ def dwarf():
 
 def test_a_halos_degeneracy_is_a_line_and_no_warning(dwarf):
     assert dwarf.narrowing["scale_density"] > 2 / 3 and not dwarf.caveats
-    assert "That is normal: quote the mass" in " ".join(repr(dwarf).split())
+    assert "is normal: quote the mass" in " ".join(repr(dwarf).split())
 
 
 def test_a_mass_that_is_not_measured_is_one_warning():
