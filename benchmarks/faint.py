@@ -50,7 +50,10 @@ def report(rows):
         inside = " | ".join(f"{np.mean(np.abs(ranks - 0.5) < x):.0%}" for x in (0.34, 0.475))
         print(f"| {label} | {inside} | {np.median(widths):.2f} dex |")
     missed = [row for row in rows if not row["found"]]
-    print(f"{len(missed)} of {len(rows)} peaks were missed, {sum(r['doubted'] for r in missed)} with a warning")
+    print(
+        f"{len(missed)} of {len(rows)} peaks were missed, {sum(r['doubted'] for r in missed)} with "
+        "a warning"
+    )
     print(f"{sum(row['doubted'] for row in rows)} lists warned of their peak")
     print(f"{np.mean([row['divergences'] for row in rows]):.2%} of the trajectories diverged")
 

@@ -30,7 +30,7 @@ def binding_potential(size, slope):
 
 
 def members(psi, orbits, radii, rng):
-    """The velocity along the radius and across it, of stars at these `radii` in the potential `psi`.
+    """The velocity along the radius and across it, of stars at `radii` in the potential `psi`.
 
     `orbits` is "isotropic", "radial" (Osipkov-Merritt, from twice the Plummer radius) or
     "tangential" (β = -1/2). The first two are by Eddington's formula, f ∝ ∫ ν'' dΨ / √(E - Ψ). The
@@ -47,8 +47,12 @@ def members(psi, orbits, radii, rng):
     here = np.interp(radii, RADII, psi)[:, None]
     speeds = np.sqrt(2 * here) * np.linspace(0, 1, 1500) ** 2
     chance = np.maximum(np.interp(here - speeds**2 / 2, psi[::-1], f[::-1], left=0), 0)
-    below = cumulative_trapezoid(chance * speeds ** (2 + (orbits == "tangential")), speeds, initial=0)
-    speed = np.array([np.interp(rng.uniform() * b[-1], b, s) for b, s in zip(below, speeds, strict=True)])
+    below = cumulative_trapezoid(
+        chance * speeds ** (2 + (orbits == "tangential")), speeds, initial=0
+    )
+    speed = np.array(
+        [np.interp(rng.uniform() * b[-1], b, s) for b, s in zip(below, speeds, strict=True)]
+    )
     cosine = 2 * rng.beta(*[1.5 if orbits == "tangential" else 1] * 2, radii.size) - 1
     return speed * cosine, speed * np.sqrt((1 - cosine**2) / np.interp(radii, RADII, stretch))
 
@@ -66,7 +70,9 @@ def log_j(density, distance, angle=0.5):
     """log₁₀ of J in GeV²/cm⁵, for a `density` in Msun/kpc³ and a halo that is small on the sky."""
     r, edge = np.geomspace(1e-6, distance, 4000), distance * np.radians(angle)
     seen = 1 - np.sqrt(1 - np.minimum(edge / r, 1) ** 2)
-    return np.log10(4.447e6 * np.trapezoid(4 * np.pi * r**2 * density(r) ** 2 * seen, r) / distance**2)
+    return np.log10(
+        4.447e6 * np.trapezoid(4 * np.pi * r**2 * density(r) ** 2 * seen, r) / distance**2
+    )
 
 
 class Mock(NamedTuple):
@@ -81,7 +87,9 @@ def foreground_velocities(count, rng):
     """A disc with long tails, a skewed thick disc and a flat halo: not two Gaussians."""
     disc = rng.uniform(-40, 40) + 25 * rng.standard_t(3, count)
     thick = rng.choice([-1, 1]) * (rng.gamma(3, 35, count) - 50)
-    return np.choose(rng.choice(3, count, p=[0.5, 0.3, 0.2]), [disc, thick, rng.uniform(-350, 350, count)])
+    return np.choose(
+        rng.choice(3, count, p=[0.5, 0.3, 0.2]), [disc, thick, rng.uniform(-350, 350, count)]
+    )
 
 
 def mock(seed, *, count=None, dispersion=None, foreground=None):

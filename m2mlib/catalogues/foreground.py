@@ -1,6 +1,6 @@
-"""Tell a system's stars from the foreground, by their radii and all components of their velocity."""
+"""Tell a system's stars from the foreground, by their radii and their velocities."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -16,8 +16,7 @@ from .star_sample import StarSample, median
 
 _ORBITAL_MOTION = 10.0  # km/s: what a binary may add to a star whose velocity varies
 _MOST_LOG_ODDS = 20.0  # that one component may give, since no Gaussian holds that far out
-# A system this hot, in km/s, and this small, in kpc, is more likely to be the foreground itself.
-_FOREGROUND_DISPERSION, _LARGEST_DWARF = 25.0, 1.5
+_LARGEST_DWARF = 1.5  # kpc of half-light radius; a larger system may be as hot as a foreground
 
 
 class Separation(NamedTuple):
@@ -38,7 +37,7 @@ def light_log_odds(radius: Array, half_light_radius: float) -> Array:
     return -2 * np.log((1 + (radius / half_light_radius) ** 2) / 2)
 
 
-def component(stars: StarSample, row: int, log_odds: Array) -> tuple[Velocities, Array]:
+def component(stars: StarSample, row: int, log_odds: Array) -> tuple[Velocities, Any]:
     """The stars that have a steady velocity along one axis, and their places among all stars."""
     which = np.flatnonzero(np.isfinite(stars.velocity[row]) & ~(stars.varies & (row == 0)))
     error = np.maximum(stars.error[row, which], EXACT)
@@ -73,7 +72,7 @@ def separate(
 
 
 def _separated(stars: StarSample, half_light_radius: float, stated: float | None) -> Separation:
-    """Find the system's peak along the line of sight, then along x and y, each helped by the last."""
+    """Find the peak in v_los, then in v_x and v_y. What each shows helps to find the next."""
     log_odds = light_log_odds(stars.radius, half_light_radius)
     evidence = np.zeros(stars.velocity.shape)
     along, constant = None, None
@@ -103,11 +102,11 @@ def _report(
             )
         elif which.size and half_light_radius < _LARGEST_DWARF:
             dispersion = np.exp(peaks.clean_peak(velocities).parameters[LOG_DISPERSION])
-            if dispersion > _FOREGROUND_DISPERSION:
+            if dispersion > peaks.HOTTEST_DWARF:
                 log.warn(
                     f"The velocities show no cold peak, so all stars are taken as members. Their "
-                    f"dispersion of {dispersion:.0f} km/s is like that of the Milky Way's foreground. "
-                    f"{cure} If all are members, give membership=1."
+                    f"dispersion of {dispersion:.0f} km/s is like that of the Milky Way's "
+                    f"foreground. {cure} If all are members, give membership=1."
                 )
         return
     systemic = found.peak.parameters[SYSTEMIC]
@@ -126,6 +125,6 @@ def _report(
             log.note(f"{text} It is counted as foreground.")
         else:
             log.warn(
-                f"{text} The one at {systemic:.0f} km/s follows the light better, and is taken to be "
-                "the system. To confirm that or to choose the other, give systemic_velocity=."
+                f"{text} The one at {systemic:.0f} km/s follows the light better, and is taken to "
+                "be the system. To confirm that or to choose the other, give systemic_velocity=."
             )

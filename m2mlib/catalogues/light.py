@@ -70,7 +70,7 @@ def density_profiles(
     has the column that they name or no unit of its own.
     """
     if isinstance(source, SurfaceDensity | Observations):
-        data = Observations(source)
+        data = source if isinstance(source, Observations) else Observations([source])
     else:
         data, options = _read_profile(source, options)
     profiles = [c for c in data if isinstance(c, SurfaceDensity)]
@@ -136,8 +136,9 @@ def no_finer_than_needed(c: Constraint, members: float, log: ReadingLog) -> Cons
         return c
     floor = min(np.sqrt(len(c) / enough), _HIGHEST_FLOOR)
     log.note(
-        f"The light is known far better than {members:.0f} velocities need, so {floor:.0%} is added "
-        "to the error of each of its densities. That makes sampling quicker, and leaves the mass."
+        f"The light is known far better than {members:.0f} velocities need, so {floor:.0%} is "
+        "added to the error of each of its densities. That makes sampling quicker, and leaves the "
+        "mass."
     )
     if isinstance(c, StarCounts):
         per_area = np.hypot(error, floor * excess)

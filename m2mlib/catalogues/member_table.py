@@ -106,7 +106,7 @@ class MemberTable(StarColumns):
             self.headers["membership"] = found[0]
 
     def _take_variability(self) -> None:
-        """Read a flag of varying velocity. A `bin` or a `var` that holds anything else is not one."""
+        """Read a flag of varying velocity. A `bin` or a `var` of other values is not one."""
         if "variable" in self.named:
             self._take("variable")
         elif "variable" not in self.left_out:

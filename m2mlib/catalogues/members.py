@@ -178,8 +178,8 @@ def from_stars(
 
     if varying := members.weight[stars.varies & np.isfinite(stars.velocity[0])].round().sum():
         log.note(
-            f"The velocities of {varying:,.0f} probable members vary, by their repeats or by a flag, "
-            "and are left out."
+            f"The velocities of {varying:,.0f} probable members vary, by their repeats or by a "
+            "flag, and are left out."
         )
     members.velocity[0, stars.varies] = np.nan
     proper_motions = has_unit(spectra.columns.get("v_x"), "mas/yr")
@@ -236,9 +236,10 @@ def _check_light_is_among(stars: StarSample, size: float) -> None:
     near = np.sum(stars.radius < FARTHEST * size)
     if size > _BEYOND_THE_STARS * np.quantile(stars.radius, 0.95) or near < FEWEST_STARS:
         raise ValueError(
-            f"The half-light radius is {size:.3g} kpc, but the stars are from {stars.radius.min():.3g} "
-            f"to {stars.radius.max():.3g} kpc from the centre. A plain length is in kpc, so give "
-            "others with their unit, as in 19.5 * u.pc. Check the centre and the distance too."
+            f"The half-light radius is {size:.3g} kpc, but the stars are from "
+            f"{stars.radius.min():.3g} to {stars.radius.max():.3g} kpc from the centre. A plain "
+            "length is in kpc, so give others with their unit, as in 19.5 * u.pc. Check the centre "
+            "and the distance too."
         )
 
 
@@ -265,7 +266,8 @@ def _check_velocities(stars: StarSample, log: ReadingLog) -> None:
         raise ValueError("No star has a velocity. Give v_los=, or name its column with columns=.")
     if (count := measured.sum(axis=1).max()) < FEWEST_STARS:
         raise ValueError(
-            f"Only {count} of {log.provenance.name} have a steady velocity. It takes {FEWEST_STARS}."
+            f"Only {count} of {log.provenance.name} have a steady velocity. It takes "
+            f"{FEWEST_STARS}."
         )
 
 

@@ -70,7 +70,8 @@ def probabilities(
     """Each row's probability of membership, or NaN if it has none. Messages call it `what`."""
     if isinstance(values, str):
         raise ValueError(
-            f'{what} takes a value for each star. To name a column, give columns={{"{what}": {values!r}}}.'
+            f"{what} takes a value for each star. To name a column, give "
+            f'columns={{"{what}": {values!r}}}.'
         )
     try:
         numbers = cells.floats(values)

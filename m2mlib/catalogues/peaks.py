@@ -18,16 +18,20 @@ from .star_sample import FEWEST_STARS, median, spread
 # The Milky Way's disc and halo along a line of sight, in km/s. A foreground is taken to be at least
 # a few times as hot as the system, so that it cannot stand in for the members' own wings.
 _FOREGROUND_WIDTHS, _LEAST_WIDTH = np.array([40.0, 110.0]), 15.0
-_WIDTHS_IN_DISPERSIONS, _LEAST_IN_DISPERSIONS = np.array([4.0, 10.0]), 2.5
+_WIDTHS_IN_DISPERSIONS, _LEAST_IN_DISPERSIONS = np.array([5.0, 10.0]), 3.5
 _TYPICAL_DISPERSION = 5.0  # km/s: the median of a very broad prior
 _TRIAL_DISPERSIONS, _TRIAL_LOG_ODDS = (1.5, 4.0, 10.0), (-3.0, -1.0, 1.0, 3.0)
 _TRIAL_SHARES = 0.003, 0.01, 0.03, 0.1, 0.3  # of all the stars, in a second peak
 _MOST_TRIAL_VELOCITIES, _PEAKS_TRIED = 150, 3
 _MOST_SEARCHED, _MOST_FITTED = 2000, 20_000  # stars, beyond which an even selection stands in
-_FAR = 5.0  # observed dispersions, beyond which a system has next to none of its own stars
-_FEWEST_FAR = 0.003  # the share of the stars that must be there, to show a faint foreground
+# Radial orbits give a system long wings of its own, which must not be taken for a foreground. So
+# some of the stars must be farther out than any wing, or many must be well beyond the peak.
+_FAR, _FEWEST_FAR = 7.0, 0.003  # in observed dispersions, and as a share of the stars
+_WELL_BEYOND, _MANY = 4.0, 0.1
 _FOREGROUND_COST = 3.0  # in ln of the evidence, for a foreground's six parameters
 CLEAR = 10.0  # a gain in ln of the likelihood that chance does not give, after a search
+HOTTEST_DWARF = 25.0  # km/s; a list with a larger dispersion is more likely to be all foreground
+_LEAST_SECOND_PEAK = 0.03  # of the members; a smaller one may be their own wing, and does no harm
 _FEWEST_IN_PEAK = 2.5
 
 
@@ -48,7 +52,7 @@ class Velocities(NamedTuple):
         return self.select(slice(None, None, 1 + (self.value.size - 1) // count))
 
     def likelihood(self, parameters: Array) -> mixture.Likelihood:
-        """For Gaussian members. A clean sample has no foreground to set a star's own odds against."""
+        """For Gaussian members. In a clean sample, a star's own odds are not used."""
         log_odds = self.log_odds * (parameters.size > CLEAN)
         return mixture.with_gaussian_members(self.value, self.error, log_odds, parameters)
 
@@ -121,7 +125,8 @@ def _trial_peaks(stars: Velocities, velocities: Array) -> list[Array]:
     broad = (
         mixture.gaussian(offset, width**2 + stars.error**2) + width / np.pi / (width**2 + offset**2)
     ) / 2
-    gains, trials = [], []
+    gains: list[float] = []
+    trials: list[tuple[float, ...]] = []
     for dispersion in _TRIAL_DISPERSIONS:
         variance = dispersion**2 + stars.error**2
         ratio = mixture.gaussian(stars.value - velocities[:, None], variance) / broad
@@ -156,9 +161,9 @@ def _with_foreground(stars: Velocities, trial: Array, *, like_the_disc: bool) ->
     return fit_peak(stars, first.parameters, typical)
 
 
-def _far_share(stars: Velocities, peak: Peak) -> float:
+def _share_beyond(stars: Velocities, peak: Peak, dispersions: float) -> float:
     observed = np.hypot(np.exp(peak.parameters[LOG_DISPERSION]), stars.error)
-    far = np.abs(stars.value - peak.parameters[SYSTEMIC]) > _FAR * observed
+    far = np.abs(stars.value - peak.parameters[SYSTEMIC]) > dispersions * observed
     return float(np.average(far, weights=stars.weight))
 
 
@@ -168,7 +173,7 @@ def find_peak(stars: Velocities, stated: float | None, *, along_the_sight: bool)
     It is the peak near a `stated` velocity, or else the one that best follows the light.
     """
     searched = stars.at_most(_MOST_SEARCHED)
-    clean = clean_peak(searched)
+    chosen = clean = clean_peak(searched)
     observed = np.hypot(np.exp(clean.parameters[LOG_DISPERSION]), np.median(stars.error))
     if stated is None:
         likeliest = np.argsort(-searched.log_odds, kind="stable")[:_MOST_TRIAL_VELOCITIES]
@@ -179,17 +184,17 @@ def find_peak(stars: Velocities, stated: float | None, *, along_the_sight: bool)
     peaks = [_with_foreground(searched, trial, like_the_disc=along_the_sight) for trial in trials]
     peaks = [peak for peak in peaks if peak.members > _FEWEST_IN_PEAK]
     best = max(peaks, key=lambda peak: peak.log_evidence, default=None)
-    if best is not None:
-        gain = best.log_evidence - clean.log_evidence - _FOREGROUND_COST
-        faint = gain > 0 and _far_share(searched, best) > _FEWEST_FAR
-        heavy = gain > CLEAR and best.members < 0.9 * searched.weight.sum()
-        elsewhere = stated is not None and (
-            abs(stated - clean.parameters[SYSTEMIC]) > 2 * observed
-            or observed > _FOREGROUND_WIDTHS[0] / 2
+    if best is not None and (
+        _share_beyond(searched, best, _FAR) > _FEWEST_FAR
+        or _share_beyond(searched, best, _WELL_BEYOND) > _MANY
+    ):
+        # A stated velocity settles that there is a peak, unless all the stars are in it.
+        insisted = stated is not None and (
+            abs(stated - clean.parameters[SYSTEMIC]) > 2 * observed or observed > HOTTEST_DWARF
         )
-        if faint or heavy or (elsewhere and _far_share(searched, best) > 0.1):
-            return best if searched.value.size == stars.value.size else refitted(stars, best)
-    return clean if searched.value.size == stars.value.size else refitted(stars, clean)
+        if insisted or best.log_evidence - _FOREGROUND_COST > clean.log_evidence:
+            chosen = best
+    return chosen if searched.value.size == stars.value.size else refitted(stars, chosen)
 
 
 def refitted(stars: Velocities, peak: Peak) -> Peak:
@@ -218,13 +223,14 @@ def second_peak(stars: Velocities, peak: Peak) -> tuple[float, float] | None:
         return None
     velocities = np.sort(stars.value[apart])[:: 1 + apart.sum() // (2 * _MOST_TRIAL_VELOCITIES)]
     best_gain, best = CLEAR, None
+    fewest = max(FEWEST_STARS, _LEAST_SECOND_PEAK * found.membership.sum())
     for dispersion in _TRIAL_DISPERSIONS[:2]:
         variance = dispersion**2 + stars.error**2
         ratio = mixture.gaussian(stars.value - velocities[:, None], variance) / found.value
         for share in _TRIAL_SHARES:
             total = 1 - share + share * ratio
             in_peak = share * ratio / total
-            gains = np.log(total) @ stars.weight * (in_peak.sum(axis=1) >= FEWEST_STARS)
+            gains = np.log(total) @ stars.weight * (in_peak.sum(axis=1) >= fewest)
             if gains.max() > best_gain:
                 best_gain, members = gains.max(), in_peak[np.argmax(gains)]
                 best = float(np.average(stars.value, weights=members)), float(members.sum())

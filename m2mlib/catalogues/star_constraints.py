@@ -1,4 +1,4 @@
-"""Turn the members' velocities into constraints: star by star, or as counts if they are too many."""
+"""Turn the members' velocities into constraints: star by star, or as counts if there are many."""
 
 from typing import Any
 
@@ -12,14 +12,14 @@ from . import peaks, ring_counts
 from .foreground import Separation, component
 from .star_sample import StarSample, spread
 
-# The velocities that are fitted one by one. A foreground raises the limit, as only then is it refitted.
+# How many velocities are fitted one by one. More are with a foreground, which counts cannot fit.
 MOST_SINGLE, MOST_SINGLE_WITH_FOREGROUND = 2500, 6000
 _LEAST_WEIGHT = 1e-4
 
 
 def velocity_constraints(
     stars: StarSample, found: Separation, log: ReadingLog
-) -> tuple[list[Constraint], Any]:
+) -> tuple[list[Any], Any]:
     """The constraints, and the places among the `stars` of the first one's points, if it has any.
 
     The stars' weights are their `found` memberships. Along the line of sight a foreground is left
@@ -39,6 +39,11 @@ def velocity_constraints(
     constraints: list[Constraint] = []
     if total > (MOST_SINGLE_WITH_FOREGROUND if found.peak else MOST_SINGLE):
         log.note(f"The {total:,} velocities are counted in bins, which is quicker for so many.")
+        if found.peak:
+            log.note(
+                "Each star then counts by its membership of a Gaussian peak, which is not refitted "
+                "with the mass. With a heavy foreground, allow 5% more error on the mass."
+            )
         for name, (velocities, which) in parts.items():
             likely = velocities.weight > _LEAST_WEIGHT
             radius = stars.radius[which[likely]]

@@ -53,8 +53,8 @@ def gathered(
     """
     if isinstance(x, list | tuple) and any(map(sharing.is_path, x)):
         raise ValueError(
-            "from_stars reads one list of stars. Stack the tables first, or read each by itself and "
-            "join the results with Observations([*one, *other], physical=True)."
+            "from_stars reads one list of stars. Stack the tables first, or read each by itself "
+            "and join the results with Observations([*one, *other], physical=True)."
         )
     if isinstance(photometry, Observations | SurfaceDensity):
         raise ValueError("photometry= takes single stars. Give a profile as density_profile=.")

@@ -42,7 +42,7 @@ class StarSample(NamedTuple):
         return type(self)(*(array[..., which] for array in self))
 
     def turned(self) -> Self:
-        """With the velocities along x and y turned into those away from the centre and around it."""
+        """With v_x and v_y turned into the velocities away from the centre and around it."""
         cos, sin = np.cos(self.outward), np.sin(self.outward)
         (along, vx, vy), (along_error, x_error, y_error) = self.velocity, self.error
         radial_error = np.hypot(cos * x_error, sin * y_error)
@@ -70,7 +70,7 @@ def spread(values: Array, weights: Array) -> float:
 
 
 def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[StarSample, Any]:
-    """The stars that may be members, and for each row its star's `number`, or -1 with no position."""
+    """The stars that may be members, and each row's star `number`, or -1 with no position."""
     columns, log = given.columns, given.log
     positions = _positions(columns, centre, distance)
     placed, size = np.isfinite(positions.radius), positions.radius.size
@@ -316,9 +316,9 @@ def check_spread_on_the_sky(stars: StarSample, log: ReadingLog, *, proper_motion
         comparison = "and have no errors"
     if doubt:
         log.warn(
-            f"The velocities on the sky scatter by {seen:.3g} km/s, {comparison}. Any noise in them "
-            "would be taken for mass. Check the errors of the proper motions, the distance and the "
-            "membership, or leave the proper motions out."
+            f"The velocities on the sky scatter by {seen:.3g} km/s, {comparison}. Any noise in "
+            "them would be taken for mass. Check the errors of the proper motions, the distance "
+            "and the membership, or leave the proper motions out."
         )
 
 

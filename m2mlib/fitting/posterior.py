@@ -51,7 +51,7 @@ class Problem:
         observer_scales: dict[str, float],
         from_the_data: dict[str, Any] | None = None,
     ) -> None:
-        """A prior of None in `priors` is replaced by one `from_the_data`, or one about the start."""
+        """A prior of None in `priors` becomes one `from_the_data`, or else one about the start."""
         self.start, self.data = start, data
         self.automatic = tuple(name for name, prior in priors.items() if prior is None)
         from_the_data = from_the_data or {}

@@ -93,6 +93,7 @@ def check_length_units(constraints: Sequence[BaseConstraint]) -> None:
                     continue
             raise ValueError(
                 f"{bare.axis} has no unit in {bare_source.name}, so it would be taken as kpc, but "
-                f"in {source.name} it is in {unit}. Look up the unit that its authors used, and put it in "
+                f"in {source.name} it is in {unit}. Look up the unit that its authors used, and "
+                "put it in "
                 f'the header, or give units={{"{bare.axis}": ...}}.'
             )

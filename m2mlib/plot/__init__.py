@@ -6,11 +6,12 @@ weights, and "sigma" for a Gaussian velocity distribution. For a sphere, any of 
 """
 
 from .figures import corner, summary, traces
-from .panels import history, profile, radial_profile, residuals, velocities, weights
+from .panels import history, membership, profile, radial_profile, residuals, velocities, weights
 
 __all__ = [
     "corner",
     "history",
+    "membership",
     "profile",
     "radial_profile",
     "residuals",

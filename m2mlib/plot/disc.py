@@ -62,7 +62,7 @@ def draw_data(ax: Any, data: Observations, index: int) -> None:
     else:
         ax.set_ylim(low - (high - low) / 3, high + (high - low) / 2)
     style.show_every_peak(ax)
-    style.number_short_log_axis(ax)
+    style.number_short_log_axis(ax.yaxis)
 
 
 def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
@@ -124,7 +124,7 @@ def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
         ylabel=style.label("f" if as_f else "weights", fit.data),
     )
     style.show_every_peak(ax)
-    style.number_short_log_axis(ax)
+    style.number_short_log_axis(ax.yaxis)
     return finish(ax, own)
 
 

@@ -20,26 +20,65 @@ def shared_legend(figure: Figure, **where: Any) -> None:
         figure.legend(entries.values(), entries.keys(), ncols=len(entries), **where)
 
 
+def _sampled(chain: Chain) -> dict[str, Any]:
+    """The draws of what a chain's printed form leads with, and then of its parameters."""
+    draws = {name: x for name, x in chain.draws.items() if name != "chi2"} or chain.draws
+    leading = {name: x for name, x in chain.measured.items() if name == "log_mass" and np.ptp(x)}
+    return leading | draws
+
+
+def _posterior(ax: Any, draws: Any, prior: Any, truth: Any) -> None:
+    """The share of the draws in each bin, beside the share of the `prior`."""
+    low, high = np.quantile(draws, [0.001, 0.999])
+    wide = low > 0 and high > 10 * low and not (prior and np.isfinite(prior.support()[1]))
+    bins = min(25, int(np.sqrt(draws.size)) + 2)
+    edges = np.geomspace(low, high, bins + 1) if wide else np.histogram_bin_edges([low, high], bins)
+    shares = np.histogram(draws, edges)[0] / draws.size
+    ax.stairs(shares, edges, fill=True, color="0.45", label="posterior")
+    if prior is not None:
+        ax.stairs(
+            np.diff(prior.cdf(edges)),
+            edges,
+            baseline=None,
+            **style.START | {"label": "prior", "linewidth": 1.5},
+        )
+    if truth is not None:
+        ax.axvline(truth, **style.TRUTH)
+    ax.set(xscale="log" if wide else "linear", yticks=[])
+    if wide:
+        style.number_short_log_axis(ax.xaxis)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+
+
 @styled
 def summary(
     fit: Fit, chain: Chain | None = None, *, truth: Truth = None, within: float | None = None
 ) -> Figure:
     """The paper's main figure: the data, the distribution function, and the course of the fit.
 
-    A sphere's has its density, mass and anisotropy in the middle. A `chain` adds bands.
-    For a disc, `within` is passed to `velocities`.
+    A sphere's has its density, mass and anisotropy in the middle. A `chain` adds bands. For a
+    fit at a mode, it also puts each parameter's posterior in place of the course of the fit. For a
+    disc, `within` is passed to `velocities`.
     """
     names = [name for name in fit.history if name not in ("time", "chi2", "weights")]
     names = [*(names or [name for name in fit.history if name == "weights"]), "chi2"]
+    sampled = _sampled(chain) if chain and fit.at_mode else {}
+    names = list(sampled) or names
     height = max(6.2, 2.2 * panels.drawer(fit).rows(fit.data), 1.6 * len(names))
     figure = plt.figure(figsize=(12, height))
     left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
     panels.drawer(fit).summarise(fit, chain, truth, within, left, middle)
-    for name, ax in zip(
-        names, right.subplots(len(names), sharex=True, squeeze=False)[:, 0], strict=True
-    ):
-        panels.history(fit, name, truth=truth, ax=ax)
-        ax.label_outer()
+    axes = right.subplots(len(names), sharex=not sampled, squeeze=False)[:, 0]
+    for name, ax in zip(names, axes, strict=True):
+        if chain and sampled:
+            _posterior(
+                ax, sampled[name], chain.settings["priors"].get(name), (truth or {}).get(name)
+            )
+            ax.set_xlabel(style.label(name, fit.data))
+        else:
+            panels.history(fit, name, truth=truth, ax=ax)
+            ax.label_outer()
     shared_legend(figure)
     return figure
 

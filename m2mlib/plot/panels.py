@@ -54,6 +54,7 @@ def residuals(fit: Fit, *, ax: Any = None) -> Figure:
     for k, ((x, *_), residual, name) in enumerate(pieces):
         panel = panels[kinds.index(binned[k])]
         handles += panel.plot(x, residual, _MARKERS[k % len(_MARKERS)], color=f"C{k}", label=name)
+    style.number_short_log_axis(panels[0].xaxis)
     panels[0].set_ylabel("(data − model) / error")
     panels[-1].legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
     return finish(panels[0], False)
@@ -82,9 +83,9 @@ def velocities(
 ) -> Figure:
     """The distribution of velocities at all heights, or `within` a distance of the Sun.
 
-    For a sphere it is that of the speeds that were counted, in its inner and outer half, or with
-    none the model's along the line of sight. `within` is then a projected radius, and there is no
-    `truth`.
+    For a sphere it is that of the speeds that were counted, in its inner and outer half, or else
+    the model's along the line of sight, with any single stars' histogram. `within` is then a
+    projected radius, and there is no `truth`.
     """
     return drawer(fit).velocities(fit, chain, truth, within, ax)
 
@@ -106,6 +107,36 @@ def radial_profile(
 
 
 @styled
+def membership(fit: Fit, chain: Chain | None = None, *, ax: Any = None) -> Figure:
+    """Each star's velocity against its radius, coloured by its probability of membership.
+
+    The bands are one and two of the model's dispersions about the systemic velocity, before the
+    stars' errors are added.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of data from `sphere.from_stars`. The first set of velocities is drawn.
+    chain : Chain, optional
+        If it is given, the membership and the bands are the means over its draws.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    """
+    checks.instance("fit", fit, Fit, "the result of m2m.fit")
+    index = next((k for k, c in enumerate(fit.data) if c.individual), None)
+    if index is None:
+        raise ValueError(
+            "These data have no single stars to draw: they are profiles, or so many stars that "
+            "they were counted in bins. Use plot.summary."
+        )
+    own, ax = ax is None, style.axes(ax)
+    sphere.single_stars(ax, fit, chain, index)
+    if own:
+        ax.figure.legend(loc="outside upper center", ncols=3)
+    return finish(ax, False)
+
+
+@styled
 def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Any = None) -> Figure:
     """How "chi2", a free parameter or a few "weights" changed during the fit."""
     checks.known("history", [name], [key for key in fit.history if key != "time"])
@@ -116,7 +147,7 @@ def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Any = None
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name in ("chi2", "weights"):
         ax.set_yscale("log")
-        style.number_short_log_axis(ax)
+        style.number_short_log_axis(ax.yaxis)
     elif truth and name in truth:
         ax.axhline(truth[name], **style.TRUTH)
     ax.set_xlabel("iteration" if fit.at_mode else style.label("time", fit.data))

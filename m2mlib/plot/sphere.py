@@ -15,12 +15,14 @@ from ..model.model import Model
 from ..model.observations import Observations
 from ..results.chain import Chain
 from ..results.fit import Fit
+from ..sphere import star_results
 from ..sphere.constraints import MeanV2, VelocityHistogram
 from ..sphere.counts import StarCounts, VelocityCounts
 from . import style
 from .style import Truth, finish, some_models
 
 _LOOKS = 32
+_SHOWN_DISPERSIONS = 7  # on either side of the systemic velocity, so that the foreground shows too
 
 
 def _seen(model: Model, data: Observations) -> Array:
@@ -76,7 +78,40 @@ def _counted_speeds(ax: Any, fit: Fit, index: int, draws: Any, within: float | N
     ax.set(ylabel="$p(|v|)$", ylim=(0.03 / (c.value.sum() * widths[-1]), 2 / low[-1] * 3))
 
 
-def _draw(ax: Any, fit: Fit, index: int, draws: Any) -> None:
+def single_stars(ax: Any, fit: Fit, chain: Chain | None, index: int) -> None:
+    """Velocity against radius, coloured by membership, with the model's band."""
+    c: Any = fit.data[index]
+    keys = [f"{name}_{index}" for name in ("membership", "systemic", "dispersion")]
+    membership, systemic, dispersion = (fit.details[key] for key in keys)
+    if chain is not None:
+        membership, systemic, dispersion = (chain.moments[key].mean(axis=(0, 1)) for key in keys)
+    R = np.geomspace(c.R.min(), c.R.max(), 60)
+    width = star_results.dispersion_at(c, dispersion, R)
+    ax.plot(R, systemic + 0 * R, **style.FIT | {"linewidth": 1})
+    for multiple, shade in (2, "#FAE6D5"), (1, "#F2BF96"):
+        look = {"color": shade, "label": rf"model, $\pm{multiple}\sigma$"}
+        ax.fill_between(
+            R, systemic - multiple * width, systemic + multiple * width, **style.BAND | look
+        )
+
+    ax.errorbar(c.R, c.value, c.error, fmt="none", ecolor="0.55", elinewidth=0.5, zorder=2)
+    order, size = np.argsort(membership), np.clip(3000 / len(c), 4, 20)
+    dots = ax.scatter(c.R[order], c.value[order], size, membership[order], vmin=0, vmax=1, zorder=3)
+    dots.set(cmap="viridis_r", edgecolor="0.3", linewidth=0.3)
+    ax.figure.colorbar(dots, ax=ax, label="probability of membership")
+    typical_error = np.quantile(c.error, 0.8, weights=membership, method="inverted_cdf")
+    reach = _SHOWN_DISPERSIONS * np.hypot(np.median(width), typical_error)
+    ax.set(
+        xscale="log", xlabel=style.label("R", fit.data), ylim=systemic + reach * np.array([-1, 1])
+    )
+    ax.set_ylabel(c.label + _speed_unit(c, fit.data))
+    style.number_short_log_axis(ax.xaxis)
+
+
+def _draw(ax: Any, fit: Fit, chain: Chain | None, index: int, draws: Any) -> None:
+    if fit.data[index].individual:
+        single_stars(ax, fit, chain, index)
+        return
     c, fitted = fit.data[index], fit.data.split(fit.predicted)[index]
     value, error, unit = c.value, c.error, _speed_unit(c, fit.data)
     if isinstance(c, VelocityCounts):
@@ -95,12 +130,13 @@ def _draw(ax: Any, fit: Fit, index: int, draws: Any) -> None:
     if not c.per_star:
         ax.set_yscale("log")
     _compare(ax, x, value, error, fitted, draws)
+    style.number_short_log_axis(ax.xaxis)
 
 
 def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
     """See `plot.profile`."""
     own, ax = ax is None, style.axes(ax)
-    _draw(ax, fit, index, _draws(fit, chain)[index])
+    _draw(ax, fit, chain, index, _draws(fit, chain)[index])
     return finish(ax, own)
 
 
@@ -147,6 +183,17 @@ def velocities(
         bins = VelocityHistogram(edges, edges[1:], 1.0, R_range=ring, population=everyone)
         seen = _seen(fit.model, Observations([bins])) / np.diff(edges)
         axes[0].plot(bins.centres, seen, **style.FIT)
+        for k, c in enumerate(fit.data):
+            if c.individual and c.component == "los":
+                members = fit.details[f"membership_{k}"] * np.less_equal(c.R, ring[1])
+                offsets, look = (
+                    c.value - fit.details[f"systemic_{k}"],
+                    {"histtype": "step", "color": "black"},
+                )
+                label = "members, with their errors"
+                axes[0].hist(
+                    offsets, 1.5 * edges[::2], weights=members, density=True, label=label, **look
+                )
         axes[0].set(xlabel=r"$v_\mathrm{los}$" + _speed_unit(bins, fit.data), ylabel="$p(v)$")
     return finish(axes[-1], own)
 
@@ -173,6 +220,7 @@ def _draw_radial(
     if truth and name in truth:
         ax.plot(r, truth[name](r) + 0 * r, **style.TRUTH)
     ax.set(xscale="log", xlabel=style.label("r", fit.data), ylabel=style.label(name, fit.data))
+    style.number_short_log_axis(ax.xaxis)
     if name == "anisotropy":
         ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
     elif "dispersion" not in name:
@@ -202,8 +250,8 @@ def _panels(data: Observations) -> list[list[int]]:
     """The constraints that share each panel: profiles of one quantity, from several sources."""
     groups: dict[Any, list[int]] = {}
     for k, c in enumerate(data):
-        binned = isinstance(c, VelocityCounts | VelocityHistogram)
-        groups.setdefault(k if binned else (c.name, str(c.population)), []).append(k)
+        alone = c.individual or isinstance(c, VelocityCounts | VelocityHistogram)
+        groups.setdefault(k if alone else (c.name, str(c.population)), []).append(k)
     return list(groups.values())
 
 
@@ -219,7 +267,7 @@ def summarise(
     groups, draws, r = _panels(fit.data), _draws(fit, chain), _radii(fit)
     for group, ax in zip(groups, left.subplots(len(groups), squeeze=False)[:, 0], strict=True):
         for index in group:
-            _draw(ax, fit, index, draws[index])
+            _draw(ax, fit, chain, index, draws[index])
     curves = _curves(fit, chain, r, 0)
     for name, ax in zip(
         ("density", "mass", "anisotropy"), middle.subplots(3, sharex=True), strict=True

@@ -61,6 +61,7 @@ _QUANTITIES = {
     "distance": ("distance", "kpc"),
     "density": (r"$\rho$", r"$M_\odot$ pc$^{-3}$"),
     "mass": ("$M(<r)$", r"$M_\odot$"),
+    "log_mass": (r"$\log_{10} M(<\frac{4}{3} R_{1/2})$", r"$M_\odot$"),
     "anisotropy": (r"anisotropy, $\beta$", None),
     "tracer_density": ("tracers", "kpc$^{-3}$"),
     "radial_dispersion": (r"$\sigma_r$", _SPEED),
@@ -132,13 +133,14 @@ def show_every_peak(ax: Any) -> None:
     ax.set_ylim(low, np.clip(needed, high, most))
 
 
-def number_short_log_axis(ax: Any) -> None:
-    """Give a logarithmic y axis plain numbers, if it spans too few powers of ten to be read."""
-    low, high = ax.get_ylim()
-    if ax.get_yscale() == "log" and high / low < _FEW_DECADES:
-        ticks = LogLocator(subs=(1, 2, 5)) if high / low > 5 else MaxNLocator(4)
-        ax.yaxis.set(major_locator=ticks, minor_locator=NullLocator())
-        ax.yaxis.set_major_formatter("{x:g}")
+def number_short_log_axis(axis: Any) -> None:
+    """Give a logarithmic x or y axis plain numbers, if it spans too few powers of ten to read."""
+    low, high = axis.get_view_interval()
+    if axis.get_scale() == "log" and high / low < _FEW_DECADES:
+        multiples = (1, 3) if axis.axis_name == "x" else (1, 2, 5)  # labels side by side need room
+        ticks = LogLocator(subs=multiples) if high / low > 5 else MaxNLocator(4)
+        axis.set(major_locator=ticks, minor_locator=NullLocator())
+        axis.set_major_formatter("{x:g}")
 
 
 def some_models(chain: Chain) -> Iterator[Model]:

@@ -128,18 +128,17 @@ class Chain(Report):
         return star_results.membership(self.fit.data, means)
 
     @cached_property
-    def quantiles(self) -> dict[str, Array]:
-        """Of what the printed form leads with."""
+    def measured(self) -> dict[str, Array]:
+        """The draws of what the printed form leads with, if it leads with anything."""
         model = self.fit.model
         measure = model.geometry.measure(self.fit.data, model.distance)
-        if measure is None or not self["chi2"].size:
-            return {}
-        rows = [measure(potential) for potential in self.potentials()]
-        return {key: np.quantile([row[key] for row in rows], QUANTILES) for key in rows[0]}
+        rows = list(map(measure, self.potentials())) if measure else []
+        return {key: np.array([row[key] for row in rows]) for key in (rows[0] if rows else ())}
 
     def _headline(self) -> list[str]:
         model = self.fit.model
-        return model.geometry.headline(self.fit.data, model.distance, self.quantiles)
+        quantiles = {key: np.quantile(x, QUANTILES) for key, x in self.measured.items()}
+        return model.geometry.headline(self.fit.data, model.distance, quantiles)
 
     @property
     def _independent(self) -> bool:

@@ -70,7 +70,8 @@ class SphericalDistribution(SmoothDistribution):
         label = (grid.log_sites - grid.log_sites[0]) / np.ptp(grid.log_sites)
         prior = BROAD if data.individual.any() else NEARLY_ISOTROPIC
         self.shapes = [
-            Shapes(grid.log_sites - np.log(size), label, total, process, prior) for size, total in layers
+            Shapes(grid.log_sites - np.log(size), label, total, process, prior)
+            for size, total in layers
         ]
         self.enclosing = grid.enclosing(_CORE * min(sizes))
         self.own = sum(shapes.size for shapes in self.shapes)

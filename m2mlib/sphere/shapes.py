@@ -47,7 +47,9 @@ BROAD = AnisotropyPrior(-0.2, (-1.0, 2.3), (2.2, 1.8))
 class Shapes:
     """ln(N / normaliser), b and ln κ at `x`, for one population of about `total` stars."""
 
-    def __init__(self, x: Array, label: Array, total: float, process: GaussianProcess, prior: AnisotropyPrior) -> None:
+    def __init__(
+        self, x: Array, label: Array, total: float, process: GaussianProcess, prior: AnisotropyPrior
+    ) -> None:
         (cut, cut_width), (cut_slope, cut_slope_width) = prior.cut, prior.cut_slope
         smooth, one = process.basis(label), np.ones((x.size, 1))
         some = smooth[:, :_ANISOTROPY_TERMS]

@@ -138,7 +138,7 @@ class Sky:
         """The transpose of `sums`, for one population."""
         rings, channels = self.projection.shape
         where = np.append(self.ring * channels + self.channel, self.ring * channels)
-        seen = np.bincount(where, pulls.ravel(), rings * channels).reshape(rings, channels)
+        seen: Any = np.bincount(where, pulls.ravel(), rings * channels).reshape(rings, channels)
         return self.projection.transpose(seen)
 
     def predict(self, sums: Array, distance: float, nuisances: Array) -> tuple[Array, Array, Array]:

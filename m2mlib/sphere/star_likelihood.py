@@ -113,11 +113,12 @@ class StarLikelihood:
         at_stars = self.interpolation @ amplitudes
 
         v = (c.value[self.near] - parameters[SYSTEMIC])[:, None]
-        pairs, slopes = 0.0, 0.0
+        pairs, slopes = np.zeros((2, *self.precisions.shape))
         for offset in v - self.centres, v + self.centres:
             scaled = offset * self.precisions
             gaussians = self.heights * np.exp(-0.5 * offset * scaled)
-            pairs, slopes = pairs + gaussians, slopes + gaussians * scaled
+            pairs += gaussians
+            slopes += gaussians * scaled
         member = np.zeros(len(c))
         # The fitted sum can dip below zero in the far wings, where the model has next to no stars.
         member[self.near] = np.maximum(np.vecdot(at_stars, pairs), 0)

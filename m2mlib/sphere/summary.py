@@ -39,7 +39,8 @@ def measure(data: Observations, distance: float) -> Callable[[Any], dict[str, fl
     return measured
 
 
-def _interval(low: float, middle: float, high: float, form: str, unit: str = "") -> str:
+def _interval(quantiles: Array, form: str, unit: str = "") -> str:
+    low, middle, high = quantiles
     return f"{middle:{form}}{unit} (68%: {low:{form}} to {high:{form}})"
 
 
@@ -47,10 +48,11 @@ def _resolved(
     where: str, mass: Array, radius: float, likelihood: DispersionLikelihood
 ) -> list[str]:
     dispersions = likelihood.quantile([0.16, 0.5, 0.84])
+    wolf = scales.wolf_mass(radius, dispersions)
     return [
-        f"Mass within {where}: {_interval(*mass[1:-1], '.3g', ' Msun')}.",
-        f"Wolf's estimate of that mass: {_interval(*scales.wolf_mass(radius, dispersions), '.3g', ' Msun')}, "
-        f"from a dispersion of {_interval(*dispersions, '.2f', ' km/s')}.",
+        f"Mass within {where}: {_interval(mass[1:-1], '.3g', ' Msun')}.",
+        f"Wolf's estimate of that mass: {_interval(wolf, '.3g', ' Msun')}, "
+        f"from a dispersion of {_interval(dispersions, '.2f', ' km/s')}.",
     ]
 
 
@@ -63,10 +65,10 @@ def _unresolved(
         "The dispersion is not resolved, since the errors alone could explain the velocities. So "
         "the mass is only an upper limit.",
         f"Mass within {where}: below {mass[-1]:.3g} Msun (95%), with the priors listed below.",
-        f"That limit depends on the prior. Wolf's estimate is below {scales.wolf_mass(radius, flat):.3g} "
-        f"Msun (σ < {flat:.2g} km/s) with a prior that is flat in σ, but below "
-        f"{scales.wolf_mass(radius, logarithmic):.3g} Msun (σ < {logarithmic:.2g} km/s) with one that "
-        "is flat in ln σ.",
+        "That limit depends on the prior. Wolf's estimate is below "
+        f"{scales.wolf_mass(radius, flat):.3g} Msun (σ < {flat:.2g} km/s) with a prior that is "
+        f"flat in σ, but below {scales.wolf_mass(radius, logarithmic):.3g} Msun (σ < "
+        f"{logarithmic:.2g} km/s) with one that is flat in ln σ.",
     ]
 
 
@@ -83,7 +85,7 @@ def headline(data: Observations, distance: float, quantiles: Mapping[str, Array]
     if "log_j" in quantiles:
         log_j = quantiles["log_j"]
         value = (
-            _interval(*log_j[1:-1], ".2f")
+            _interval(log_j[1:-1], ".2f")
             if likelihood.is_resolved
             else f"below {log_j[-1]:.2f} (95%)"
         )
