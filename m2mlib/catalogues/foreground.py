@@ -79,7 +79,12 @@ def _separated(stars: StarSample, half_light_radius: float, stated: float | None
     for row in range(len(stars.velocity)):
         velocities, which = component(stars, row, log_odds + evidence.sum(axis=0))
         if which.size:
-            peak = peaks.find_peak(velocities, None if row else stated, along_the_sight=not row)
+            peak = peaks.find_peak(
+                velocities,
+                None if row else stated,
+                along_the_sight=not row,
+                small=half_light_radius < _LARGEST_DWARF,
+            )
             if peak.parameters.size > CLEAN:
                 evidence[row] = _log_ratio(stars, row, peak.parameters)
                 along, constant = along if row else peak, peak.parameters[LOG_ODDS]

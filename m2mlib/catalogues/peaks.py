@@ -28,8 +28,8 @@ _MOST_SEARCHED, _MOST_FITTED = 2000, 20_000  # stars, beyond which an even selec
 # some of the stars must be farther out than any wing, or many must be well beyond the peak.
 _FAR, _FEWEST_FAR = 7.0, 0.003  # in observed dispersions, and as a share of the stars
 _WELL_BEYOND, _MANY = 4.0, 0.1
-_FOREGROUND_COST = 3.0  # in ln of the evidence, for a foreground's six parameters
-CLEAR = 10.0  # a gain in ln of the likelihood that chance does not give, after a search
+_WEAK = 3.0  # a gain in ln of the likelihood that just pays for a foreground's six parameters
+CLEAR = 10.0  # one that chance does not give, even after a search
 HOTTEST_DWARF = 25.0  # km/s; a list with a larger dispersion is more likely to be all foreground
 _LEAST_SECOND_PEAK = 0.03  # of the members; a smaller one may be their own wing, and does no harm
 _FEWEST_IN_PEAK = 2.5
@@ -167,15 +167,21 @@ def _share_beyond(stars: Velocities, peak: Peak, dispersions: float) -> float:
     return float(np.average(far, weights=stars.weight))
 
 
-def find_peak(stars: Velocities, stated: float | None, *, along_the_sight: bool) -> Peak:
+def find_peak(
+    stars: Velocities, stated: float | None, *, along_the_sight: bool, small: bool
+) -> Peak:
     """The system's peak, with a foreground if the stars show one.
 
-    It is the peak near a `stated` velocity, or else the one that best follows the light.
+    It is the peak near a `stated` velocity, or else the one that best follows the light. A weak
+    peak is believed only if the stars cannot all be members: they are too hot along the line of
+    sight for a `small` system.
     """
     searched = stars.at_most(_MOST_SEARCHED)
     chosen = clean = clean_peak(searched)
     observed = np.hypot(np.exp(clean.parameters[LOG_DISPERSION]), np.median(stars.error))
-    if stated is None:
+    if observed < _LEAST_WIDTH / 2 and not _share_beyond(stars, clean, _WELL_BEYOND):
+        trials = []  # the stars are colder than any foreground
+    elif stated is None:
         likeliest = np.argsort(-searched.log_odds, kind="stable")[:_MOST_TRIAL_VELOCITIES]
         trials = _trial_peaks(searched, searched.value[likeliest])
         trials.append(np.append(clean.parameters[:LOG_ODDS], 2.0))
@@ -192,7 +198,8 @@ def find_peak(stars: Velocities, stated: float | None, *, along_the_sight: bool)
         insisted = stated is not None and (
             abs(stated - clean.parameters[SYSTEMIC]) > 2 * observed or observed > HOTTEST_DWARF
         )
-        if insisted or best.log_evidence - _FOREGROUND_COST > clean.log_evidence:
+        too_hot = along_the_sight and small and observed > HOTTEST_DWARF
+        if insisted or best.log_evidence - clean.log_evidence > (_WEAK if too_hot else CLEAR):
             chosen = best
     return chosen if searched.value.size == stars.value.size else refitted(stars, chosen)
 

@@ -79,7 +79,7 @@ def _input_caveats(model: Model, data: Observations, *, by_steps: bool) -> list[
 
 
 def _levels_off(c: Constraint) -> bool:
-    """Whether ln of a density clearly makes under a twentieth of its fall in the outer third.
+    """Whether ln of a density clearly makes under a tenth of its fall in the outer third.
 
     An exponential makes a third of it there, and a thin disc with a thick one about a fifth.
     """
@@ -91,7 +91,7 @@ def _levels_off(c: Constraint) -> bool:
     (slope, _), covariance = np.polyfit(heights[outer], logarithm, 1, w=precision, cov="unscaled")
     outer_fall = (np.sqrt(covariance[0, 0]) - slope) * heights.max() / 3
     whole_fall = np.log(c.value.max()) - logarithm.mean()
-    return bool(whole_fall > 0.5 and outer_fall < whole_fall / 20)
+    return bool(whole_fall > 0.5 and outer_fall < whole_fall / 10)
 
 
 def _channels(constraint: Constraint) -> list[Channel]:

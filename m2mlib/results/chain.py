@@ -213,6 +213,5 @@ class Chain(Report):
             self.fit._weights_note(),
             *diagnosis.prior_notes(self.settings, self.narrowing),
             *[diagnosis.FROM_THE_START] * (not self.fit.at_mode),
-            *self.notes,
-            *diagnosis.warning_lines(self.fit.data, self.caveats),
+            *diagnosis.closing_lines(self.fit.data, self.notes, self.caveats),
         ]

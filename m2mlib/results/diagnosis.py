@@ -168,7 +168,8 @@ def prior_notes(settings: Mapping[str, Any], narrowing: Mapping[str, float]) -> 
     return notes
 
 
-def warning_lines(data: Observations, caveats: Iterable[str]) -> list[str]:
-    """The warnings of a result, after any that were given when its data were read."""
+def closing_lines(data: Observations, notes: Iterable[str], caveats: Iterable[str]) -> list[str]:
+    """A result's notes and then its warnings, each after those from the reading of its data."""
+    notes = [*(note for source in data.provenance for note in source.notes), *notes]
     from_reading = [warning for source in data.provenance for warning in source.warnings]
-    return [f"WARNING: {warning}" for warning in (*from_reading, *caveats)]
+    return [*notes, *(f"WARNING: {warning}" for warning in (*from_reading, *caveats))]

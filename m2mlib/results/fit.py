@@ -126,6 +126,5 @@ class Fit(Report):
             self._weights_note(),
             *diagnosis.prior_notes(self.settings, self.narrowing),
             *[diagnosis.FROM_THE_START] * (not self.at_mode),
-            *self.notes,
-            *diagnosis.warning_lines(self.data, self.caveats),
+            *diagnosis.closing_lines(self.data, self.notes, self.caveats),
         ]

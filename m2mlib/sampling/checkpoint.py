@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ..results import diagnosis, encoding, storage
+from ..results import diagnosis, earlier, encoding, storage
 from ..results.chain import Chain
 from ..results.fit import Fit
 from ..results.loading import revived
@@ -87,15 +87,8 @@ class Checkpoint:
 
 def _asks_the_same(old: Fit, new: Fit) -> bool:
     """Whether two fits have the same measurements, parameters and free parameters."""
-
-    def question(fit: Fit) -> tuple[Any, ...]:
-        return (
-            encoding.as_formerly(fit.data),
-            list(fit.start.parameters),
-            list(fit.settings["free"]),
-        )
-
-    return encoding.digest(question(old)) == encoding.digest(question(new))
+    names = [(list(fit.start.parameters), list(fit.settings["free"])) for fit in (old, new)]
+    return names[0] == names[1] and earlier.same_measurements(old.data, new.data)
 
 
 def _was_untuned_by_steps(fit: Fit) -> bool:
@@ -108,7 +101,9 @@ def _assumes_the_same(old: Fit, new: Fit) -> bool:
 
     def assumptions(fit: Fit) -> tuple[Any, ...]:
         settings = fit.settings
-        fixed = {k: x for k, x in fit.start.parameters.items() if k not in settings["free"]}
+        # A list of stars now brings its distance, which was left at 0 unless it was given again.
+        held = {k for k, x in old.start.parameters.items() if x or k not in old.start.observer}
+        fixed = {k: x for k, x in fit.start.parameters.items() if k in held - {*settings["free"]}}
         stated = {
             k: p for k, p in settings["priors"].items() if k not in settings["automatic_priors"]
         }

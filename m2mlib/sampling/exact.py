@@ -127,7 +127,9 @@ class _Run:
                 found = workers.run(nuts, jobs)
             tick(chains * (warmup + end - first))
         joined = zip(self.draws, zip(*found, strict=True), strict=True)
-        self.draws = Draws(*(np.hstack([old[:, :first], np.array(new)]) for old, new in joined))
+        # A round that was cut short is run again. Rounding may change it, so its old draws stay.
+        kept = self.length - first
+        self.draws = Draws(*(np.hstack([old, np.array(new)[:, kept:]]) for old, new in joined))
 
     def chain(self, length: int) -> Chain:
         """The first `length` draws, without particles."""

@@ -98,7 +98,7 @@ def sample(
     for_gibbs = proposals, updates, steps, scheme, windows, ramp
     if fit.at_mode and any(option is not None for option in for_gibbs):
         fit = _redone_step_by_step(fit, progress)
-    if fit.at_mode and _is_sparse(fit.data) and not (saver and saver.holds_resampled_draws()):
+    if fit.at_mode and _needs_the_exact_sampler(fit.data, saver):
         return sample_exactly(
             fit,
             free=free,
@@ -148,10 +148,12 @@ def sample(
     return chain
 
 
-def _is_sparse(data: Observations) -> bool:
+def _needs_the_exact_sampler(data: Observations, saver: Checkpoint | None) -> bool:
     """Whether the likelihood is too far from a Gaussian for refits to resampled data to serve."""
     counted = sum(c.value.sum() for c in data if c.counted and c.per_star)
-    return bool(data.individual.any()) or 0 < counted < _FEWEST_TO_RESAMPLE
+    if 0 < counted < _FEWEST_TO_RESAMPLE and not data.individual.any():
+        return not (saver and saver.holds_resampled_draws())
+    return bool(data.individual.any())
 
 
 def _with_priors_checked(chain: Chain) -> Chain:

@@ -36,6 +36,7 @@ _BEYOND_THE_DATA = 6  # and in the farthest point's radius, since stars beyond i
 _CORE = 0.06  # in half-light radii; too little of the stars' mass is within to say how it lies
 _SETTLING = 14  # rounds of making the stars' gravity theirs; each cuts the mismatch threefold
 _SETTLING_WITH_GRADIENT = 5  # the same, where each round has to be differentiated too
+_MOST_AT_TOP_SPEED = 0.004  # a Gaussian has this share there at twice the grid's dispersion
 _AMPLITUDE_BREADTH = 5.0  # a factor: the width of the prior that single stars give a mass
 
 
@@ -185,13 +186,13 @@ class SphericalDistribution(SmoothDistribution):
         if any(term.self_gravitating for term in terms):
             levels, own = gravity(terms, self.sites(observer))
         rounds, shares = self._rounds(levels, own, shapes)
-        masses = np.array([each.mass for each in rounds[-1].found])
+        masses: Array = np.array([each.mass for each in rounds[-1].found])
 
         _, sky_nuisances, *star_nuisances = np.split(coefficients, self.ends[:-1])
         sums = self.sky.sums(masses.reshape(-1, *self.grid.shape))
         profiles, by_sums, slopes = self.sky.predict(sums, distance, sky_nuisances)
         chi2, by_profiles = self.profiles.pull(profiles)
-        by_masses = np.array([self.sky.pull_masses(by_profiles * each) for each in by_sums])
+        by_masses: Array = np.array([self.sky.pull_masses(by_profiles * each) for each in by_sums])
         by_nuisances = [slopes @ by_profiles]
         predicted = np.empty(self.data.size)
         predicted[~self.data.individual] = profiles
@@ -206,6 +207,8 @@ class SphericalDistribution(SmoothDistribution):
             by_masses += by_their_masses
             by_nuisances.append(by_their_nuisances)
         if stars:
+            penalty, by_penalised_masses = self._beyond_the_grid(masses)
+            chi2, by_masses = chi2 + penalty, by_masses + by_penalised_masses
             predicted[self.data.individual] = np.hstack(
                 [x.likelihood.value for x in stars.values()]
             )
@@ -231,6 +234,21 @@ class SphericalDistribution(SmoothDistribution):
             by_own_levels,
             partial(self._details, stars),
         )
+
+    def _beyond_the_grid(self, masses: Array) -> tuple[float, Array]:
+        """A χ² that rules out models whose stars are too fast for the grid, and its gradient.
+
+        Such a model loses its fast stars, and the slow rest can imitate a far lighter system. The
+        χ² is (s / s₀)², where s is the share of the stars at the grid's highest speed. The gradient
+        is that of -χ²/2 by the masses.
+        """
+        fastest = np.zeros(self.grid.shape)
+        fastest[:, -1] = 1
+        fastest, total = fastest.reshape(masses.shape[1:]), masses.sum() + 1e-290
+        share = np.sum(masses * fastest) / total
+        return (share / _MOST_AT_TOP_SPEED) ** 2, (
+            share - fastest
+        ) * share / total / _MOST_AT_TOP_SPEED**2
 
     def _details(self, stars: dict[int, Evaluation]) -> dict[str, Array]:
         details = {}

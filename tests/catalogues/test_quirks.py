@@ -188,3 +188,11 @@ def test_a_catalogue_says_what_it_read_and_names_an_error_that_it_did_not():
         catalogues.read(table)
     named = catalogues.read(table, columns={"parallax_error": "plx_std"})
     assert named.covariance == pytest.approx(clean.covariance)
+
+
+@pytest.mark.parametrize(("value", "error"), [(999.9, 999.9), (99.99, 99.99), (-99.0, 1.0)])
+def test_a_stand_in_for_a_radial_velocity_is_not_one(value, error):
+    table = catalogues.mock(60, radial_fraction=1, rng=1)
+    table["radial_velocity"][::3], table["radial_velocity_error"][::3] = value, error
+    stars = catalogues.read(table, min_parallax_over_error=0)
+    assert np.array_equal(stars.has_radial_velocity, np.arange(60) % 3 > 0)

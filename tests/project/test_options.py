@@ -84,7 +84,7 @@ def test_a_table_of_photometry_borrows_only_the_names_and_units_that_it_needs(he
         units={"x": "arcmin"},
         distance=80,
     )
-    assert pytest.approx(sphere.from_stars(x, y, v_los=v, distance=80)[0].R) == found[0].R
+    assert pytest.approx(sphere.from_stars(x, y, v_los=v, photometry=(x, y))[0].R) == found[0].R
 
 
 @pytest.mark.parametrize("axis", ["z", "R"])

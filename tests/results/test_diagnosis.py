@@ -116,3 +116,14 @@ def test_a_chain_says_which_chi2_it_holds(default_fit, small_fit):
         text = repr(m2m.sample(small_fit, draws=2, warmup=0, rng=1))
     assert "with particle noise" in text
     assert "depend on its start" in text
+
+
+def test_a_disc_with_a_flat_background_is_warned_of():
+    z = np.linspace(-0.8, 0.8, 33)
+    density, kernel = np.exp(-0.5 * (z / 0.2) ** 2) + 0.3, {"kernel": m2m.TopHat(0.05)}
+    data = m2m.Observations(
+        [m2m.Density(z, density, density / 50, **kernel), m2m.MeanV2(z, 225 + 0 * z, 40, **kernel)]
+    )
+    with pytest.warns(m2m.ReliabilityWarning) as caught:
+        m2m.schwarzschild.fit(m2m.Model.guess(data, n=400, rng=1), data, free=["omega"])
+    assert any("levels off" in str(each.message) for each in caught)

@@ -77,7 +77,7 @@ def halo_fit(data):
 @pytest.fixture(scope="module")
 def dwarf():
     (x, y, _), (*_, v) = known.stars(150, 1)
-    return halo_fit(sphere.from_stars(x, y, v_los=v))
+    return halo_fit(sphere.from_stars(x, y, v_los=v, fair_sample=True))
 
 
 def test_a_halos_degeneracy_is_a_line_and_no_warning(dwarf):
@@ -88,7 +88,11 @@ def test_a_halos_degeneracy_is_a_line_and_no_warning(dwarf):
 def test_a_mass_that_is_not_measured_is_one_warning():
     (x, y, _), (*_, v) = known.stars(40, 1)
     data = sphere.from_stars(
-        x, y, v_los=v + np.random.default_rng(1).normal(0, 60, 40), v_los_error=60
+        x,
+        y,
+        v_los=v + np.random.default_rng(1).normal(0, 60, 40),
+        v_los_error=60,
+        half_light_radius=0.25,
     )
     with pytest.warns(m2m.ReliabilityWarning, match="cannot measure the mass within"):
         assert len(halo_fit(data).caveats) == 1

@@ -104,12 +104,16 @@ def test_radii_that_cannot_be_in_kpc_need_their_unit(scale, message):
     assert m2m.Observations.read(table, units={"R": "pc", "sigma_los": "km/s"}).physical
 
 
-@pytest.mark.parametrize(("axis", "unit"), [("R", "pc"), ("R", "arcmin"), ("z", "pc")])
+@pytest.mark.parametrize(
+    ("axis", "unit"), [("R", "pc"), ("R", "arcmin"), ("z", "pc"), ("z", "kpc")]
+)
 def test_a_table_with_no_unit_beside_one_that_has_it_is_refused(axis, unit):
     x = np.arange(1.0, 9)
     bare = {axis: x, "density": 1 / x, "density_error": 0.1 / x}
     other = "sigma_los" if axis == "R" else "sigma_z"
     stated = {f"{axis} ({unit})": x, f"{other} (km/s)": 5 + 0 * x, f"e_{other}": 1 + 0 * x}
+    if unit == "kpc":
+        bare[axis] = 1e3 * x
     with pytest.raises(ValueError, match=f"{axis} has no unit in the table.* it is in {unit}"):
         joined(bare, stated)
     if unit == "pc":
@@ -171,3 +175,12 @@ def test_populations_that_cannot_be_matched_are_named():
         joined(density, speeds[:2])
     named = m2m.Observations.read(speeds[2:])[0].with_population("poor")
     assert m2m.Observations([*m2m.Observations.read(density), named])[2].population == 1
+
+
+def test_populations_that_are_numbered_differently_are_warned_of():
+    density, speeds = joined(*cluster())
+    data = m2m.Observations(
+        [density, density.with_population(1), speeds.with_population(1), speeds.with_population(2)]
+    )
+    with pytest.warns(m2m.ReliabilityWarning, match="Population 0 has a density but no velocities"):
+        known.mass_of(data, mass=MASS, radius=RADIUS)

@@ -1,4 +1,4 @@
-"""From single stars to counts, and from those to a mass."""
+"""From a clean sample of stars to a mass."""
 
 import re
 import warnings
@@ -17,10 +17,11 @@ from . import known
 from .known import mass_of
 
 (X, Y, Z), (VX, VY, VZ) = known.stars(1000, 3)
+pytestmark = pytest.mark.filterwarnings("ignore:The stars with velocities stand in")
 ARCMIN = u.arcmin * 10800 / np.pi
 
 
-def test_every_way_in_gives_the_same_counts(tmp_path):
+def test_every_way_in_gives_the_same_data(tmp_path):
     plain = sphere.from_stars(X, Y, v_los=VZ, v_los_error=2.0, distance=80)
     table = Table(
         {
@@ -43,9 +44,11 @@ def test_every_way_in_gives_the_same_counts(tmp_path):
             {"x": X, "y": Y, "vz": VZ}, v_los_error=2, photometry=(X, Y), distance=80
         ),
     ):
-        assert np.abs(other.value - plain.value).sum() < 10  # a few stars on an edge
-        assert other[1].velocity_errors == pytest.approx([2])
-        assert pytest.approx(plain.R) == other.R
+        ours, theirs = (each[1].value - np.mean(each[1].value) for each in (plain, other))
+        assert theirs == pytest.approx(ours, abs=0.3)  # but for the perspective of 111 km/s
+        assert other[1].error == pytest.approx(2)
+        assert pytest.approx(plain[1].R) == other[1].R
+        assert other[0].value.sum() == plain[0].value.sum()
 
 
 def test_perspective_is_removed_on_the_real_sky():
@@ -58,7 +61,9 @@ def test_perspective_is_removed_on_the_real_sky():
     velocity = frame @ np.array([VX + 300, VY - 200, VZ + 400])[:, near] * u.km / u.s
     sky = SkyCoord(CartesianRepresentation(position, differentials=CartesianDifferential(velocity)))
     with warnings.catch_warnings(action="error"):
-        seen = sphere.from_stars(SkyCoord(sky.galactic), centre=centre, distance=10)
+        seen = sphere.from_stars(
+            SkyCoord(sky.galactic), centre=centre, distance=10, fair_sample=True
+        )
     still = sphere.from_stars(X[near], Y[near], v_los=VZ[near], v_x=VX[near], v_y=VY[near])
     mass, error = mass_of(seen)
     assert mass == pytest.approx(mass_of(still)[0], abs=2.5 * error)
@@ -70,7 +75,7 @@ def test_missing_velocities_membership_and_a_square_field():
     inside = np.maximum(np.abs(X), np.abs(Y)) < 2
     field = np.append(x, X[inside]), np.append(y, Y[inside])
     stars, along = sphere.from_stars(X, Y, v_los=v, membership=member, photometry=field)
-    assert along.value.sum() == pytest.approx(400, abs=3)
+    assert along.weight.sum() == pytest.approx(400, abs=3)
     assert 1.75 < (stars.R + stars.kernel.reach).max() < 2.02
 
 
@@ -129,12 +134,16 @@ def test_an_outlier_a_background_and_a_selection_leave_the_mass():
     assert chosen == pytest.approx(2e7, abs=3 * wider)
 
 
-def test_particles_give_the_same_mass_from_stars_with_large_errors():
-    errors = np.geomspace(1, 12, 1000)
-    v = VZ + errors * np.random.default_rng(4).normal(size=1000)
-    data = sphere.from_stars(X, Y, v_los=v, v_los_error=errors)
+@pytest.mark.parametrize(("count", "constraints"), [(1000, 2), (3000, 6)])
+def test_both_solvers_give_one_mass_from_single_or_counted_stars_with_large_errors(
+    count, constraints
+):
+    (x, y, _), (*_, v) = known.stars(count, 3)
+    errors = np.geomspace(1, 60, count)
+    v = np.random.default_rng(4).normal(v, errors)
+    data = sphere.from_stars(x, y, v_los=v, v_los_error=errors)
     mass, error = mass_of(data)
-    assert len(data) == 4 and mass == pytest.approx(2e7, abs=3 * error)
+    assert len(data) == constraints and mass == pytest.approx(2e7, abs=3 * error)
     assert mass_of(data, m2m)[0] == pytest.approx(mass, abs=error / 2)
     with pytest.raises(ValueError, match="own likelihood"):
         m2m.fit(m2m.Model.guess(data, n=100), data, steps=10)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import m2mlib as m2m
+from benchmarks import faint_mocks
 from m2mlib import sphere
 from m2mlib.results.encoding import alike
 
@@ -100,14 +101,21 @@ def every_kind():
     return m2m.Observations(constraints, physical=True)
 
 
+def single():
+    stars = faint_mocks.mock(1, count=30, foreground=0.6).stars
+    return sphere.from_stars(**stars, half_light_radius_error=stars["half_light_radius"] / 10)
+
+
 def counted():
-    (x, y, _), (vx, vy, vz) = known.stars(300, 1)
+    (x, y, _), (vx, vy, vz) = known.stars(900, 1)
     motions = {"v_x": vx, "v_y": vy, "v_x_error": 0, "v_y_error": 0}
-    return sphere.from_stars(x, y, v_los=vz, v_los_error=np.linspace(0, 8, 300), **motions)
+    return sphere.from_stars(
+        x, y, v_los=vz, v_los_error=np.linspace(0, 8, 900), fair_sample=True, **motions
+    )
 
 
 @pytest.mark.parametrize("ending", [".csv", ".ecsv", ".fits", ".vot"])
-@pytest.mark.parametrize("make", [every_kind, counted])
+@pytest.mark.parametrize("make", [every_kind, counted, single])
 def test_a_written_table_is_read_back(make, ending, tmp_path):
     data = make()
     data.write(tmp_path / f"t{ending}")
@@ -132,4 +140,29 @@ def test_the_files_of_the_first_format_with_spheres_still_open_and_resume(tmp_pa
     options = {"chains": 1, "warmup": chain.settings["warmup"], "checkpoint": path}
     again = m2m.schwarzschild.sample(chain.fit, draws=2, **options)
     assert np.array_equal(again["chi2"], chain["chi2"])
-    assert m2m.schwarzschild.sample(chain.fit, draws=3, **options)["chi2"].shape == (1, 3)
+    longer = m2m.schwarzschild.sample(chain.fit, draws=3, **options)["chi2"]
+    assert longer.shape == (1, 3) and np.array_equal(longer[:, :2], chain["chi2"])
+
+
+@pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["stars", "profiles"])
+def test_a_script_of_release_1_1_goes_on_with_its_checkpoint(kind, tmp_path):
+    """These files are what this very script left, in that release."""
+    if kind == "stars":  # which were then counted in bins, and resampled
+        (x, y, _), (*_, v) = known.stars(150, 1)
+        data = sphere.from_stars(x, y, v_los=v, v_los_error=1.0, distance=80, fair_sample=True)
+        solver, potential, free = m2m, sphere.NFW(0.1, 0.5, 0.5), ["scale_density", "scale_radius"]
+    else:  # which then had no background
+        data, solver = known.profiles(points=6), m2m.schwarzschild
+        potential, free = sphere.Plummer(2e5, 0.003), ["stellar_mass"]
+    path = shutil.copy(FILES / f"{kind}_checkpoint_format_2.nc", tmp_path)
+    saved = m2m.load(path)
+    fit = solver.fit(m2m.Model.guess(data, potential=potential, n=60, rng=1), data, free=free)
+    options = {"chains": 1, "rng": 1, "warmup": saved.settings["warmup"], "checkpoint": path}
+    other = solver.fit(fit.start, data, free=free, weight_prior=m2m.GaussianProcess(amplitude=2))
+    with pytest.raises(ValueError, match="was made with different"):
+        solver.sample(other, draws=3, **options)
+    with pytest.warns(m2m.ReliabilityWarning, match="from an earlier release"):
+        chain = solver.sample(fit, draws=3, **options)
+    assert chain[free[0]][:, :2] == pytest.approx(saved[free[0]], rel=1e-12)
+    assert chain[free[0]].shape == (1, 3)
