@@ -1,4 +1,4 @@
-"""The paper's mock, its starting particles, and real data: F dwarfs, M4 and Sculptor."""
+"""The paper's mock, its starting particles, and real data: F dwarfs, M4 and two dwarfs."""
 
 from pathlib import Path
 from typing import Any
@@ -96,12 +96,27 @@ def m4() -> Observations:
 
 
 def sculptor() -> Observations:
-    """The Sculptor dwarf galaxy at 86 kpc, as `sphere.from_stars` counts its stars.
+    """The Sculptor dwarf galaxy at 86 kpc, as counts of its stars in rings and in bins of speed.
 
     The velocities are from Walker, Mateo & Olszewski (2009). They, the photometric sample and the
     membership probabilities are as distributed with GravSphere (Read, Walker & Steger 2019).
     """
     return Observations.read(_FOLDER / "sculptor.ecsv")
+
+
+def coma_berenices() -> Any:
+    """The stars toward the Coma Berenices dwarf galaxy that have Keck velocities, members or not.
+
+    They are from Geha et al. (2026, arXiv:2602.10200).
+
+    Returns
+    -------
+    astropy.table.Table
+        For `sphere.from_stars`, with the columns ra, dec, v_los, v_los_error and variable.
+    """
+    from astropy.table import Table
+
+    return Table.read(_FOLDER / "coma_berenices.ecsv")
 
 
 def hipparcos_velocities() -> Observations:

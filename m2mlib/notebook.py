@@ -17,6 +17,7 @@ from IPython.display import Image, display
 from . import checks
 from .checks import ConvergenceWarning, ReliabilityWarning
 from .exercises import verdict
+from .model.units import unit_of
 from .plot.style import STYLE
 from .results.chain import TOO_SHORT
 from .results.report import text_table
@@ -42,10 +43,32 @@ def _names(name: str, value: Any) -> list[str]:
     return list(names)
 
 
+def _length(name: str, value: Any) -> Any:
+    """A number, or a Quantity from text such as "19.5 pc" or "2.9 arcmin"."""
+    if not isinstance(value, str):
+        return checks.positive(name, value, or_zero=True) if unit_of(value) is None else value
+    from astropy.units import Quantity
+
+    try:
+        quantity = Quantity(value)
+    except (TypeError, ValueError):
+        raise ValueError(f'{name} must be a number or like "19.5 pc", but is {value!r}.') from None
+    return quantity if unit_of(quantity) else float(quantity)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, but is {value!r}.")
+    return value
+
+
 _RULES: dict[str, Callable[[str, Any], Any]] = {
     "count": checks.count,
     "seed": partial(checks.count, least=0),
     "positive": checks.positive,
+    "number": checks.number,
+    "length": _length,
+    "flag": _flag,
     "text": _text,
     "dict": _mapping,
     "names": _names,
@@ -96,15 +119,16 @@ class Run:
         """Print rows of (quantity, our result, the value to compare with) and save them as JSON."""
         print(text_table([["quantity", "this run", beside], *map(list, rows)]))
         record = {"parameters": self.parameters, "results": {row[0]: row[1] for row in rows}}
-        text = json.dumps(record, indent=1, ensure_ascii=False)
+        text = json.dumps(record, indent=1, ensure_ascii=False, default=str)
         self.path("results.json").write_text(text, encoding="utf-8")
 
 
 def start(name: str, namespace: dict[str, Any], /, **rules: str | tuple[str, ...]) -> Run:
     """Check a notebook's parameters, found in `namespace`, before any work is done.
 
-    Each rule is "count", "seed", "positive", "text", "dict", "names" or a tuple of choices, and a
-    final "?" also allows None. `seed` and `output_dir` are always parameters.
+    Each rule is "count", "seed", "positive", "number", "length", "flag", "text", "dict", "names"
+    or a tuple of choices, and a final "?" also allows None. `seed` and `output_dir` are always
+    parameters.
 
     The result has `show(figure, name)` to save and show a figure, `path(filename)` for other files,
     `report(rows)` for the table of results, and `check(function)` for an exercise. Within

@@ -8,14 +8,13 @@ each set of single stars.
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
 
 from ..checks import Array
-from ..compiled import labelled
-from ..compiled.labelled import LEVEL, ROWS, Nodes, Weighed
+from ..compiled.labelled import Nodes
 from ..model.distributions import Misfit, SmoothDistribution, Trails
 from ..model.model import Model
 from ..model.observations import Observations
@@ -24,33 +23,24 @@ from ..model.units import G
 from . import lattice, scales
 from .custom_potentials import with_stars
 from .grid import RADIAL_STEP, Grid
+from .grid_masses import GridMasses, OwnGravity
 from .orbits import Orbits
 from .shapes import BROAD, NEARLY_ISOTROPIC, Shapes
 from .sky import Sky, background_note, has_background, initial_background
 from .star_likelihood import Evaluation, StarLikelihood, nuisance_scales
-from .tables import gravity, pull_circular, tables_of, weighed
+from .tables import gravity, tables_of, weighed
 from .trails import SphericalTrails
 
 _INNERMOST, _OUTERMOST = 0.03, 40  # the grid's least reach, in half-light radii
 _BEYOND_THE_DATA = 6  # and in the farthest point's radius, since stars beyond it are in its sight
 _CORE = 0.06  # in half-light radii; too little of the stars' mass is within to say how it lies
 _SETTLING = 14  # rounds of making the stars' gravity theirs; each cuts the mismatch threefold
-_SETTLING_WITH_GRADIENT = 5  # the same, where each round has to be differentiated too
-_MOST_AT_TOP_SPEED = 0.004  # a Gaussian has this share there at twice the grid's dispersion
 _AMPLITUDE_BREADTH = 5.0  # a factor: the width of the prior that single stars give a mass
 
 
 def _span(c: Any) -> tuple[float, float]:
     """The least and the greatest radius at which a constraint needs the model."""
     return c.member_radii if c.individual else (c.R.min(), np.max(c.R + c.kernel.reach))
-
-
-class _Round(NamedTuple):
-    """One evaluation of f, at the squared circular speeds `circular2`, for each population."""
-
-    circular2: Array
-    tables: list[Array]
-    found: list[Weighed]
 
 
 class SphericalDistribution(SmoothDistribution):
@@ -184,15 +174,16 @@ class SphericalDistribution(SmoothDistribution):
         distance, shapes = observer["distance"], self.shapes_at(coefficients)
         own = None
         if any(term.self_gravitating for term in terms):
-            levels, own = gravity(terms, self.sites(observer))
-        rounds, shares = self._rounds(levels, own, shapes)
-        masses: Array = np.array([each.mass for each in rounds[-1].found])
+            levels, own_levels = gravity(terms, self.sites(observer))
+            own = OwnGravity(own_levels, self._plummer_shares, self.enclosing)
+        on_grid = GridMasses(self.grid, [values for values, _ in shapes], levels, own)
+        masses = on_grid.masses
 
         _, sky_nuisances, *star_nuisances = np.split(coefficients, self.ends[:-1])
         sums = self.sky.sums(masses.reshape(-1, *self.grid.shape))
         profiles, by_sums, slopes = self.sky.predict(sums, distance, sky_nuisances)
         chi2, by_profiles = self.profiles.pull(profiles)
-        by_masses: Array = np.array([self.sky.pull_masses(by_profiles * each) for each in by_sums])
+        by_masses = np.array([self.sky.pull_masses(by_profiles * each) for each in by_sums])
         by_nuisances = [slopes @ by_profiles]
         predicted = np.empty(self.data.size)
         predicted[~self.data.individual] = profiles
@@ -207,13 +198,14 @@ class SphericalDistribution(SmoothDistribution):
             by_masses += by_their_masses
             by_nuisances.append(by_their_nuisances)
         if stars:
-            penalty, by_penalised_masses = self._beyond_the_grid(masses)
-            chi2, by_masses = chi2 + penalty, by_masses + by_penalised_masses
+            penalty, by_penalised_masses = on_grid.too_fast()
+            chi2 += penalty
+            by_masses += by_penalised_masses
             predicted[self.data.individual] = np.hstack(
                 [x.likelihood.value for x in stars.values()]
             )
 
-        by_levels, by_own_levels, by_shapes = self._differentiate(rounds, shares, own, by_masses)
+        by_levels, by_own_levels, by_shapes = on_grid.gradients(by_masses)
         by_f = [
             gradient.ravel() @ shape_slopes.reshape(gradient.size, -1)
             for gradient, (_, shape_slopes) in zip(by_shapes, shapes, strict=True)
@@ -222,7 +214,7 @@ class SphericalDistribution(SmoothDistribution):
         if "distance" in free:
             farther, own_farther = gravity(terms, self.sites({"distance": distance * (1 + 1e-6)}))
             change = by_levels @ (farther - levels)
-            change += 0.0 if own is None else by_own_levels @ (own_farther - own)
+            change += 0.0 if own is None else by_own_levels @ (own_farther - own.circular2)
             fading = by_profiles @ (self.sky.fading * profiles)
             by_observer["distance"] = float((change / 1e-6 - fading) / distance)
         return Misfit(
@@ -235,21 +227,6 @@ class SphericalDistribution(SmoothDistribution):
             partial(self._details, stars),
         )
 
-    def _beyond_the_grid(self, masses: Array) -> tuple[float, Array]:
-        """A χ² that rules out models whose stars are too fast for the grid, and its gradient.
-
-        Such a model loses its fast stars, and the slow rest can imitate a far lighter system. The
-        χ² is (s / s₀)², where s is the share of the stars at the grid's highest speed. The gradient
-        is that of -χ²/2 by the masses.
-        """
-        fastest = np.zeros(self.grid.shape)
-        fastest[:, -1] = 1
-        fastest, total = fastest.reshape(masses.shape[1:]), masses.sum() + 1e-290
-        share = np.sum(masses * fastest) / total
-        return (share / _MOST_AT_TOP_SPEED) ** 2, (
-            share - fastest
-        ) * share / total / _MOST_AT_TOP_SPEED**2
-
     def _details(self, stars: dict[int, Evaluation]) -> dict[str, Array]:
         details = {}
         for k, found in stars.items():
@@ -258,68 +235,6 @@ class SphericalDistribution(SmoothDistribution):
             details[f"systemic_{k}"] = np.array([found.systemic])
             details[f"dispersion_{k}"] = likelihood.dispersions(found)
         return details
-
-    def _rounds(
-        self, outside: Array, own: Array | None, shapes: list[tuple[Array, Array]]
-    ) -> tuple[list[_Round], list[Array]]:
-        """f on the grid. With self-gravity, each round is in the potential of the one before.
-
-        The squared circular speed is `outside` + `own` × the share of the stars within each site.
-        Those shares are returned too, one set for each round.
-        """
-
-        def evaluated(circular2: Array) -> _Round:
-            tables = [tables_of(self.grid, circular2, values) for values, _ in shapes]
-            return _Round(circular2, tables, [weighed(self.grid.nodes, each) for each in tables])
-
-        if own is None:
-            return [evaluated(outside)], []
-        shares = [self._plummer_shares]
-        rounds = [evaluated(outside + own * shares[-1])]
-        for _ in range(_SETTLING_WITH_GRADIENT):
-            within = self._mass_within_sites(rounds[-1])
-            shares.append(np.maximum(within / within[-1], 1e-12))
-            rounds.append(evaluated(outside + own * shares[-1]))
-        return rounds, shares
-
-    def _mass_within_sites(self, evaluated: _Round) -> Array:
-        shells = sum(
-            each.mass.reshape(self.grid.radii.size, -1).sum(axis=1) for each in evaluated.found
-        )
-        return np.maximum(self.enclosing @ shells, 1e-300)
-
-    def _differentiate(
-        self, rounds: list[_Round], shares: list[Array], own: Array | None, by_masses: Array
-    ) -> tuple[Array, Array, Array]:
-        """Take the gradient by the last round's masses back through all of `_rounds`.
-
-        Returns the gradients by `outside`, by `own`, and by each population's three shapes.
-        """
-        grid = self.grid
-        by_outside, by_own = np.zeros((2, grid.sites.size))
-        by_shapes = np.zeros((len(self.shapes), ROWS - LEVEL, grid.sites.size))
-        for index in reversed(range(len(rounds))):
-            circular2, tables, found = rounds[index]
-            by_circular2 = np.zeros(grid.sites.size)
-            for p, table in enumerate(tables):
-                by_table = np.zeros(table.shape)
-                labelled.pull_tables(grid.nodes, table, found[p], by_masses[p], by_table)
-                by_circular2 += pull_circular(grid, circular2, by_table)
-                by_shapes[p] += by_table[LEVEL:]
-            by_outside += by_circular2
-            if own is not None:
-                by_own += by_circular2 * shares[index]
-            if own is not None and index:  # these shares came from the masses of the round before
-                by_shares, total = (
-                    by_circular2 * own,
-                    self._mass_within_sites(rounds[index - 1])[-1],
-                )
-                by_shells = (
-                    by_shares @ self.enclosing - by_shares @ shares[index] * self.enclosing[-1]
-                )
-                by_masses = np.empty(by_masses.shape)
-                by_masses.reshape(len(tables), grid.radii.size, -1)[:] = by_shells[:, None] / total
-        return by_outside, by_own, by_shapes
 
     @cached_property
     def _plummer_shares(self) -> Array:

@@ -15,6 +15,8 @@ import m2mlib as m2m
 
 from ..conftest import ROOT
 from ..sphere import known
+from ..sphere.test_profile_files import cluster
+from ..sphere.test_profile_files import saved as saved_tables
 
 NOTEBOOKS = {path.name[:2]: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
 CHAIN = {"particles": 400, "steps": 1500, "draws": 4, "chains": 1}
@@ -38,10 +40,12 @@ SMALL = {
     "15": {
         "stars_file": "stars.csv",
         "distance": 80,
+        "half_light_radius": "250 pc",
         "potential": "plummer",
         "draws": 8,
         "chains": 1,
     },
+    "16": {"draws": 8, "warmup": 20},
 }
 
 
@@ -90,7 +94,7 @@ def agreements(notebook):
 
 
 def test_each_algorithm_is_written_out_and_agrees_with_the_library():
-    counts = {"01": 1, "02": 1, "03": 2, "04": 2, "05": 1, "09": 2, "12": 1, "13": 3}
+    counts = {"01": 1, "02": 1, "03": 2, "04": 2, "05": 1, "09": 2, "12": 1, "13": 3, "16": 1}
     for number, count in counts.items():
         assert agreements(read(NOTEBOOKS[number])) == ["True"] * count, number
 
@@ -142,6 +146,7 @@ def test_one_chain_is_shown_to_be_too_short_and_the_paper_s_notebooks_end_on_one
         ("13", "distance (kpc)", [(1.75, 1.92)]),
         ("14", "dark density at 150 pc (Msun/pc3)", [(0.11, 0.18)]),
         ("14", "mass within 1 kpc (1e8 Msun)", [(0.9, 1.7)]),
+        ("16", "log10 mass, chain", [(5.45, 6.05), (0.1, 0.25)]),
     ],
 )
 def test_committed_results_agree_with_the_paper(number, row, ranges):
@@ -229,6 +234,18 @@ def test_the_twin_template_weighs_a_cluster_from_profiles(tmp_path):
     chain = m2m.load(tmp_path / "m2m_output" / "15_chain.nc")
     assert list(chain.draws) == ["total_mass", "distance", "chi2"]
     assert 7.3e4 < chain.fit.model.parameters["total_mass"] < 10e4
+
+
+@pytest.mark.slow
+def test_the_twin_template_takes_units_that_are_for_one_of_its_files(tmp_path):
+    density, speeds = cluster(background=4e-4)
+    density.rename_column("R (pc)", "rad")
+    files = ",".join(map(str, saved_tables(tmp_path, density=density, speeds=speeds)))
+    options = {"profile_files": files, "units": {"R": "pc"}, "potential": "self-gravity"}
+    notebook = execute("15", tmp_path, options | {"draws": 3, "chains": 1})
+    assert "'rad' is read as R, in pc" in printed(notebook)
+    fit = m2m.load(tmp_path / "m2m_output" / "15_fit.nc")
+    assert fit.model.parameters["total_mass"] == pytest.approx(known.MASS, rel=0.08)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from scipy import stats
 from scipy.integrate import quad
@@ -339,3 +340,13 @@ def test_the_files_of_the_first_format_with_single_stars_still_open_and_resume(t
     assert "is read as v_los" in repr(saved.fit.data) and saved.membership.shape == (20,)
     chain = m2m.schwarzschild.sample(saved.fit, draws=3, chains=1, warmup=20, checkpoint=path)
     assert chain["scale_density"][:, :2] == pytest.approx(saved["scale_density"], rel=1e-12)
+
+
+def test_coma_berenices_has_its_published_mass():
+    """The Local Volume Database has 5.75 ± 0.14, by Wolf's estimate, and 93.5 km/s."""
+    place = {"centre": SkyCoord(186.7454, 23.9069, unit="deg"), "distance": 42.27}
+    fit = faint.fitted(
+        {"x": m2m.datasets.coma_berenices(), "half_light_radius": 54.94 * u.pc} | place
+    )
+    assert log_mass(fit, 0.05494)[0] == pytest.approx(5.75, abs=0.28)
+    assert fit.details["systemic_1"] == pytest.approx(93.5, abs=1.5)
