@@ -12,7 +12,7 @@ from ..sphere.mixture import CLEAN, LOG_DISPERSION, LOG_ODDS, SYSTEMIC
 from ..sphere.star_velocities import EXACT
 from . import peaks
 from .peaks import Peak, Velocities
-from .star_sample import StarSample, median
+from .star_sample import FEWEST_STARS, StarSample, median
 
 _ORBITAL_MOTION = 10.0  # km/s: what a binary may add to a star whose velocity varies
 _MOST_LOG_ODDS = 20.0  # that one component may give, since no Gaussian holds that far out
@@ -75,23 +75,40 @@ def _separated(stars: StarSample, half_light_radius: float, stated: float | None
     """Find the peak in v_los, then in v_x and v_y. What each shows helps to find the next."""
     log_odds = light_log_odds(stars.radius, half_light_radius)
     evidence = np.zeros(stars.velocity.shape)
-    along, constant = None, None
+    los_peak, log_odds_offset = None, None
+    small = half_light_radius < _LARGEST_DWARF
     for row in range(len(stars.velocity)):
         velocities, which = component(stars, row, log_odds + evidence.sum(axis=0))
-        if which.size:
-            peak = peaks.find_peak(
-                velocities,
-                None if row else stated,
-                along_the_sight=not row,
-                small=half_light_radius < _LARGEST_DWARF,
-            )
-            if peak.parameters.size > CLEAN:
-                evidence[row] = _log_ratio(stars, row, peak.parameters)
-                along, constant = along if row else peak, peak.parameters[LOG_ODDS]
-    if constant is None:
+        if not which.size:
+            continue
+        is_los = row == 0
+        peak = peaks.find_peak(
+            velocities, stated if is_los else None, along_the_sight=is_los, small=small
+        )
+        if is_los and stated is not None:
+            _check_stated(velocities, peak, stated, small=small)
+        if peak.parameters.size > CLEAN:
+            evidence[row] = _log_ratio(stars, row, peak.parameters)
+            log_odds_offset = peak.parameters[LOG_ODDS]
+            if is_los:
+                los_peak = peak
+    if log_odds_offset is None:
         return as_given(stars)
-    membership = expit(constant + log_odds + evidence.sum(axis=0))
-    return Separation(membership, log_odds + evidence[1:].sum(axis=0), along)
+    membership = expit(log_odds_offset + log_odds + evidence.sum(axis=0))
+    return Separation(membership, log_odds + evidence[1:].sum(axis=0), los_peak)
+
+
+def _check_stated(velocities: Velocities, peak: Peak, stated: float, *, small: bool) -> None:
+    """Refuse a stated velocity at which the stars have no peak."""
+    is_all_foreground = small and np.exp(peak.parameters[LOG_DISPERSION]) > peaks.HOTTEST_DWARF
+    if is_all_foreground or not peaks.is_near(peak, stated):
+        found = peaks.find_peak(velocities, None, along_the_sight=True, small=small).parameters
+        raise ValueError(
+            f"The stars have no cold peak near systemic_velocity = {stated:g} km/s. Left to "
+            f"themselves they give {found[SYSTEMIC]:.0f} km/s, with a dispersion of "
+            f"{np.exp(found[LOG_DISPERSION]):.2g} km/s. Check the velocity's sign and frame, or "
+            "leave it out."
+        )
 
 
 def _report(
@@ -119,15 +136,28 @@ def _report(
         f"About {found.membership.sum():,.0f} of the {found.membership.size:,} stars are members, "
         f"in a peak at {systemic:.1f} km/s. The others are foreground."
     )
-    if peaks.significance(velocities, found.peak) < peaks.CLEAR and not stated:
+    if round(found.membership.sum()) < FEWEST_STARS:
         log.warn(
-            f"The peak at {systemic:.1f} km/s is so weak that chance could have made it. {cure}"
+            f"The peak has under {FEWEST_STARS} members, which is too few to measure a dispersion. "
+            "The mass will come mostly from its prior."
+        )
+    if peaks.significance(velocities, found.peak) < peaks.CLEAR:
+        log.warn(
+            f"The peak at {systemic:.1f} km/s is so weak that chance could have made it, and the "
+            "foreground may set its mass. "
+            + (
+                "Give a membership, or remove some foreground by colour or proper motion."
+                if stated
+                else cure
+            )
         )
     if second := peaks.second_peak(velocities, found.peak):
         velocity, count = second
         text = f"There is a second cold peak, of about {count:.0f} stars at {velocity:.0f} km/s."
-        if stated:
+        if stated and count < 3 * found.membership.sum():
             log.note(f"{text} It is counted as foreground.")
+        elif stated:
+            log.warn(f"{text} It is far larger than the stated one. Check systemic_velocity.")
         else:
             log.warn(
                 f"{text} The one at {systemic:.0f} km/s follows the light better, and is taken to "

@@ -1,7 +1,7 @@
 """The light of a cluster or dwarf, from its half-light radius or from a density profile."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from ..model.units import ARCMIN, Conversion, has_unit, unit_of
 from ..sphere import scales
 from ..sphere.constraints import Constraint, SurfaceDensity
 from ..sphere.counts import StarCounts
-from ..tables import cells, rings
+from ..tables import cells, rings, sharing
 from ..tables.opening import Opening, open_table
 from ..tables.reading import LIMITS
-from ..tables.sharing import Options, is_path
+from ..tables.sharing import Options
 from .star_sample import needed
 
 # A half-light radius stands for a Plummer profile at these multiples of it, with these relative
@@ -44,7 +44,7 @@ def plummer_profile(half_light_radius: Any, error: Any, distance: float | None) 
     """Σ ∝ (1 + R²/a²)⁻². An error δ in ln a moves all points together, by δ ∂Σ/∂ln a."""
     radius = length("half_light_radius", half_light_radius, distance)
     error = 0.0 if error is None else error
-    if np.shape(error) == (2,) if hasattr(error, "shape") else isinstance(error, list | tuple):
+    if isinstance(error, list | tuple) or np.ndim(error):
         error = (abs(error[0]) + abs(error[1])) / 2  # one up and one down
     if unit_of(error) is None and unit_of(half_light_radius) is not None:
         error = error * unit_of(half_light_radius)
@@ -55,9 +55,9 @@ def plummer_profile(half_light_radius: Any, error: Any, distance: float | None) 
             f"{_LARGEST_ERROR:.0%}. Check its unit. For so uncertain a radius, fit each extreme."
         )
     density = (1 + _RADII**2) ** -2 / (np.pi * radius**2)
-    by_log_radius = density * (4 * _RADII**2 / (1 + _RADII**2) - 2)
+    slope_in_log_radius = density * (4 * _RADII**2 / (1 + _RADII**2) - 2)
     covariance = np.diag((_ERRORS * density) ** 2)
-    covariance += relative_error**2 * np.outer(by_log_radius, by_log_radius)
+    covariance += relative_error**2 * np.outer(slope_in_log_radius, slope_in_log_radius)
     return SurfaceDensity(radius * _RADII, density, covariance=covariance, fit_background=False)
 
 
@@ -84,17 +84,23 @@ def density_profiles(
     return [_in_kpc(c, distance) if c.angular else c for c in profiles], options
 
 
+def _divided(option: Mapping[str, Any], source: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The entries of `columns=` or `units=` that are for the profile `source`, and the rest."""
+    own: dict[str, Any] = {}
+    rest: dict[str, Any] = {}
+    for key, entry in option.items():
+        if isinstance(entry, Mapping) and sharing.names_the_file(key, source):
+            own |= entry
+        elif key in _PROFILE_ONLY:
+            own[key] = entry
+        else:
+            rest[key] = entry
+    return own, rest
+
+
 def _read_profile(source: Any, options: Options) -> tuple[Observations, Options]:
-    file = {str(source), Path(source).name} if is_path(source) else set()
-    own_names, own_units = (
-        {key: x for name in file & option.keys() for key, x in option[name].items()}
-        | {key: x for key, x in option.items() if key in _PROFILE_ONLY}
-        for option in (options.names, options.units)
-    )
-    names, units = (
-        {key: x for key, x in option.items() if key not in {*file, *_PROFILE_ONLY}}
-        for option in (options.names, options.units)
-    )
+    own_names, names = _divided(options.names, source)
+    own_units, units = _divided(options.units, source)
     table = open_table(source, Opening(), LIMITS, positional=bool(cells.positions(own_names)))
     if names.get("R") in table.colnames:
         own_names.setdefault("R", names.pop("R"))
@@ -136,9 +142,9 @@ def no_finer_than_needed(c: Constraint, members: float, log: ReadingLog) -> Cons
         return c
     floor = min(np.sqrt(len(c) / enough), _HIGHEST_FLOOR)
     log.note(
-        f"The light is known far better than {members:.0f} velocities need, so {floor:.0%} is "
-        "added to the error of each of its densities. That makes sampling quicker, and leaves the "
-        "mass."
+        f"The light is known far better than {members:.0f} velocities need, so an error of "
+        f"{floor:.0%} is added in quadrature to each density. That makes sampling quicker, and "
+        "barely changes the mass."
     )
     if isinstance(c, StarCounts):
         per_area = np.hypot(error, floor * excess)

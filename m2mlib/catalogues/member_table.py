@@ -106,14 +106,20 @@ class MemberTable(StarColumns):
             self.headers["membership"] = found[0]
 
     def _take_variability(self) -> None:
-        """Read a flag of varying velocity. A `bin` or a `var` of other values is not one."""
+        """Read a flag of varying velocity. A `var` may also be a variance, and a `bin` a ring."""
         if "variable" in self.named:
             self._take("variable")
-        elif "variable" not in self.left_out:
-            named = (name for name in self.unread if cells.spelling(name) in VARIABILITY_FLAGS)
-            for name in named:
-                if self.table[name].ndim == 1 and membership.is_a_rare_flag(self.table[name]):
+        if "variable" in {*self.named, *self.left_out}:
+            return
+        for name in self.unread:
+            column, spelt = self.table[name], cells.spelling(name)
+            if spelt in VARIABILITY_FLAGS and column.ndim == 1 and membership.is_a_flag(column):
+                numbered = spelt == "bin" and column.dtype.kind in "fiu"
+                if not numbered or "binar" in unread.description(column):
                     self.headers.setdefault("variable", name)
+                else:
+                    what, lack = "a flag of binaries", "so no star is left out by it"
+                    self.log.warn(unread.advice([name], what, "variable", lack))
 
     def _label(self, key: str) -> Any:
         suffix = cells.suffixed_unit(self.headers[key]) if key in (*OFFSETS, *RADIUS) else None

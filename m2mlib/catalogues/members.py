@@ -130,6 +130,12 @@ def from_stars(
     if systemic_velocity is not None:
         systemic_velocity = checks.number("systemic_velocity", systemic_velocity, checks.SPEED)
     _check_one_light(half_light_radius, half_light_radius_error, density_profile, photometry)
+    if max_radius is not None and (half_light_radius is not None or density_profile is not None):
+        raise ValueError(
+            "max_radius says how far a sample of positions is complete, so it has no meaning "
+            "beside half_light_radius or density_profile. To leave out far stars, remove their "
+            "rows."
+        )
     given = {"v_los": v_los, "v_x": v_x, "v_y": v_y, "membership": membership, "variable": variable}
     given |= {"v_los_error": v_los_error, "v_x_error": v_x_error, "v_y_error": v_y_error}
     options = Options(*checked_mappings(columns, units, "v_los"))
@@ -161,11 +167,14 @@ def from_stars(
     size = None
     if profiles:
         size = scales.half_light_radius(Observations(profiles), distance=0.0)
-        _check_light_is_among(stars, size)
+        plain = half_light_radius is not None and unit_of(half_light_radius) is None
+        _check_light_is_among(stars, size, plain=plain)
     stars = _near_the_centre(stars, size or median(stars.radius, stars.weight), log)
     _check_velocities(stars, log)
     if "membership" in spectra.columns:
         found = foreground.as_given(stars)
+        if systemic_velocity is not None:
+            log.note("systemic_velocity is not used, because the membership is given.")
     else:
         found = foreground.separate(stars, size, systemic_velocity, log)
     members = stars._replace(weight=found.membership)
@@ -187,8 +196,8 @@ def from_stars(
     members = symmetry.at_rest(members.turned(), distance, log, proper_motions=proper_motions)
     _check_velocities(members, log)
     velocities, points = velocity_constraints(members, found, log)
-    measured = sum(c.members.sum() if c.individual else c.value.sum() for c in velocities)
     if size is not None:
+        measured = members.weight[np.isfinite(members.velocity).any(axis=0)].sum()
         profiles = [light.no_finer_than_needed(c, measured, log) for c in profiles]
     rows = _star_list(members, points, star_of_row, distance)
 
@@ -232,14 +241,15 @@ def _possible_members(
     return stars, star_of_row
 
 
-def _check_light_is_among(stars: StarSample, size: float) -> None:
+def _check_light_is_among(stars: StarSample, size: float, *, plain: bool) -> None:
     near = np.sum(stars.radius < FARTHEST * size)
-    if size > _BEYOND_THE_STARS * np.quantile(stars.radius, 0.95) or near < FEWEST_STARS:
+    too_large = plain and size > _BEYOND_THE_STARS * np.quantile(stars.radius, 0.95)
+    if too_large or near < FEWEST_STARS:
         raise ValueError(
             f"The half-light radius is {size:.3g} kpc, but the stars are from "
-            f"{stars.radius.min():.3g} to {stars.radius.max():.3g} kpc from the centre. A plain "
-            "length is in kpc, so give others with their unit, as in 19.5 * u.pc. Check the centre "
-            "and the distance too."
+            f"{stars.radius.min():.3g} to {stars.radius.max():.3g} kpc from the centre. Check the "
+            "distance, the centre and the radius. A plain length is in kpc, so give any other with "
+            "its unit, as in 19.5 * u.pc."
         )
 
 
@@ -250,6 +260,14 @@ def _compare_with_the_light(members: StarSample, size: float, log: ReadingLog) -
             f"Half of the members are within {typical:.3g} kpc, but the half-light radius is "
             f"{size:.3g} kpc. Check the units of both, and the centre."
         )
+    if np.isfinite(members.angle).all():
+        places = members.radius * np.exp(1j * members.angle)
+        middle = np.average(places, weights=members.weight)
+        if abs(middle) > max(size, median(np.abs(places - middle), members.weight)):
+            log.warn(
+                f"The members are lopsided: their middle is {abs(middle) / size:.1f} half-light "
+                "radii from the centre. Unless only one side was observed, check the centre."
+            )
 
 
 def _near_the_centre(stars: StarSample, size: float, log: ReadingLog) -> StarSample:
@@ -261,13 +279,13 @@ def _near_the_centre(stars: StarSample, size: float, log: ReadingLog) -> StarSam
 
 def _check_velocities(stars: StarSample, log: ReadingLog) -> None:
     measured = np.isfinite(stars.velocity)
-    measured[0] &= ~stars.varies
-    if not measured.any():
+    if not measured.any() and not stars.varies.any():
         raise ValueError("No star has a velocity. Give v_los=, or name its column with columns=.")
+    measured[0] &= ~stars.varies
     if (count := measured.sum(axis=1).max()) < FEWEST_STARS:
         raise ValueError(
-            f"Only {count} of {log.provenance.name} have a steady velocity. It takes "
-            f"{FEWEST_STARS}."
+            f"Only {count} stars have a velocity that is measured and does not vary, but a "
+            f"dispersion needs {FEWEST_STARS}. Check the columns of velocity and variability."
         )
 
 

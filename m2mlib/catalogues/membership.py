@@ -43,7 +43,7 @@ def _words(values: Any) -> Any:
     """Each flag in its plain form, and "" where it is masked."""
     distinct, which = np.unique(np.asarray(values).astype(str), return_inverse=True)
     plain = np.array([re.sub(r"[\s_-]", "", word.lower()) for word in distinct], dtype=str)
-    return np.where(cells.mask_of(values), "", plain[which])
+    return np.where(cells.mask_of(values), "", plain[which].reshape(np.shape(values)))
 
 
 def _from_flags(values: Any, what: str, log: ReadingLog) -> Array:
@@ -51,7 +51,7 @@ def _from_flags(values: Any, what: str, log: ReadingLog) -> Array:
     member, other = np.isin(words, list(_MEMBER)), np.isin(words, list(_NOT_A_MEMBER))
     unclear = ~(member | other | np.isin(words, list(_UNKNOWN)))
     listed = ", ".join(map(repr, np.unique(np.asarray(values).astype(str)[unclear])[:5].tolist()))
-    if not member.any() and what != "variable":
+    if not member.any():
         raise ValueError(
             f"{what} marks no star as a member{f', and has {listed:.200}' * bool(listed)}. Give "
             "probabilities from 0 to 1, or flags such as Y and N, M and NM, or True and False."
@@ -68,11 +68,6 @@ def probabilities(
     values: Any, what: str, log: ReadingLog, *, unit: Any = None, log_odds: bool = False
 ) -> Array:
     """Each row's probability of membership, or NaN if it has none. Messages call it `what`."""
-    if isinstance(values, str):
-        raise ValueError(
-            f"{what} takes a value for each star. To name a column, give "
-            f'columns={{"{what}": {values!r}}}.'
-        )
     try:
         numbers = cells.floats(values)
     except (TypeError, ValueError):
@@ -88,21 +83,24 @@ def probabilities(
     if np.any((numbers < 0) | (numbers > 1 + _ROUNDING)):
         raise ValueError(
             f"{what} must be a probability from 0 to 1, or a flag, but it runs from "
-            f"{np.nanmin(numbers):g} to {np.nanmax(numbers):g}. For percentages, give "
+            f"{np.nanmin(numbers):g} to {np.nanmax(numbers):g}. For percentages, divide by 100, or "
+            "give a column "
             'units={"membership": "%"}. For codes, give membership= as True or False for each row.'
         )
     return np.minimum(numbers, 1.0)
 
 
-def is_a_rare_flag(column: Any) -> bool:
-    """Whether a column holds only flags, and yes for under half of its rows."""
-    try:
-        numbers = without_placeholders(cells.floats(column))
-        yes, others = numbers == 1, np.isnan(numbers) | np.isin(numbers, (0, *_NO_VALUE))
-    except (TypeError, ValueError):
-        words = _words(column)
-        yes, others = np.isin(words, list(_MEMBER)), np.isin(words, [*_NOT_A_MEMBER, *_UNKNOWN])
-    return bool(np.all(yes | others) and 0 < yes.mean() < 0.5)
+def flagged(values: Any) -> Any:
+    """Which entries say yes, such as 1, Y or True. Anything else, a blank included, says no."""
+    return np.isin(_words(values), list(_MEMBER))
+
+
+def is_a_flag(column: Any) -> bool:
+    """Whether a column holds yes for some rows, and for the rest mostly no or nothing."""
+    plain = np.isin(_words(column), [*_MEMBER, *_NOT_A_MEMBER, *_UNKNOWN])
+    if column.dtype.kind in "fiu":
+        plain |= np.isnan(without_placeholders(cells.floats(column))) | np.isin(column, _NO_VALUE)
+    return bool(flagged(column).any() and plain.mean() > 0.9)
 
 
 def divides_the_stars(column: Any) -> bool:

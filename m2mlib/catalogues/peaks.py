@@ -8,20 +8,25 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from ..checks import Array
 from ..sphere import mixture
-from ..sphere.mixture import CLEAN, LOG_DISPERSION, LOG_ODDS, SYSTEMIC
+from ..sphere.mixture import CLEAN, COLD, LOG_DISPERSION, LOG_ODDS, NARROW, SYSTEMIC, WIDE
 from .star_sample import FEWEST_STARS, median, spread
 
 # The Milky Way's disc and halo along a line of sight, in km/s. A foreground is taken to be at least
 # a few times as hot as the system, so that it cannot stand in for the members' own wings.
 _FOREGROUND_WIDTHS, _LEAST_WIDTH = np.array([40.0, 110.0]), 15.0
 _WIDTHS_IN_DISPERSIONS, _LEAST_IN_DISPERSIONS = np.array([5.0, 10.0]), 3.5
-_TYPICAL_DISPERSION = 5.0  # km/s: the median of a very broad prior
+# Weak Gaussian priors, as (mean, standard deviation).
+_LOG_DISPERSION_PRIOR = np.log(5.0), 2.0  # in km/s
+_CLEAN_LOG_ODDS_PRIOR, _LOG_ODDS_PRIOR = (mixture.CLEAN_LOG_ODDS, 1.0), (0.0, 3.0)
+_WIDE_LOG_ODDS_PRIOR = 0.0, 1.5
+_MEAN_PRIOR, _LOG_WIDTH_PRIOR = 3.0, 0.5  # of a foreground's Gaussian; the first is in its widths
 _TRIAL_DISPERSIONS, _TRIAL_LOG_ODDS = (1.5, 4.0, 10.0), (-3.0, -1.0, 1.0, 3.0)
 _TRIAL_SHARES = 0.003, 0.01, 0.03, 0.1, 0.3  # of all the stars, in a second peak
+_NEAR_THE_STATED = np.linspace(-9, 9, 7)  # km/s from a stated velocity, at which a peak is sought
 _MOST_TRIAL_VELOCITIES, _PEAKS_TRIED = 150, 3
 _MOST_SEARCHED, _MOST_FITTED = 2000, 20_000  # stars, beyond which an even selection stands in
 # Radial orbits give a system long wings of its own, which must not be taken for a foreground. So
@@ -32,6 +37,8 @@ _WEAK = 3.0  # a gain in ln of the likelihood that just pays for a foreground's 
 CLEAR = 10.0  # one that chance does not give, even after a search
 HOTTEST_DWARF = 25.0  # km/s; a list with a larger dispersion is more likely to be all foreground
 _LEAST_SECOND_PEAK = 0.03  # of the members; a smaller one may be their own wing, and does no harm
+_DIVIDED_DISPERSIONS = np.array([0.08, 0.3])  # trials for a peak within another, in that one's
+_FAR_WIDER = 6.0  # than the members: no second population of the same system is that much hotter
 _FEWEST_IN_PEAK = 2.5
 
 
@@ -65,24 +72,52 @@ class Peak(NamedTuple):
     members: float
 
 
+class _Parameter(NamedTuple):
+    """How the search treats one of a mixture's parameters."""
+
+    prior: tuple[float, float]
+    least: float = -np.inf
+    step: float = 1.0  # a change in it that one star could just detect
+
+
+def _parameters(stars: Velocities, start: Array, foreground_widths: Array) -> list[_Parameter]:
+    """In the order of `sphere/mixture.py`."""
+    dispersion, middle = np.exp(start[LOG_DISPERSION]), median(stars.value, stars.weight)
+    observed = np.hypot(dispersion, np.median(stars.error))
+    members = [
+        _Parameter((0.0, np.inf), step=observed),
+        _Parameter(_LOG_DISPERSION_PRIOR, least=np.log(observed / 100)),
+    ]
+    if start.size == CLEAN:
+        return [*members, _Parameter(_CLEAN_LOG_ODDS_PRIOR)]
+    least_width = max(_LEAST_WIDTH, _LEAST_IN_DISPERSIONS * dispersion)
+    gaussians = []
+    for width in np.maximum(foreground_widths, _WIDTHS_IN_DISPERSIONS * dispersion):
+        gaussians.append(_Parameter((middle, _MEAN_PRIOR * width), step=width))
+        gaussians.append(_Parameter((np.log(width), _LOG_WIDTH_PRIOR), least=np.log(least_width)))
+    gaussians.append(_Parameter(_WIDE_LOG_ODDS_PRIOR))
+    if start.size == mixture.WITH_COLD_COMPONENT:
+        width = np.exp(start[COLD.log_width])
+        gaussians.append(_Parameter((start[COLD.mean], _MEAN_PRIOR * width), step=width))
+        gaussians.append(_Parameter(_LOG_DISPERSION_PRIOR, least=np.log(width / 10)))
+        gaussians.append(_Parameter(_LOG_ODDS_PRIOR))
+    return [*members, _Parameter(_LOG_ODDS_PRIOR), *gaussians]
+
+
 def fit_peak(
     stars: Velocities, start: Array, foreground_widths: Array = _FOREGROUND_WIDTHS
 ) -> Peak:
-    """The most probable mixture near `start`, which has a foreground if `start` has."""
+    """The most probable mixture near `start`, which has a foreground if `start` has.
+
+    It maximises ln P = Σ weight ln L + ln prior. The evidence is taken as P times the error of the
+    peak's velocity, which is Laplace's approximation in that one parameter.
+    """
     stars = stars.at_most(_MOST_FITTED)
-    dispersion, middle = np.exp(start[LOG_DISPERSION]), median(stars.value, stars.weight)
-    observed = np.hypot(dispersion, np.median(stars.error))
-    # Each parameter's Gaussian prior as (mean, width), its least value, and a typical change in it.
-    priors = [(0.0, np.inf), (np.log(_TYPICAL_DISPERSION), 2.0), (mixture.CLEAN_LOG_ODDS, 1.0)]
-    least, steps = [-np.inf, np.log(observed / 100), -np.inf], [observed, 1.0, 1.0]
-    if start.size > CLEAN:
-        priors[LOG_ODDS] = 0.0, 3.0
-        for width in np.maximum(foreground_widths, _WIDTHS_IN_DISPERSIONS * dispersion):
-            priors += [(middle, 3 * width), (np.log(width), 0.5)]
-            least += [-np.inf, np.log(max(_LEAST_WIDTH, _LEAST_IN_DISPERSIONS * dispersion))]
-            steps += [width, 1.0]
-        priors, least, steps = [*priors, (0.0, 1.5)], [*least, -np.inf], [*steps, 1.0]
-    (means, widths), scale = np.transpose(priors), np.array(steps) / np.sqrt(stars.weight.sum())
+    priors, least, steps = map(
+        np.array, zip(*_parameters(stars, start, foreground_widths), strict=True)
+    )
+    means, widths = priors.T
+    scale = steps / np.sqrt(stars.weight.sum())
     outliers = mixture.outlier_density(stars.value, stars.error, start)
     log_odds = stars.log_odds * (start.size > CLEAN)
 
@@ -93,7 +128,7 @@ def fit_peak(
         )
         offsets = (parameters - means) / widths
         value = offsets @ offsets / 2 - stars.weight @ np.log(found.value)
-        return value, scale * (offsets / widths - found.by_parameters @ stars.weight)
+        return value, scale * (offsets / widths - found.dlnL_dparameters @ stars.weight)
 
     bounds = [(lowest, None) for lowest in (least - start) / scale]
     with np.errstate(all="ignore"):  # an overflow is taken as a step too far
@@ -118,16 +153,21 @@ def clean_peak(stars: Velocities) -> Peak:
     return fit_peak(stars, fit_peak(stars, start).parameters)
 
 
-def _trial_peaks(stars: Velocities, velocities: Array) -> list[Array]:
-    """The best few (velocity, ln dispersion, log odds), against one broad Gaussian of all stars."""
-    width = max(spread(stars.value, stars.weight), _FOREGROUND_WIDTHS[0])
+def _trial_peaks(
+    stars: Velocities,
+    velocities: Array,
+    dispersions: Any = _TRIAL_DISPERSIONS,
+    least_width: float = _FOREGROUND_WIDTHS[0],
+) -> list[Array]:
+    """The best few (velocity, ln dispersion, log odds), against one broad peak of all stars."""
+    width = max(spread(stars.value, stars.weight), least_width)
     offset = stars.value - median(stars.value, stars.weight)
     broad = (
         mixture.gaussian(offset, width**2 + stars.error**2) + width / np.pi / (width**2 + offset**2)
     ) / 2
     gains: list[float] = []
     trials: list[tuple[float, ...]] = []
-    for dispersion in _TRIAL_DISPERSIONS:
+    for dispersion in dispersions:
         variance = dispersion**2 + stars.error**2
         ratio = mixture.gaussian(stars.value - velocities[:, None], variance) / broad
         for log_odds in _TRIAL_LOG_ODDS:
@@ -167,6 +207,54 @@ def _share_beyond(stars: Velocities, peak: Peak, dispersions: float) -> float:
     return float(np.average(far, weights=stars.weight))
 
 
+def _is_a_foreground(stars: Velocities, peak: Peak) -> bool:
+    """Whether the stars outside the peak are too far out to be the members' own wings."""
+    some_are_far = _share_beyond(stars, peak, _FAR) > _FEWEST_FAR
+    return some_are_far or _share_beyond(stars, peak, _WELL_BEYOND) > _MANY
+
+
+def _divided(stars: Velocities, peak: Peak, stated: float | None) -> Peak:
+    """`peak`, or if it clearly holds two things, the one that follows the light.
+
+    The other is a stream or a cold field, and becomes a third Gaussian of the foreground. It must
+    lie apart from the members, or be far wider than they are: a system's own stars may well have
+    two dispersions, but not a mean that differs between them.
+    """
+    membership = stars.likelihood(peak.parameters).membership
+    inside = stars._replace(weight=stars.weight * membership).select(membership > 0.1)
+    if inside.weight.sum() < 3 * FEWEST_STARS:
+        return peak
+    observed = spread(inside.value, inside.weight)
+    velocities = np.quantile(inside.value, np.linspace(0.05, 0.95, 19))
+    trials = _trial_peaks(inside, velocities, observed * _DIVIDED_DISPERSIONS, observed)
+    foreground = peak.parameters[CLEAN:]
+    if not foreground.size:
+        narrow, wide = np.log(np.maximum(_FOREGROUND_WIDTHS, _WIDTHS_IN_DISPERSIONS * observed))
+        foreground = np.array([velocities.mean(), narrow, velocities.mean(), wide, 0.0])
+
+    best, required = peak, peak.log_evidence + CLEAR
+    for trial in trials:
+        rest = inside.weight * (
+            np.abs(inside.value - trial[SYSTEMIC]) > 2 * np.exp(trial[LOG_DISPERSION])
+        )
+        if rest.sum() < FEWEST_STARS:
+            continue
+        width = max(spread(inside.value, rest), observed / 10)
+        others = max(stars.weight.sum() - peak.members, 1)
+        cold = [median(inside.value, rest), np.log(width), np.log(rest.sum() / others)]
+        found = fit_peak(stars, np.concatenate([trial, foreground, cold]))
+        dispersion, width = np.exp(found.parameters[[LOG_DISPERSION, COLD.log_width]])
+        apart = abs(found.parameters[COLD.mean] - found.parameters[SYSTEMIC]) > 2 * (
+            dispersion + width
+        )
+        distinct = apart or width > _FAR_WIDER * np.hypot(dispersion, np.median(inside.error))
+        if apart and stated is not None:  # it has to be the nearer of the two
+            distinct = np.argmin(np.abs(found.parameters[[SYSTEMIC, COLD.mean]] - stated)) == 0
+        if distinct and found.members >= FEWEST_STARS and found.log_evidence > required:
+            best, required = found, found.log_evidence
+    return best
+
+
 def find_peak(
     stars: Velocities, stated: float | None, *, along_the_sight: bool, small: bool
 ) -> Peak:
@@ -179,36 +267,45 @@ def find_peak(
     searched = stars.at_most(_MOST_SEARCHED)
     chosen = clean = clean_peak(searched)
     observed = np.hypot(np.exp(clean.parameters[LOG_DISPERSION]), np.median(stars.error))
-    if observed < _LEAST_WIDTH / 2 and not _share_beyond(stars, clean, _WELL_BEYOND):
-        trials = []  # the stars are colder than any foreground
+    colder_than_a_foreground = observed < _LEAST_WIDTH / 2
+    if colder_than_a_foreground and not _share_beyond(stars, clean, _WELL_BEYOND):
+        trials = []
     elif stated is None:
         likeliest = np.argsort(-searched.log_odds, kind="stable")[:_MOST_TRIAL_VELOCITIES]
         trials = _trial_peaks(searched, searched.value[likeliest])
-        trials.append(np.append(clean.parameters[:LOG_ODDS], 2.0))
+        trials.append(np.append(clean.parameters[:LOG_ODDS], max(_TRIAL_LOG_ODDS)))
     else:
-        trials = _trial_peaks(searched, np.array([stated]))
+        trials = _trial_peaks(searched, stated + _NEAR_THE_STATED)
+
+    required_gain = CLEAR
+    if along_the_sight and small and observed > HOTTEST_DWARF:
+        required_gain = _WEAK
+    if stated is not None:
+        all_stars_are_there = abs(stated - clean.parameters[SYSTEMIC]) < 2 * observed
+        if required_gain == _WEAK or not all_stars_are_there:
+            required_gain = -np.inf  # the user has settled that there is a peak
+
     peaks = [_with_foreground(searched, trial, like_the_disc=along_the_sight) for trial in trials]
-    peaks = [peak for peak in peaks if peak.members > _FEWEST_IN_PEAK]
+    peaks = [x for x in peaks if x.members > _FEWEST_IN_PEAK and _is_a_foreground(searched, x)]
     best = max(peaks, key=lambda peak: peak.log_evidence, default=None)
-    if best is not None and (
-        _share_beyond(searched, best, _FAR) > _FEWEST_FAR
-        or _share_beyond(searched, best, _WELL_BEYOND) > _MANY
-    ):
-        # A stated velocity settles that there is a peak, unless all the stars are in it.
-        insisted = stated is not None and (
-            abs(stated - clean.parameters[SYSTEMIC]) > 2 * observed or observed > HOTTEST_DWARF
-        )
-        too_hot = along_the_sight and small and observed > HOTTEST_DWARF
-        if insisted or best.log_evidence - clean.log_evidence > (_WEAK if too_hot else CLEAR):
-            chosen = best
+    if best is not None and best.log_evidence - clean.log_evidence > required_gain:
+        chosen = best
+    if along_the_sight and small:
+        chosen = _divided(searched, chosen, stated)
     return chosen if searched.value.size == stars.value.size else refitted(stars, chosen)
+
+
+def is_near(peak: Peak, velocity: float) -> bool:
+    """Whether a stated `velocity` can be meant for this peak."""
+    reach = 2 * _NEAR_THE_STATED.max() + 2 * np.exp(peak.parameters[LOG_DISPERSION])
+    return bool(abs(velocity - peak.parameters[SYSTEMIC]) < reach)
 
 
 def refitted(stars: Velocities, peak: Peak) -> Peak:
     """The same peak, fitted to other stars or to slightly changed velocities."""
     if peak.parameters.size == CLEAN:
         return fit_peak(stars, peak.parameters)
-    widths = np.exp(peak.parameters[[mixture.NARROW_LOG_WIDTH, mixture.WIDE_LOG_WIDTH]])
+    widths = np.exp(peak.parameters[[NARROW.log_width, WIDE.log_width]])
     return fit_peak(stars, peak.parameters, widths)
 
 
@@ -223,6 +320,9 @@ def second_peak(stars: Velocities, peak: Peak) -> tuple[float, float] | None:
     """The velocity and the number of stars of a clear second cold peak, if there is one."""
     stars = stars.at_most(_MOST_SEARCHED)
     found = stars.likelihood(peak.parameters)
+    if peak.parameters.size == mixture.WITH_COLD_COMPONENT:
+        share = softmax([0, peak.parameters[WIDE.log_odds], peak.parameters[COLD.log_odds]])[-1]
+        return peak.parameters[COLD.mean], share * np.sum(1 - found.membership)
     apart = np.abs(stars.value - peak.parameters[SYSTEMIC]) > 3 * np.hypot(
         np.exp(peak.parameters[LOG_DISPERSION]), np.median(stars.error)
     )

@@ -21,7 +21,10 @@ def _ask(given: StarInput, reason: str) -> str:
     else:
         key = given.table.position[0]
         cure = f'Give the unit in the header, or as in units={{"{key}": "arcmin"}}, "pc" or "kpc".'
-    return f"Plain {names} in kpc, but in {given.log.provenance.name} {reason}. {cure}"
+    return (
+        f"Plain {names} in kpc, and {given.log.provenance.name} gives no unit. "
+        f"If read as kpc, {reason}. {cure}"
+    )
 
 
 def _factor_apart(one: float, other: float) -> float:
@@ -34,21 +37,21 @@ def check_size(given: StarInput, stars: StarSample, distance: float | None) -> N
         return
     size = median(stars.radius, stars.weight)
     if np.mean(stars.radius > LARGEST) > 0.25:
-        raise ValueError(_ask(given, f"many stars would then be beyond {LARGEST:g} kpc"))
+        raise ValueError(_ask(given, f"many stars would be beyond {LARGEST:g} kpc"))
     if given.table is None:  # in code, plain numbers are kpc by the rule, and the fit checks them
         return
     doubts = []
     if distance and (extent := given.table.sky_extent()) and np.isfinite(stars.angle).all():
         if _factor_apart(_extent(given), extent * distance) > _SAME_POSITIONS:
-            raise ValueError(_ask(given, "they then disagree with ra and dec, which need centre="))
+            raise ValueError(
+                _ask(given, "the offsets disagree with ra and dec, which need centre=")
+            )
     elif distance and size > _WIDEST_ON_THE_SKY * distance:
-        doubts.append(
-            f"half of the stars would then be over {np.degrees(size / distance):.0f}° out"
-        )
+        doubts.append(f"half of the stars would be over {np.degrees(size / distance):.0f}° out")
     known = np.isfinite(stars.velocity[0])
     dispersion = spread(stars.velocity[0, known], stars.weight[known]) if known.any() else 0.0
     reason = (
-        f"the half-light radius would then be {size:.3g} kpc, which is very large for a dispersion "
+        f"the half-light radius would be {size:.3g} kpc, which is very large for a dispersion "
         f"of {dispersion:.2g} km/s"
     )
     if scales.too_diffuse(size, dispersion):
@@ -82,9 +85,9 @@ def check_same_size(
         apart_if_shared = _factor_apart(sizes[plain] * in_kpc, sizes[other])
         on_the_sky = isinstance(inputs[other].columns.get("x"), SkyCoord)
         other_name = inputs[other].log.provenance.name
-        reason = f"they may be in {unit}, as those of {other_name} are"
-        if apart > _SAME_SIZE and (apart_if_shared < apart or apart > _OTHER_SIZE):
-            reason = f"they then differ {apart:.0f}-fold in size from {other_name}"
+        reason = f"the size is no likelier than in {unit}, the unit of {other_name}"
+        if apart > _SAME_SIZE and (_SAME_SIZE * apart_if_shared < apart or apart > _OTHER_SIZE):
+            reason = f"the size differs {apart:.0f}-fold from that in {other_name}"
             raise ValueError(_ask(given, reason))
         if in_kpc != 1 and apart_if_shared < _SAME_SIZE and given.table:
             if not on_the_sky:

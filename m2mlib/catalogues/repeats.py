@@ -56,30 +56,37 @@ def _by_position(points: Array, tolerance: float) -> Any | None:
     return groups if by_chance <= 1 + _MOST_BY_CHANCE * matches else None
 
 
+def _by_name(points: Array, names: Any) -> Any | None:
+    """`_groups` of the rows that share a name and roughly a place, or None if that fails."""
+    words = np.asarray(names).astype(str)
+    unnamed = cells.mask_of(names) | (words == "")
+    own_codes = len(points) + np.arange(len(points))
+    codes = np.where(unnamed, own_codes, np.unique_inverse(words).inverse_indices)
+    distinct = np.unique(codes).size
+    if not len(points) / _MOST_REPEATS < distinct < len(points):
+        return None
+    reach = _SAME_NAMED_STAR * np.median(np.linalg.norm(points, axis=1))
+    apart_by_name = 2 * reach * codes  # a third coordinate, in which two names are never in reach
+    groups = _groups(np.column_stack([points, apart_by_name]), reach)
+    # Names that are spread over many places are those of fields or systems, not of stars.
+    return groups if 1 < groups.max() < _MOST_PLACES_A_NAME * distinct else None
+
+
 def star_numbers(points: Array, names: Any, tolerance: float) -> Any:
     """For each row, the number of its star, counted in the order of their first rows.
 
     `points` has the shape (rows, 2), or (rows, 1) if there are only radii. Rows are of one star if
     they share a name and roughly a place, or if they are within the `tolerance` of each other.
     """
-    numbers = np.arange(len(points))
-    if names is not None:
-        words = np.asarray(names).astype(str)
-        codes = np.unique_inverse(words).inverse_indices
-        unnamed = cells.mask_of(names) | (words == "")
-        codes = np.where(unnamed, numbers + len(points), codes)
-        distinct = np.unique(codes).size
-        if len(points) / _MOST_REPEATS < distinct < len(points):
-            reach = _SAME_NAMED_STAR * np.median(np.linalg.norm(points, axis=1))
-            groups = _groups(np.column_stack([points, 2 * reach * codes]), reach)
-            # Names that are spread over many places are those of fields or systems, not of stars.
-            if 1 < groups.max() < _MOST_PLACES_A_NAME * distinct:
-                numbers = groups
-    if points.shape[1] == 2 and np.unique(numbers).size == len(points):
+    numbers = None if names is None else _by_name(points, names)
+    if numbers is None:
+        numbers = np.arange(len(points))
+    if points.shape[1] == 2:
+        _, first_rows = np.unique(numbers, return_index=True)
         identical = 1e-12 * np.abs(points).max()  # but for floating-point error
         for reach in dict.fromkeys([max(tolerance, identical), identical]):
-            if (groups := _by_position(points, reach)) is not None:
-                numbers = groups
+            if (groups := _by_position(points[first_rows], reach)) is not None:
+                numbers = groups[numbers]
                 break
     _, first_rows, which = np.unique(numbers, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first_rows))[which]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..checks import Array
 from ..model.kernels import TopHat
+from ..model.provenance import ReadingLog
 from ..sphere.counts import StarCounts, VelocityCounts
 from .peaks import Velocities, clean_peak
 from .reading import FASTEST
@@ -37,7 +38,9 @@ def star_counts(stars: StarSample, complete: float) -> StarCounts:
     return StarCounts((edges[1:] + edges[:-1]) / 2, counts, kernel=TopHat(np.diff(edges)))
 
 
-def velocity_counts(component: str, radius: Array, stars: Velocities) -> Iterator[VelocityCounts]:
+def velocity_counts(
+    component: str, radius: Array, stars: Velocities, log: ReadingLog
+) -> Iterator[VelocityCounts]:
     """The counts of one component, about its mean, for each class of errors.
 
     A class is blurred by a few quantiles of its errors, which would miss a star with a far larger
@@ -48,12 +51,19 @@ def velocity_counts(component: str, radius: Array, stars: Velocities) -> Iterato
     classes = np.searchsorted(scale * np.array(_ERROR_CLASSES), stars.error)
     # A star beyond the last bin's end is only an outlier, wherever it is.
     velocity = np.clip(stars.value - systemic, -9 * FASTEST, 9 * FASTEST)
+    counted = 0
     for number in range(len(_ERROR_CLASSES)):
         own = classes == number
         if stars.weight[own].sum() >= min(_FEWEST_IN_CLASS, stars.weight.sum() / 10):
+            counted += own.sum()
             yield _binned(
                 component, radius[own], velocity[own], stars.error[own], stars.weight[own]
             )
+    if left_out := classes.size - counted:
+        log.note(
+            f"{left_out:,} {component} velocities are not counted, because their errors are far "
+            "larger than the dispersion, or unlike those of nearly all other stars."
+        )
 
 
 def _binned(

@@ -10,11 +10,11 @@ from ..sphere.mixture import SYSTEMIC
 from ..sphere.star_velocities import StarVelocities
 from . import peaks, ring_counts
 from .foreground import Separation, component
-from .star_sample import StarSample, spread
+from .star_sample import LEAST_WEIGHT, StarSample, spread
 
-# How many velocities are fitted one by one. More are with a foreground, which counts cannot fit.
+# How many velocities are fitted one by one. The limit is higher with a foreground, because
+# counts cannot refit one.
 MOST_SINGLE, MOST_SINGLE_WITH_FOREGROUND = 2500, 6000
-_LEAST_WEIGHT = 1e-4
 
 
 def velocity_constraints(
@@ -33,21 +33,21 @@ def velocity_constraints(
         if velocities.weight.sum() > 1:
             parts[name] = velocities, which
     total = sum(
-        which.size if name == "los" and found.peak else np.sum(each.weight > _LEAST_WEIGHT)
+        which.size if name == "los" and found.peak else np.sum(each.weight > LEAST_WEIGHT)
         for name, (each, which) in parts.items()
     )
     constraints: list[Constraint] = []
     if total > (MOST_SINGLE_WITH_FOREGROUND if found.peak else MOST_SINGLE):
-        log.note(f"The {total:,} velocities are counted in bins, which is quicker for so many.")
+        log.note("The velocities are counted in bins, which is quicker for so many.")
         if found.peak:
             log.note(
                 "Each star then counts by its membership of a Gaussian peak, which is not refitted "
-                "with the mass. With a heavy foreground, allow 5% more error on the mass."
+                "with the mass. With a heavy foreground, that can move the mass by 6%."
             )
         for name, (velocities, which) in parts.items():
-            likely = velocities.weight > _LEAST_WEIGHT
+            likely = velocities.weight > LEAST_WEIGHT
             radius = stars.radius[which[likely]]
-            constraints += ring_counts.velocity_counts(name, radius, velocities.select(likely))
+            constraints += ring_counts.velocity_counts(name, radius, velocities.select(likely), log)
         return constraints, np.zeros(0, int)
 
     points = []
@@ -56,13 +56,12 @@ def velocity_constraints(
             velocities = velocities._replace(weight=np.ones(which.size))
             rough = peaks.refitted(velocities, found.peak).parameters
         else:
-            likely = velocities.weight > _LEAST_WEIGHT
+            likely = velocities.weight > LEAST_WEIGHT
             velocities, which = velocities.select(likely), which[likely]
             velocities = velocities._replace(log_odds=np.zeros(which.size))
             rough = peaks.clean_peak(velocities).parameters
-            if (
-                name != "los"
-            ):  # the system's own motion is gone, and a sphere neither grows nor turns
+            # The system's motion is gone already, and a sphere neither grows nor turns.
+            if name != "los":
                 rough[SYSTEMIC] = 0.0
         radius = np.maximum(stars.radius[which], 1e-6 * np.median(stars.radius))  # none at 0
         value, error, weight, log_odds = velocities

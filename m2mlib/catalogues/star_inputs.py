@@ -61,19 +61,14 @@ def gathered(
     sources = _with_ra_and_dec(x), _with_ra_and_dec(photometry)
     names, own_names = sharing.split_by_file(options.names, sources)
     units, own_units = sharing.split_by_file(options.units, sources)
-    tables = [
-        open_table(source, how, LIMITS, positional=bool(cells.positions(names | own)))
-        if is_table
-        else Table()
-        for source, how, own, is_table in zip(
-            sources,
-            (opening, Opening()),
-            own_names,
-            (y is None and _is_table(x), _is_table(photometry) and not _is_tuple(photometry)),
-            strict=True,
-        )
-    ]
-    star_table, photometry_table = tables
+    star_table, photometry_table = Table(), Table()  # with no columns, for what is not a table
+    if y is None and _is_table(x):
+        by_position = bool(cells.positions(names | own_names[0]))
+        star_table = open_table(sources[0], opening, LIMITS, positional=by_position)
+    if _is_table(photometry) and not _is_tuple(photometry):
+        by_position = bool(cells.positions(names | own_names[1]))
+        photometry_table = open_table(sources[1], Opening(), LIMITS, positional=by_position)
+    tables = [star_table, photometry_table]
     any_table = any(table.columns for table in tables)
     star_names, photometry_names = sharing.divided_names(names if any_table else {}, tables)
 
@@ -87,7 +82,7 @@ def gathered(
                 "Give it as density_profile=."
             )
         moving = ["variable", *VELOCITIES, *(f"{key}_error" for key in VELOCITIES)]
-        file = log.provenance.name * sharing.is_path(photometry)
+        file = log.provenance.name if sharing.is_path(photometry) else ""
         own = Options(placed | own_names[1], own_units[1], default_units=units)
         table = MemberTable(
             photometry_table, own, log, has_centre=has_centre, supplied=moving, file=file

@@ -20,7 +20,7 @@ from .reading import FASTEST
 from .star_inputs import StarInput
 
 FEWEST_STARS = 5
-_LEAST_WEIGHT = 1e-4  # a star whose given membership is less likely than this is no member
+LEAST_WEIGHT = 1e-4  # a star whose given membership is less likely than this is no member
 _HOTTEST_CLUSTER = 30.0  # km/s
 _TOO_HOT = 3  # times the spread along the line of sight: no sphere's is that large on the sky
 
@@ -78,23 +78,28 @@ def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[
         raise ValueError(f"No row of {log.provenance.name} has a position. Check those columns.")
     if not placed.all():
         log.warn(f"{np.sum(~placed):,} rows have no position, and are left out.")
-    weight, varies = (
-        _for_each_star(name, membership.probabilities(columns.get(name, default), name, log), size)
-        for name, default in (("membership", 1.0), ("variable", 0.0))
-    )
+    for name in "membership", "variable":
+        if isinstance(columns.get(name), str):
+            raise ValueError(
+                f"{name} takes a value for each star. To name a column, give "
+                f'columns={{"{name}": {columns[name]!r}}}.'
+            )
+    weight = membership.probabilities(columns.get("membership", 1.0), "membership", log)
+    weight = _for_each_star("membership", weight, size)
+    varies = _for_each_star("variable", membership.flagged(columns.get("variable", False)), size)
     _check_not_inverted(columns, weight, log)
     velocity, error, far = _velocities(columns, placed & (weight != 0), distance, log)
     weight = np.where(far, 0.0, weight)
-    rows = StarSample(*positions, velocity, error, weight, varies > 0.5, np.arange(size))
+    rows = StarSample(*positions, velocity, error, weight, varies, np.arange(size))
     number = np.full(size, -1)
     stars, number[placed] = _one_entry_a_star(rows.select(placed), given, distance)
     if unknown := int(np.isnan(stars.weight).sum()):
         log.warn(
             f"{unknown:,} stars have no membership, and are left out. To keep them, fill it in."
         )
-    if "membership" in columns and (rejected := int(np.sum(stars.weight < _LEAST_WEIGHT))):
+    if "membership" in columns and (rejected := int(np.sum(stars.weight < LEAST_WEIGHT))):
         log.note(f"{rejected:,} of {stars.weight.size:,} stars are not members, and are left out.")
-    return stars.select(stars.weight >= _LEAST_WEIGHT), number
+    return stars.select(stars.weight >= LEAST_WEIGHT), number
 
 
 def _check_not_inverted(columns: Mapping[str, Any], weight: Array, log: ReadingLog) -> None:
@@ -224,8 +229,13 @@ def _far_from_the_rest(velocity: Array, wanted: Any, log: ReadingLog) -> Any:
     measured = wanted & np.isfinite(velocity)
     if not measured.any():
         return measured
-    offset = np.abs(velocity - np.median(velocity[measured]))
-    typical = np.median(offset[measured])
+    # Galaxies may be most of a list. The stars then stand apart from them, near zero.
+    size = np.abs(velocity)
+    stars, between = measured & (size < FASTEST / 3), measured & (size < 2 * FASTEST)
+    stand_apart = stars.sum() > max(2 * FEWEST_STARS, 0.8 * between.sum())
+    reference = stars if stand_apart else measured
+    offset = np.abs(velocity - np.median(velocity[reference]))
+    typical = np.median(offset[reference])
     if typical > FASTEST / 2:
         raise ValueError(
             f"The velocities scatter by over {FASTEST / 2:,.0f} km/s, which no bound system's do. "

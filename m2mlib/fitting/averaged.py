@@ -9,7 +9,7 @@ from ..progress import Tick
 from .coordinates import TABLE_STEP
 from .posterior import Optimum, Posterior
 
-_NUDGE = 1e-6  # of a coordinate, for the finite difference of the potential
+_PARAMETER_STEP = 1e-6  # of a coordinate, for the finite difference of the potential
 _COEFFICIENT_STEP = 1e-5  # for the finite difference of the gradient
 _CLOSE_ENOUGH = 0.02  # in standard deviations: how near to the mode Newton's method has to come
 _MOST_ITERATIONS = 100
@@ -29,8 +29,8 @@ class AveragedPosterior(Posterior):
     ) -> Array:
         """∂Φ/∂x at `sites` for one parameter, given each term's part of Φ there."""
         index, own = self.moving[name]
-        nudged = terms[index]._unchecked({own: value + _NUDGE * slope})
-        return (self.distribution.level(nudged, sites) - parts[index]) / _NUDGE
+        stepped = terms[index]._unchecked({own: value + _PARAMETER_STEP * slope})
+        return (self.distribution.level(stepped, sites) - parts[index]) / _PARAMETER_STEP
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         values, slopes = self.coordinates(x[: len(self.priors)])
@@ -63,7 +63,7 @@ class AveragedPosterior(Posterior):
         """The Hessian of -ln of the posterior, by finite differences of its gradient."""
         here, rows = self(x)[1], []
         for k, axis in enumerate(np.eye(x.size)):
-            if k < len(self.priors):  # a parameter's map from x bends only at the ends of its steps
+            if k < len(self.priors):  # a parameter's map from x is straight within a step
                 step = TABLE_STEP * axis
                 rows.append((self(x - step)[1] - self(x + step)[1]) / (2 * TABLE_STEP))
             else:
@@ -88,8 +88,8 @@ class AveragedPosterior(Posterior):
 
         def distance_to_mode(x: Array) -> float:
             """Newton's decrement, with no direction taken to be flatter than its prior."""
-            stiffness, axes = np.linalg.eigh(curvature[0])
-            return float(np.linalg.norm(self(x)[1] @ axes / np.sqrt(np.maximum(stiffness, 1))))
+            eigenvalues, axes = np.linalg.eigh(curvature[0])
+            return float(np.linalg.norm(self(x)[1] @ axes / np.sqrt(np.maximum(eigenvalues, 1))))
 
         def record(x: Array) -> None:
             tick(1)
@@ -119,11 +119,11 @@ class AveragedPosterior(Posterior):
         """A matrix like the residuals' Jacobian J: the data's rows, then the priors' unit matrix.
 
         JᵀJ is the `curvature`, less two parts that Gauss-Newton would leave out too. One is where
-        the data's is negative. The other is x², which comes from the bend in the map from x to a
-        parameter that has two bounds.
+        the data's is negative. The other is x², which comes from the curvature of the map from x
+        to a parameter that has two bounds.
         """
         bounded = [np.isfinite(prior.support()).all() for prior in self.priors.values()]
-        bends = np.zeros(x.size)
-        bends[: len(bounded)] = x[: len(bounded)] ** 2 * bounded
-        stiffness, axes = np.linalg.eigh(curvature - np.diag(1 + bends))
-        return np.vstack([np.sqrt(np.maximum(stiffness, 0))[:, None] * axes.T, np.eye(x.size)])
+        from_the_map = np.zeros(x.size)
+        from_the_map[: len(bounded)] = x[: len(bounded)] ** 2 * bounded
+        eigenvalues, axes = np.linalg.eigh(curvature - np.diag(1 + from_the_map))
+        return np.vstack([np.sqrt(np.maximum(eigenvalues, 0))[:, None] * axes.T, np.eye(x.size)])

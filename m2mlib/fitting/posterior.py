@@ -60,7 +60,9 @@ class Problem:
             for name, prior in priors.items()
         }
         self.coordinates = Coordinates(start, self.priors)
-        self.initial = self.coordinates.start * [name not in from_the_data for name in self.priors]
+        # Where the data set the prior, its median is a better start than the model's own value.
+        centred = [name in from_the_data for name in self.priors]
+        self.initial = np.where(centred, 0.0, self.coordinates.start)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -131,11 +133,13 @@ class Problem:
 
         A prior that was centred on a rough fit repeats the data. `release_guesses` drops it.
         """
-        firmness = np.ones(best.x.size)
+        prior_precision_root = np.ones(best.x.size)
         if release_guesses:
-            firmness[len(self.priors) :] = np.where(self.guessed, _RELEASED, 1.0)
+            prior_precision_root[len(self.priors) :] = np.where(self.guessed, _RELEASED, 1.0)
         _, triangle = np.linalg.qr(
-            np.vstack([best.jacobian[: len(best.jacobian) - best.x.size], np.diag(firmness)])
+            np.vstack(
+                [best.jacobian[: len(best.jacobian) - best.x.size], np.diag(prior_precision_root)]
+            )
         )
         return np.linalg.inv(triangle)
 
@@ -192,11 +196,18 @@ class Posterior(Problem):
     """The joint posterior of a smooth distribution function and the free parameters."""
 
     def __init__(
-        self, start: Model, data: Observations, priors: dict[str, Any], process: GaussianProcess
+        self,
+        start: Model,
+        data: Observations,
+        priors: dict[str, Any],
+        process: GaussianProcess,
+        earlier: dict[str, Any] | None = None,
     ) -> None:
+        """A prior that the data set in an `earlier` fit is kept, so that its chains can resume."""
         self.distribution = start.geometry.smooth_distribution(start, data, process)
         unaided = [name for name, prior in priors.items() if prior is None]
         from_the_data = self.distribution.automatic_priors(start, unaided)
+        from_the_data |= {k: prior for k, prior in (earlier or {}).items() if k in from_the_data}
         super().__init__(start, data, priors, self.distribution.observer_scales, from_the_data)
         self.initial = np.append(self.initial, self.distribution.initial)
         self.observer, self.guessed = start.observer, self.distribution.guessed
@@ -268,8 +279,9 @@ class Posterior(Problem):
             explained = list(self.moving)
             caveats.append(
                 f"These data cannot measure the mass {region}, where the stars are. It is "
-                f"uncertain by a factor of {factor:.1f}, so its value depends on the priors. Add "
-                "velocities whose errors are below the dispersion, or quote only a limit."
+                f"uncertain by a factor of {_UNMEASURED_FACTOR:g} or more, so its value depends on "
+                "the priors. Add velocities whose errors are below the dispersion, or quote only a "
+                "limit."
             )
         else:
             explained = []

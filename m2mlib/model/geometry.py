@@ -81,8 +81,8 @@ class Geometry:
     # WHAT A PRINTED RESULT LEADS WITH, if anything
     # (data, distance): a function of a potential that gives the main quantities by name, or None.
     measure: Callable[..., Any] = lambda data, distance: None
-    # (data, distance, the QUANTILES of each of them): the lines to print.
-    headline: Callable[..., list[str]] = lambda data, distance, quantiles: []
+    # (data, distance, the QUANTILES of each of them, *, sampled): the lines to print.
+    headline: Callable[..., list[str]] = lambda data, distance, quantiles, sampled: []
 
     # PROFILES, if it has them
     # (model): arrays from which they follow, as `SmoothDistribution.moments` gives them.

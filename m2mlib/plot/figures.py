@@ -61,14 +61,15 @@ def summary(
     fit at a mode, it also puts each parameter's posterior in place of the course of the fit. For a
     disc, `within` is passed to `velocities`.
     """
+    drawer = panels.drawer(fit)
     names = [name for name in fit.history if name not in ("time", "chi2", "weights")]
     names = [*(names or [name for name in fit.history if name == "weights"]), "chi2"]
     sampled = _sampled(chain) if chain and fit.at_mode else {}
     names = list(sampled) or names
-    height = max(6.2, 2.2 * panels.drawer(fit).rows(fit.data), 1.6 * len(names))
+    height = max(6.2, 2.2 * drawer.rows(fit.data), 1.6 * len(names))
     figure = plt.figure(figsize=(12, height))
     left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
-    panels.drawer(fit).summarise(fit, chain, truth, within, left, middle)
+    drawer.summarise(fit, chain, truth, within, left, middle)
     axes = right.subplots(len(names), sharex=not sampled, squeeze=False)[:, 0]
     for name, ax in zip(names, axes, strict=True):
         if chain and sampled:

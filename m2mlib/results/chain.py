@@ -138,7 +138,7 @@ class Chain(Report):
     def _headline(self) -> list[str]:
         model = self.fit.model
         quantiles = {key: np.quantile(x, QUANTILES) for key, x in self.measured.items()}
-        return model.geometry.headline(self.fit.data, model.distance, quantiles)
+        return model.geometry.headline(self.fit.data, model.distance, quantiles, sampled=True)
 
     @property
     def _independent(self) -> bool:

@@ -107,7 +107,7 @@ def _far_out(name: str, value: float, prior: Any) -> str:
 def prior_conflicts(parameters: Iterable[FittedParameter]) -> tuple[dict[str, str], list[str]]:
     """A caveat for each parameter whose prior the data contradict, and notes on any at a floor.
 
-    At the mode the data's force on x balances the prior's, which is -x. The data's curvature is
+    At the mode the gradient of ln L by x balances the prior's, which is -x. The data's curvature is
     I = 1/width² - 1. So the data alone prefer the value + slope x / I, with an error of slope / √I,
     and they disagree with the prior by x / √(1 - width²) standard deviations.
     """

@@ -108,7 +108,9 @@ class Fit(Report):
         return title, [*rows, ["total weight", *totals]]
 
     def _headline(self) -> list[str]:
-        return self.model.geometry.headline(self.data, self.model.distance, self.quantiles)
+        return self.model.geometry.headline(
+            self.data, self.model.distance, self.quantiles, sampled=False
+        )
 
     def _weights_note(self) -> str:
         prior = self.settings["weight_prior"]

@@ -101,7 +101,8 @@ def posterior_around(
     given = sampled_priors(fit, names, priors)
     held = {name: value for name, value in fit.model.parameters.items() if name not in names}
     start = fit.start.with_parameters(**held)
-    return kind(start, fit.data, {k: given.get(k) for k in names}, fit.settings["weight_prior"])
+    wanted_priors, settings = {name: given.get(name) for name in names}, fit.settings
+    return kind(start, fit.data, wanted_priors, settings["weight_prior"], settings["priors"])
 
 
 def _refit_steps(fit: Fit) -> int:

@@ -35,9 +35,8 @@ from .workers import Workers
 
 DRAWS = 100
 _FEWEST_TO_RESAMPLE = 500  # counted velocities; with fewer, refits give the mass a false tail
-_STRIDE = (
-    6  # trajectories of the exact sampler to a draw, which leaves the draws nearly independent
-)
+# Trajectories of the exact sampler to a draw, which leaves the draws nearly independent.
+_STRIDE = 6
 
 
 def sample(

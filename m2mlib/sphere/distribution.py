@@ -69,7 +69,7 @@ class SphericalDistribution(SmoothDistribution):
         self.observer_scales = {"distance": start.distance / 10}
         if data.individual.all():
             raise ValueError(
-                "Single stars' velocities need the light too. Keep all the constraints."
+                "These data have stars' velocities but no light. Pass all that from_stars returned."
             )
         self.profiles = Observations(c for c in data if not c.individual)
         counts = [nuisance_scales(c).shape[1] for c in data if c.individual]
@@ -119,22 +119,23 @@ class SphericalDistribution(SmoothDistribution):
         """With single stars, centre the prior of the main term's amplitude on Wolf's estimate.
 
         A few stars measure the mass so loosely that a prior about the start would pull it there.
+        The main term is the heaviest dark one, or with no dark matter the heaviest of all.
         """
         if not self.data.individual.any():
             return {}
-        terms, owners = start.potential.terms, start.potential.owners
+        terms = start.potential.terms
         masses = [self.mass_among_stars(term) for term in terms]
-        for name in names:
-            index, own = owners.get(name, (None, None))
-            if index is None or not scales.is_amplitude(terms[index], own, self.mass_among_stars):
-                continue
-            others = sum(masses) - masses[index]
-            wanted = scales.wolf_mass(
-                self.pivot, scales.central_dispersion(self.data, self.distance)
-            )
-            if others < max(wanted / 2, masses[index]):  # so this is the main term
-                factor = max(wanted - others, wanted / 10) / masses[index]
-                centre = factor * start.parameters[name]
+        main = max(range(len(terms)), key=lambda k: (terms[k].dark, masses[k]))
+        for name, (index, own) in start.potential.owners.items():
+            if (
+                name in names
+                and index == main
+                and scales.is_amplitude(terms[main], own, self.mass_among_stars)
+            ):
+                dispersion = scales.central_dispersion(self.data, self.distance)
+                total, others = scales.wolf_mass(self.pivot, dispersion), sum(masses) - masses[main]
+                wanted = max(total - others, total / 10)
+                centre = start.parameters[name] * wanted / masses[main]
                 return {name: scipy.stats.lognorm(np.log(_AMPLITUDE_BREADTH), scale=centre)}
         return {}
 
@@ -181,10 +182,12 @@ class SphericalDistribution(SmoothDistribution):
 
         _, sky_nuisances, *star_nuisances = np.split(coefficients, self.ends[:-1])
         sums = self.sky.sums(masses.reshape(-1, *self.grid.shape))
-        profiles, by_sums, slopes = self.sky.predict(sums, distance, sky_nuisances)
-        chi2, by_profiles = self.profiles.pull(profiles)
-        by_masses = np.array([self.sky.pull_masses(by_profiles * each) for each in by_sums])
-        by_nuisances = [slopes @ by_profiles]
+        profiles, slopes_in_sums, slopes = self.sky.predict(sums, distance, sky_nuisances)
+        chi2, dlnL_dprofiles = self.profiles.pull(profiles)
+        dlnL_dmasses = np.array(
+            [self.sky.pull_masses(dlnL_dprofiles * each) for each in slopes_in_sums]
+        )
+        dlnL_dnuisances = [slopes @ dlnL_dprofiles]
         predicted = np.empty(self.data.size)
         predicted[~self.data.individual] = profiles
 
@@ -194,36 +197,36 @@ class SphericalDistribution(SmoothDistribution):
         ):
             stars[k] = found = likelihood(masses, nuisances)
             chi2 += likelihood.c.deviances(found.likelihood.value).sum()
-            by_their_masses, by_their_nuisances = likelihood.gradient(found)
-            by_masses += by_their_masses
-            by_nuisances.append(by_their_nuisances)
+            stars_dlnL_dmasses, stars_dlnL_dnuisances = likelihood.gradient(found)
+            dlnL_dmasses += stars_dlnL_dmasses
+            dlnL_dnuisances.append(stars_dlnL_dnuisances)
         if stars:
-            penalty, by_penalised_masses = on_grid.too_fast()
+            penalty, penalty_gradient = on_grid.too_fast()
             chi2 += penalty
-            by_masses += by_penalised_masses
+            dlnL_dmasses += penalty_gradient
             predicted[self.data.individual] = np.hstack(
                 [x.likelihood.value for x in stars.values()]
             )
 
-        by_levels, by_own_levels, by_shapes = on_grid.gradients(by_masses)
-        by_f = [
+        dlnL_dlevels, dlnL_down_levels, dlnL_dshapes = on_grid.gradients(dlnL_dmasses)
+        dlnL_df = [
             gradient.ravel() @ shape_slopes.reshape(gradient.size, -1)
-            for gradient, (_, shape_slopes) in zip(by_shapes, shapes, strict=True)
+            for gradient, (_, shape_slopes) in zip(dlnL_dshapes, shapes, strict=True)
         ]
-        by_observer = {}
+        dlnL_dobserver = {}
         if "distance" in free:
             farther, own_farther = gravity(terms, self.sites({"distance": distance * (1 + 1e-6)}))
-            change = by_levels @ (farther - levels)
-            change += 0.0 if own is None else by_own_levels @ (own_farther - own.circular2)
-            fading = by_profiles @ (self.sky.fading * profiles)
-            by_observer["distance"] = float((change / 1e-6 - fading) / distance)
+            change = dlnL_dlevels @ (farther - levels)
+            change += 0.0 if own is None else dlnL_down_levels @ (own_farther - own.circular2)
+            fading = dlnL_dprofiles @ (self.sky.fading * profiles)
+            dlnL_dobserver["distance"] = float((change / 1e-6 - fading) / distance)
         return Misfit(
             chi2,
             predicted,
-            by_levels,
-            by_observer,
-            np.concatenate([*by_f, *by_nuisances]),
-            by_own_levels,
+            dlnL_dlevels,
+            dlnL_dobserver,
+            np.concatenate([*dlnL_df, *dlnL_dnuisances]),
+            dlnL_down_levels,
             partial(self._details, stars),
         )
 

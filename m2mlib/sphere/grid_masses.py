@@ -34,9 +34,9 @@ class _Round(NamedTuple):
 class Gradients(NamedTuple):
     """By the arguments of `GridMasses`."""
 
-    by_outside: Array
-    by_own: Array  # by `OwnGravity.circular2`
-    by_shapes: Array  # (populations, 3, sites)
+    dlnL_doutside: Array
+    dlnL_down: Array  # by `OwnGravity.circular2`
+    dlnL_dshapes: Array  # (populations, 3, sites)
 
 
 class GridMasses:
@@ -69,30 +69,32 @@ class GridMasses:
         shells = masses.reshape(self.grid.radii.size, -1).sum(axis=1)
         return np.maximum(own.enclosing @ shells, 1e-300)
 
-    def gradients(self, by_masses: Array) -> Gradients:
+    def gradients(self, dlnL_dmasses: Array) -> Gradients:
         """Take a gradient by the `masses` back through all the rounds, by the chain rule."""
         grid, own, populations = self.grid, self.own, len(self.masses)
-        by_outside, by_own = np.zeros((2, grid.sites.size))
-        by_shapes = np.zeros((populations, ROWS - LEVEL, grid.sites.size))
+        dlnL_doutside, dlnL_down = np.zeros((2, grid.sites.size))
+        dlnL_dshapes = np.zeros((populations, ROWS - LEVEL, grid.sites.size))
         for index in reversed(range(len(self.rounds))):
             shares, circular2, tables, found = self.rounds[index]
-            by_circular2 = np.zeros(grid.sites.size)
+            dlnL_dcircular2 = np.zeros(grid.sites.size)
             for p, table in enumerate(tables):
-                by_table = np.zeros(table.shape)
-                labelled.pull_tables(grid.nodes, table, found[p], by_masses[p], by_table)
-                by_circular2 += pull_circular(grid, circular2, by_table)
-                by_shapes[p] += by_table[LEVEL:]
-            by_outside += by_circular2
-            by_own += by_circular2 * shares
+                dlnL_dtable = np.zeros(table.shape)
+                labelled.pull_tables(grid.nodes, table, found[p], dlnL_dmasses[p], dlnL_dtable)
+                dlnL_dcircular2 += pull_circular(grid, circular2, dlnL_dtable)
+                dlnL_dshapes[p] += dlnL_dtable[LEVEL:]
+            dlnL_doutside += dlnL_dcircular2
+            dlnL_down += dlnL_dcircular2 * shares
             if own and index:  # the shares are M(<site) / M of the round before
-                by_shares = by_circular2 * own.circular2
+                dlnL_dshares = dlnL_dcircular2 * own.circular2
                 total = self._within_sites(self.rounds[index - 1], own)[-1]
-                by_shells = (
-                    by_shares @ own.enclosing - np.sum(by_shares * shares) * own.enclosing[-1]
+                dlnL_dshells = (
+                    dlnL_dshares @ own.enclosing - np.sum(dlnL_dshares * shares) * own.enclosing[-1]
                 )
-                by_masses = np.empty(self.masses.shape)
-                by_masses.reshape(populations, grid.radii.size, -1)[:] = by_shells[:, None] / total
-        return Gradients(by_outside, by_own, by_shapes)
+                dlnL_dmasses = np.empty(self.masses.shape)
+                dlnL_dmasses.reshape(populations, grid.radii.size, -1)[:] = (
+                    dlnL_dshells[:, None] / total
+                )
+        return Gradients(dlnL_doutside, dlnL_down, dlnL_dshapes)
 
     def too_fast(self) -> tuple[float, Array]:
         """A χ² against stars too fast for the grid, and the gradient of -χ²/2 by the masses.
@@ -104,5 +106,5 @@ class GridMasses:
         fastest[SPEEDS - 1 :: SPEEDS] = 1
         total = self.masses.sum() + 1e-290
         share = np.sum(self.masses * fastest) / total
-        by_masses = (share - fastest) * share / (total * _MOST_AT_TOP_SPEED**2)
-        return (share / _MOST_AT_TOP_SPEED) ** 2, by_masses
+        dlnL_dmasses = (share - fastest) * share / (total * _MOST_AT_TOP_SPEED**2)
+        return (share / _MOST_AT_TOP_SPEED) ** 2, dlnL_dmasses

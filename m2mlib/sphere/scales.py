@@ -19,10 +19,9 @@ HALF_LIGHT_IN_SPACE = 4 / 3  # the radius that holds half of the stars, over the
 _LEAST_ERROR = 0.2  # of a density: no real profile is closer than this to Plummer's everywhere
 _OUTER_POINTS = 3  # of a density profile, whose median is its outer level
 _FAINT_BACKGROUND = np.exp(-7)  # of the highest density: where the fit of a background starts
-_CLEARLY_BETTER = (
-    2.0  # the fall in a rough fit's cost, which is about χ²/2, that shows a background
-)
-_TRIAL_DISPERSIONS = np.geomspace(1e-3, 3, 120)  # in units of the observed spread, errors included
+# The fall in a rough fit's cost, which is about χ²/2, that shows a background.
+_CLEARLY_BETTER = 2.0
+_TRIAL_SCALES = np.geomspace(1e-3, 3, 120)  # in units of the observed spread, errors included
 _STRAY_SHARE = 0.01  # of the velocities, which a rough estimate lets be anywhere
 # Radius over dispersion, in kpc / (km/s), which is about a Gyr. The slowest known dwarfs have 0.5.
 LONGEST_CROSSING = 0.6
@@ -126,7 +125,7 @@ def _counted_dispersion(counts: list[VelocityCounts]) -> DispersionLikelihood:
     the squared error. So velocities with large errors count for little.
     """
     observed = min(np.average(c.v_min, weights=c.value) or c.v_max.min() for c in counts)
-    trials = observed * _TRIAL_DISPERSIONS
+    trials = observed * _TRIAL_SCALES
     log_likelihood = np.zeros(trials.size)
     for c in counts:
         widths = np.hypot(c.velocity_errors[:, None, None], trials[:, None])

@@ -18,7 +18,7 @@ from ..checks import Array
 from . import mixture
 from .constraints import COMPONENTS
 from .grid import DIRECTIONS, Grid, lagrange
-from .mixture import LOG_DISPERSION, LOG_ODDS, NARROW_MEAN, SYSTEMIC, WIDE_MEAN
+from .mixture import LOG_DISPERSION, LOG_ODDS, SYSTEMIC
 from .projection import Projection, velocity_matrix
 from .star_velocities import StarVelocities
 
@@ -29,8 +29,9 @@ _WIDTH = 0.75  # h_k over that spacing, at which the sum of equal Gaussians is f
 _REACH = 6.0  # standard deviations beyond the last Gaussian, past which a star cannot be a member
 # The standard deviations of the nuisances' priors, which are centred on the rough mixture.
 _SYSTEMIC_PRIOR = 5.0  # in standard errors of the mean
-_LOG_ODDS_PRIOR = {mixture.CLEAN: 1.0, mixture.WITH_FOREGROUND: 2.0}
-_LOG_WIDTH_PRIOR, _WIDE_LOG_ODDS_PRIOR = 0.4, 1.0  # and a foreground mean's is its Gaussian's width
+_LOG_ODDS_PRIOR, _CLEAN_LOG_ODDS_PRIOR = 2.0, 1.0
+# For each Gaussian of a foreground. That of its mean is its own width.
+_LOG_WIDTH_PRIOR, _COMPONENT_LOG_ODDS_PRIOR = 0.4, 1.0
 
 
 class Evaluation(NamedTuple):
@@ -41,7 +42,7 @@ class Evaluation(NamedTuple):
     totals: Array  # (rings, 1) Σ_k of the a_k before they are normalised
     amplitudes: Array  # (rings, k) the normalised a_k
     pairs: Array  # (stars near the system's velocity, k) each pair of Gaussians at their velocities
-    by_systemic: Array  # ∂ p_member / ∂ systemic, for those stars
+    dmember_dsystemic: Array  # ∂ p_member / ∂ systemic, for those stars
 
 
 def ring_radii(c: StarVelocities) -> Array:
@@ -56,11 +57,11 @@ def nuisance_scales(c: StarVelocities) -> Array:
     """The change in the mixture's parameters for each unit of each nuisance."""
     widths = np.zeros(c.rough.size)
     widths[SYSTEMIC] = _SYSTEMIC_PRIOR * c.mean_error if c.component == "los" else 0.0
-    widths[LOG_ODDS] = _LOG_ODDS_PRIOR[c.rough.size]
-    if c.has_foreground:
-        for mean in NARROW_MEAN, WIDE_MEAN:
-            widths[mean], widths[mean + 1] = np.exp(c.rough[mean + 1]), _LOG_WIDTH_PRIOR
-        widths[mixture.WIDE_LOG_ODDS] = _WIDE_LOG_ODDS_PRIOR
+    widths[LOG_ODDS] = _LOG_ODDS_PRIOR if c.has_foreground else _CLEAN_LOG_ODDS_PRIOR
+    for mean, log_width, log_odds in mixture.components(c.rough):
+        widths[mean], widths[log_width] = np.exp(c.rough[log_width]), _LOG_WIDTH_PRIOR
+        if log_odds is not None:
+            widths[log_odds] = _COMPONENT_LOG_ODDS_PRIOR
     assert not widths[LOG_DISPERSION]  # f takes its place
     return np.diag(widths)[:, widths > 0]
 
@@ -74,10 +75,6 @@ def _basis(grid: Grid) -> tuple[Array, Array]:
     return grid.sigma * np.array(centres), grid.sigma * _WIDTH * np.array(spacings)
 
 
-def _pair(v: Array, centre: Array, variance: Array) -> Array:
-    return (mixture.gaussian(v - centre, variance) + mixture.gaussian(v + centre, variance)) / 2
-
-
 class StarLikelihood:
     """The likelihood of the stars of `c`, for masses on `grid`. `size` counts its nuisances."""
 
@@ -89,9 +86,12 @@ class StarLikelihood:
 
         # Least squares: a = G⁻¹ ∫ p(v) pair(v) dv, where G holds the pairs' overlaps.
         pairs = (
-            partial(_pair, centre=u, variance=h**2) for u, h in zip(centres, widths, strict=True)
+            partial(mixture.gaussian_pair, centre=u, variance=h**2)
+            for u, h in zip(centres, widths, strict=True)
         )
-        overlaps = _pair(centres[:, None], centres, widths[:, None] ** 2 + widths**2)
+        overlaps = mixture.gaussian_pair(
+            centres[:, None], centres, widths[:, None] ** 2 + widths**2
+        )
         by_speed = np.stack([velocity_matrix(grid, pair, degrees) for pair in pairs], axis=2)
         rings = [(R, 1e-3 * R, 1.0, 0.0, COMPONENTS.index(c.component)) for R in radii]
         self.projection = Projection(grid, rings, by_speed @ np.linalg.inv(overlaps), degrees)
@@ -125,19 +125,21 @@ class StarLikelihood:
 
         other = mixture.other_density(c.value, c.error, c.outliers, parameters)
         found = mixture.likelihood(member, other, c.log_odds, parameters)
-        by_systemic = np.vecdot(at_stars, slopes)
-        return Evaluation(found, parameters[SYSTEMIC], totals, amplitudes, pairs, by_systemic)
+        dmember_dsystemic = np.vecdot(at_stars, slopes)
+        return Evaluation(found, parameters[SYSTEMIC], totals, amplitudes, pairs, dmember_dsystemic)
 
     def gradient(self, found: Evaluation) -> tuple[Array, Array]:
         """Of Σ weight ln L: by each population's masses, and by the nuisances."""
         weight, likelihood = self.c.weight, found.likelihood
-        by_member = (weight * likelihood.by_member_density * (likelihood.membership > 0))[self.near]
-        by_parameters = likelihood.by_parameters @ weight
-        by_parameters[SYSTEMIC] = by_member @ found.by_systemic
-        by_amplitudes = self.interpolation.T @ (by_member[:, None] * found.pairs)
-        mean = np.vecdot(by_amplitudes, found.amplitudes)[:, None]
-        by_masses = self.projection.transpose((by_amplitudes - mean) / found.totals)
-        return np.multiply.outer(self.mix, by_masses), by_parameters @ self.scales
+        dlnL_dmember = (weight * likelihood.dlnL_dmember_density * (likelihood.membership > 0))[
+            self.near
+        ]
+        dlnL_dparameters = likelihood.dlnL_dparameters @ weight
+        dlnL_dparameters[SYSTEMIC] = dlnL_dmember @ found.dmember_dsystemic
+        dlnL_damplitudes = self.interpolation.T @ (dlnL_dmember[:, None] * found.pairs)
+        mean = np.vecdot(dlnL_damplitudes, found.amplitudes)[:, None]
+        dlnL_dmasses = self.projection.transpose((dlnL_damplitudes - mean) / found.totals)
+        return np.multiply.outer(self.mix, dlnL_dmasses), dlnL_dparameters @ self.scales
 
     def dispersions(self, found: Evaluation) -> Array:
         """The model's dispersion at each of the `ring_radii`."""

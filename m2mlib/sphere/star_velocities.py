@@ -1,7 +1,8 @@
 """The velocities of single stars, each of which is fitted by its own likelihood."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,11 @@ from .mixture import LOG_DISPERSION, LOG_ODDS, SYSTEMIC
 EXACT = 1e-6  # km/s: the error that stands for none
 _RING_WIDTH = 0.3  # of a star's radius: the ring in which a snapshot's particles are compared to it
 _PARTICLE_BLUR = 0.2  # in dispersions: the width that each of those particles is given
-_TRIAL_DISPERSIONS, _TRIAL_MEANS = 120, 15
+_DISPERSION_TRIALS = 120
+_MEAN_TRIALS = np.linspace(-3.5, 3.5, 15)  # in standard errors of the mean
+# The trials of ln σ reach this many errors below and above its estimate.
+_ERRORS_BELOW, _ERRORS_ABOVE = 10.0, 7.0
+_UNRESOLVED = 0.01  # of the observed spread: a dispersion below it is as good as none
 
 
 class DispersionLikelihood(NamedTuple):
@@ -73,8 +78,11 @@ class StarVelocities(Constraint):
         weight = checks.vector("weight", self.weight, size=len(self))
         checks.require("weight", weight, (weight > 0) & (weight <= 1), "above 0, and at most 1")
         rough = checks.vector("rough", self.rough)
-        if rough.size not in (mixture.CLEAN, mixture.WITH_FOREGROUND) or self.angular:
-            raise ValueError("These velocities are not as from_stars made them. Call it again.")
+        if rough.size not in mixture.SIZES:
+            raise ValueError(
+                f"A mixture has one of {mixture.SIZES} parameters, but these "
+                f"stars have {rough.size}. Make the data again with sphere.from_stars."
+            )
         log_odds = checks.vector("log_odds", self.log_odds, size=len(self))
         checks.set_frozen(self, weight=weight, log_odds=log_odds, rough=rough)
 
@@ -85,7 +93,7 @@ class StarVelocities(Constraint):
     @property
     def has_foreground(self) -> bool:
         """Whether a foreground is fitted, and not just a few outliers."""
-        return self.rough.size == mixture.WITH_FOREGROUND
+        return self.rough.size > mixture.CLEAN
 
     @cached_property
     def outliers(self) -> Array:
@@ -117,37 +125,50 @@ class StarVelocities(Constraint):
         )
 
     def deviances(self, predicted: Array) -> Array:
+        """-2 ln(L / L_rough) + 1, times the weight: 1 a star for a fit as good as the rough one."""
         return self.weight * (1 - 2 * np.log(predicted / self.rough_likelihood.value))
 
-    def of_velocity(self, v: Array) -> Array:
-        variance = self.error**2 + (_PARTICLE_BLUR * np.exp(self.rough[LOG_DISPERSION])) ** 2
-        offset = self.value - self.rough[SYSTEMIC]
-        member = (
-            mixture.gaussian(offset - v, variance) + mixture.gaussian(offset + v, variance)
-        ) / 2
+    @cached_property
+    def _rough_mixture(self) -> Callable[[Array], Array]:
+        """The function from p_member to L, with the other stars held as in the `rough` mixture."""
         other, _ = mixture.other_density(self.value, self.error, self.outliers, self.rough)
         share = expit(self.rough[LOG_ODDS] + self.log_odds)
-        return share * member + (1 - share) * other
+        return partial(_mixed, share, other)
+
+    def of_velocity(self, v: Array) -> Array:
+        """Each star's likelihood if the members all had the velocity ±v of one particle."""
+        variance = self.error**2 + (_PARTICLE_BLUR * np.exp(self.rough[LOG_DISPERSION])) ** 2
+        return self._rough_mixture(
+            mixture.gaussian_pair(self.value - self.rough[SYSTEMIC], v, variance)
+        )
 
     @cached_property
     def dispersion_likelihood(self) -> DispersionLikelihood:
-        """For Gaussian members, with their mean integrated out, and the rest held at `rough`."""
+        """L(σ) = ∫ Π L_star dv₀, for Gaussian members whose dispersion is σ and whose mean is v₀.
+
+        The rest of the mixture is held at `rough`. On the sky v₀ is known, so there is no integral.
+        """
         count, rough = max(self.members.sum(), 1.0), np.exp(self.rough[LOG_DISPERSION])
         observed = self.mean_error * np.sqrt(count)  # the dispersion and a typical error together
-        log_error = (observed / rough) ** 2 / np.sqrt(2 * count)
-        lowest = max(rough * np.exp(-10 * log_error), observed / 100)
-        trials = np.geomspace(lowest, observed * np.exp(5 / np.sqrt(count)), _TRIAL_DISPERSIONS)
+        log_error = 1 / np.sqrt(2 * count)  # of that observed spread
+        lowest = rough * np.exp(-_ERRORS_BELOW * log_error * (observed / rough) ** 2)
+        highest = observed * np.exp(_ERRORS_ABOVE * log_error)
+        if self.has_foreground:  # hot enough members would pass for it, so L never falls to zero
+            narrow = np.exp(self.rough[mixture.NARROW.log_width])
+            highest = min(highest, max(2.5 * observed, narrow / 3.5))
+        trials = np.geomspace(max(lowest, _UNRESOLVED * observed), highest, _DISPERSION_TRIALS)
 
-        other, _ = mixture.other_density(self.value, self.error, self.outliers, self.rough)
-        share = expit(self.rough[LOG_ODDS] + self.log_odds)
-        steps = np.linspace(-3.5, 3.5, _TRIAL_MEANS)[:, None] * (self.component == "los")
-        log_likelihood = []
+        offsets, log_likelihood = self.value - self.rough[SYSTEMIC], []
         for trial in trials:
             variance = trial**2 + self.error**2
-            mean_error = np.sum(self.members / variance + 1e-12) ** -0.5
-            member = mixture.gaussian(
-                self.value - self.rough[SYSTEMIC] - steps * mean_error, variance
-            )
-            by_mean = np.log(share * member + (1 - share) * other + 1e-300) @ self.weight
-            log_likelihood.append(logsumexp(by_mean) + np.log(mean_error) * steps.any())
+            means, log_spacing = np.zeros((1, 1)), 0.0
+            if self.component == "los":
+                mean_error = np.sum(self.members / variance + 1e-12) ** -0.5
+                means, log_spacing = mean_error * _MEAN_TRIALS[:, None], np.log(mean_error)
+            each_star = self._rough_mixture(mixture.gaussian(offsets - means, variance))
+            log_likelihood.append(logsumexp(np.log(each_star) @ self.weight) + log_spacing)
         return DispersionLikelihood(trials, np.array(log_likelihood))
+
+
+def _mixed(share: Array, other: Array, member: Array) -> Array:
+    return share * member + (1 - share) * other + 1e-300

@@ -41,6 +41,8 @@ def measure(data: Observations, distance: float) -> Callable[[Any], dict[str, fl
 
 def _interval(quantiles: Array, form: str, unit: str = "") -> str:
     low, middle, high = quantiles
+    if low == high:  # nothing that changes it is free
+        return f"{middle:{form}}{unit}"
     return f"{middle:{form}}{unit} (68%: {low:{form}} to {high:{form}})"
 
 
@@ -57,42 +59,63 @@ def _resolved(
 
 
 def _unresolved(
-    where: str, mass: Array, radius: float, likelihood: DispersionLikelihood
+    where: str, limit: float | None, radius: float, likelihood: DispersionLikelihood
 ) -> list[str]:
+    def wolf_limit(dispersion: float) -> str:
+        return f"below {scales.wolf_mass(radius, dispersion):.3g} Msun (σ < {dispersion:.2g} km/s)"
+
     flat = likelihood.quantile(0.95)
     logarithmic = likelihood.quantile(0.95, lowest_log_uniform=min(_LOWEST_DISPERSION, flat / 10))
+    ours = (
+        "sample the fit for its limit."
+        if limit is None
+        else f"below {limit:.3g} Msun (95%), with the priors listed below."
+    )
     return [
         "The dispersion is not resolved, since the errors alone could explain the velocities. So "
         "the mass is only an upper limit.",
-        f"Mass within {where}: below {mass[-1]:.3g} Msun (95%), with the priors listed below.",
-        "That limit depends on the prior. Wolf's estimate is below "
-        f"{scales.wolf_mass(radius, flat):.3g} Msun (σ < {flat:.2g} km/s) with a prior that is "
-        f"flat in σ, but below {scales.wolf_mass(radius, logarithmic):.3g} Msun (σ < "
-        f"{logarithmic:.2g} km/s) with one that is flat in ln σ.",
+        f"Mass within {where}: {ours}",
+        f"The limit depends on the prior. At 95%, Wolf's estimate is {wolf_limit(flat)} with a "
+        f"prior that is flat in σ, but {wolf_limit(logarithmic)} with one that is flat in ln σ.",
     ]
 
 
-def headline(data: Observations, distance: float, quantiles: Mapping[str, Array]) -> list[str]:
-    """The lines for the 5%, 16%, 50%, 84% and 95% points of what `measure` gives."""
+def _j_factor(quantiles: Mapping[str, Array], *, resolved: bool) -> list[str]:
+    log_j = quantiles["log_j"]
+    value = _interval(log_j[1:-1], ".2f") if resolved else f"below {log_j[-1]:.2f} (95%)"
+    lines = [f"log10 of the J-factor within 0.5 degrees, in GeV²/cm^5: {value}."]
+    if quantiles["j_diverges"][-1] > 0:
+        lines.append(
+            "The upper end of that J-factor has inner slopes of 1.5 or more, for which an "
+            "arbitrary inner cutoff sets it. A prior on the slope that ends at 1.5 avoids that."
+        )
+    return lines
+
+
+def headline(
+    data: Observations, distance: float, quantiles: Mapping[str, Array], *, sampled: bool
+) -> list[str]:
+    """The lines for the 5%, 16%, 50%, 84% and 95% points of what `measure` gives.
+
+    Those points are of a chain if they are `sampled`, and else from the curvature at a mode.
+    """
     if not quantiles:
         return []
     radius = scales.half_light_radius(data, distance)
-    where = f"4/3 of the half-light radius ({1e3 * scales.HALF_LIGHT_IN_SPACE * radius:.4g} pc)"
+    whose = "the first population's" if data.populations > 1 else "the"
+    where = f"4/3 of {whose} half-light radius ({1e3 * scales.HALF_LIGHT_IN_SPACE * radius:.4g} pc)"
     first = [c for c in data if c.mix(data.populations)[0] > 0]
     likelihood, *_ = scales.dispersion_likelihoods(first) or scales.dispersion_likelihoods(data)
-    describe = _resolved if likelihood.is_resolved else _unresolved
-    lines = describe(where, 10 ** quantiles["log_mass"], radius, likelihood)
-    if "log_j" in quantiles:
-        log_j = quantiles["log_j"]
-        value = (
-            _interval(log_j[1:-1], ".2f")
-            if likelihood.is_resolved
-            else f"below {log_j[-1]:.2f} (95%)"
+    mass, resolved = 10 ** quantiles["log_mass"], likelihood.is_resolved
+    if resolved:
+        lines = _resolved(where, mass, radius, likelihood)
+    else:  # such a posterior is far from Gaussian, so its curvature gives no limit
+        lines = _unresolved(where, mass[-1] if sampled else None, radius, likelihood)
+    if "log_j" in quantiles and (resolved or sampled):
+        lines += _j_factor(quantiles, resolved=resolved)
+    if resolved and not sampled:
+        lines.append(
+            "These intervals are from the curvature at the mode. Sample the fit before you quote "
+            "them."
         )
-        lines.append(f"log10 of the J-factor within 0.5 degrees, in GeV²/cm^5: {value}.")
-        if quantiles["j_diverges"][-1] > 0:
-            lines.append(
-                "The upper end of that J-factor has inner slopes of 1.5 or more, for which an "
-                "arbitrary inner cutoff sets it. A prior on the slope that ends at 1.5 avoids that."
-            )
     return lines

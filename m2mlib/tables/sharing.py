@@ -23,6 +23,11 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | PurePath)
 
 
+def names_the_file(key: Any, source: Any) -> bool:
+    """Whether a key of `columns=` or `units=` is the path or the name of the file `source`."""
+    return is_path(source) and Path(key) in (Path(source), Path(Path(source).name))
+
+
 def checked_mappings(columns: Any, units: Any, example: str) -> tuple[dict[str, Any], ...]:
     """`columns` and `units` as dictionaries. `example` is a key that they might have."""
     for name, option in ("columns", columns), ("units", units):
@@ -36,11 +41,10 @@ def split_by_file(
     """The entries of `option` that are for all `sources`, and those under each one's file name."""
     shared = {key: entry for key, entry in option.items() if not isinstance(entry, Mapping)}
     own: list[dict[str, Any]] = [{} for _ in sources]
-    paths = {k: Path(source) for k, source in enumerate(sources) if is_path(source)}
     for key in option.keys() - shared.keys():
-        meant = [k for k, path in paths.items() if Path(key) in (path, Path(path.name))]
+        meant = [k for k, source in enumerate(sources) if names_the_file(key, source)]
         if not meant:
-            checks.known("file", [str(key)], [path.name for path in paths.values()])
+            checks.known("file", [str(key)], [Path(x).name for x in sources if is_path(x)])
         for k in meant:
             own[k] |= option[key]
     return shared, own

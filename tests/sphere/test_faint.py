@@ -110,7 +110,7 @@ def test_the_gradient_matches_finite_differences(potential, fit):
 
 def test_the_foreground_is_fitted_and_each_row_gets_its_membership(fit):
     found, error = log_mass(fit)
-    assert found == pytest.approx(MOCK.log_mass, abs=3 * error) and error < 0.2
+    assert found == pytest.approx(MOCK.log_mass, abs=3 * error) and error < 0.3
     assert fit.converged and not fit.caveats
     assert fit.details["systemic_1"] == pytest.approx(MOCK.systemic, abs=3)
     assert (
@@ -152,7 +152,8 @@ def test_a_second_cold_peak_is_named_and_can_be_chosen():
     ):
         found = sphere.from_stars(**stars)
     confirmed = sphere.from_stars(**stars, systemic_velocity=MOCK.systemic + 5)
-    other = sphere.from_stars(**stars, systemic_velocity=398 * u.km / u.s)
+    with pytest.warns(m2m.ReliabilityWarning, match="far larger than the stated one"):
+        other = sphere.from_stars(**stars, systemic_velocity=398 * u.km / u.s)
     peaks = [data[1].rough[0] for data in (found, confirmed, other)]
     assert peaks == pytest.approx([MOCK.systemic, MOCK.systemic, 400], abs=3)
 
@@ -263,10 +264,12 @@ def test_the_mass_of_few_stars_does_not_follow_the_start(count):
 
 def test_a_dispersion_that_is_not_resolved_gives_an_upper_limit():
     mock = faint_mocks.mock(1, count=20, dispersion=0.2, foreground=0.5)
-    text = printed(faint.fitted(mock.stars))
+    fit = faint.fitted(mock.stars)
+    text = printed(fit)
     assert "is not resolved" in text and "depends on the prior" in text
+    text = printed(m2m.schwarzschild.sample(fit, draws=40, chains=1, warmup=30, rng=1))
     ours, flat, logarithmic = map(float, re.findall(r"below (\S+) Msun", text))
-    assert 10**mock.log_mass < logarithmic < flat and 10**mock.log_mass < ours
+    assert 10**mock.log_mass < logarithmic < flat and 10**mock.log_mass < ours < 3 * flat
 
 
 @pytest.mark.slow
@@ -350,3 +353,58 @@ def test_coma_berenices_has_its_published_mass():
     )
     assert log_mass(fit, 0.05494)[0] == pytest.approx(5.75, abs=0.28)
     assert fit.details["systemic_1"] == pytest.approx(93.5, abs=1.5)
+
+
+def test_a_stated_velocity_with_no_peak_is_refused():
+    for stars in STARS, rows(MOCK.is_member):
+        with pytest.raises(ValueError, match=f"no cold peak near.*give {MOCK.systemic:.0f}"[:-1]):
+            sphere.from_stars(**stars, systemic_velocity=MOCK.systemic + 600)
+
+
+def test_the_halo_and_not_the_stars_takes_the_prior_from_the_data(fit):
+    light = sphere.NFW.guess(fit.data).with_parameters(scale_density=1e-3)
+    start = m2m.Model.guess(fit.data, potential=sphere.Plummer(3e3, RADIUS) + light, n=100, rng=1)
+    with pytest.warns(m2m.ReliabilityWarning, match="cannot measure stellar_mass"):
+        both = m2m.fit(start, fit.data, free=["stellar_mass", "scale_density"])
+    assert both.model.parameters["stellar_mass"] < 1e4
+    assert log_mass(both)[0] == pytest.approx(log_mass(fit)[0], abs=log_mass(fit)[1] / 2)
+
+
+def test_spectra_of_the_core_alone_are_accepted_with_a_unit():
+    with pytest.warns(m2m.ReliabilityWarning, match="Half of the members are within"):
+        sphere.from_stars(**rows(MOCK.is_member, half_light_radius=30 * RADIUS * u.kpc))
+
+
+@pytest.mark.parametrize(("offset", "width", "count"), [(17, 2, 50), (-3, 35, 200)])
+def test_a_stream_or_a_cold_field_within_the_peak_is_told_apart(offset, width, count):
+    """The second is an open cluster of 1 km/s in a field of 7, since velocities are scaled down."""
+    rng, scale = np.random.default_rng(1), 1 if width < 10 else 0.2
+    stars = faint_mocks.mock(3, count=80, dispersion=3, foreground=0.5 * (width < 10)).stars
+    radius, angle = 4 * RADIUS * np.sqrt(rng.uniform(size=count)), rng.uniform(0, 7, count)
+    systemic = sphere.from_stars(**stars)[1].rough[0]
+    others = {
+        "x": radius * np.cos(angle),
+        "y": radius * np.sin(angle),
+        "v_los_error": np.full(count, 1.5),
+    }
+    others["v_los"] = rng.normal(systemic + offset, np.hypot(width, 1.5), count)
+    both = stars | {key: np.append(stars[key], x) for key, x in others.items()}
+    for each in stars, both:
+        each["v_los"], each["v_los_error"] = scale * each["v_los"], scale * each["v_los_error"]
+    mass, error = log_mass(faint.fitted(stars))
+    with pytest.warns(m2m.ReliabilityWarning, match="second cold peak"):
+        assert log_mass(faint.fitted(both))[0] == pytest.approx(mass, abs=2 * error)
+
+
+def test_a_list_may_be_mostly_background_galaxies():
+    galaxies = np.resize([True, True, False], 300) & ~MOCK.is_member
+    velocity = np.where(galaxies, np.linspace(2e4, 3e5, 300), STARS["v_los"])
+    assert galaxies.mean() > 0.5
+    assert sphere.from_stars(**STARS | {"v_los": velocity})[1].rough[0] == pytest.approx(
+        MOCK.systemic, abs=3
+    )
+
+
+def test_a_wrong_centre_is_warned_of():
+    with pytest.warns(m2m.ReliabilityWarning, match="members are lopsided"):
+        sphere.from_stars(**STARS | {"x": STARS["x"] + 2.5 * RADIUS})

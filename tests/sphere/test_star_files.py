@@ -298,7 +298,7 @@ def test_photometry_with_no_unit_beside_stars_that_have_one(unit, scale, tmp_pat
     positions = saved({"east": scale * X, "north": scale * Y}, tmp_path, "positions.csv")
     options = {"photometry": positions, "distance": DISTANCE}
     names = {"x": "east", "y": "north"}
-    with pytest.raises(ValueError, match=r"in positions\.csv they"):
+    with pytest.raises(ValueError, match=r"positions\.csv gives no unit"):
         from_stars(stars, columns=names, **options)
     assert same(
         from_stars(stars, photometry=(X, Y), distance=DISTANCE),
@@ -397,3 +397,18 @@ def test_advice_about_the_photometry_leaves_the_stars_membership_alone(tmp_path)
 def test_a_mistaken_call_names_its_cure(arguments, message):
     with pytest.raises(ValueError, match=message):
         from_stars(**arguments)
+
+
+def test_a_name_that_is_repeated_by_mistake_does_not_stop_matching_by_position():
+    twice = {key: np.tile(x, 2) for key, x in CLEAN.items()} | {"id": np.arange(2 * COUNT)}
+    twice["v_los"][COUNT:] += 0.1
+    twice["id"][COUNT] = 0
+    assert "The 400 rows are of 200 stars" in repr(from_stars(twice))
+
+
+def test_a_flag_of_variability_may_have_doubts_and_is_not_a_ring():
+    flag = np.resize(["Y", "N", "Y"], COUNT)
+    flag[1] = "?"
+    assert len(from_stars(CLEAN | {"Var": flag})[1]) == np.sum(flag != "Y")
+    with pytest.warns(m2m.ReliabilityWarning, match="If 'bin' is a flag of binaries"):
+        assert len(from_stars(CLEAN | {"bin": 1 * (np.hypot(X, Y) > 0.4)})[1]) == COUNT
