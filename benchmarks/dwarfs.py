@@ -73,7 +73,9 @@ def trial(stars, seed, *, draws=300, warmup=150, pool_size=200_000):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", m2m.ReliabilityWarning)
         warnings.simplefilter("ignore", m2m.ConvergenceWarning)
-        data = sphere.from_stars(x, y, v_los=v + ERROR * rng.normal(size=stars), v_los_error=ERROR, fair_sample=True)
+        data = sphere.from_stars(
+            x, y, v_los=v + ERROR * rng.normal(size=stars), v_los_error=ERROR, fair_sample=True
+        )
         model = m2m.Model.guess(data, potential=sphere.NFW(0.1, 1.0, 0.5), n=1000, rng=seed)
         fit = m2m.schwarzschild.fit(
             model, data, free=list(model.potential.parameters), progress=False

@@ -24,7 +24,6 @@ from .star_sample import needed
 _RADII = np.array([0.2, 0.4, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0])
 _ERRORS = np.array([0.3, 0.2, 0.12, 0.1, 0.12, 0.2, 0.3, 0.4])
 _PROFILE_ONLY = "density", "density_error", "R_min", "R_max"  # keys of columns= and units=
-_FEW_MEMBERS = 300  # up to which very precise light is given an error floor
 _STARS_A_MEMBER, _ENOUGH_STARS = 4, 400  # the size of a photometric sample that is precise enough
 _WORTH_A_FLOOR = 1.5  # times that size
 _HIGHEST_FLOOR = 0.25  # beyond which a density's error would be far from Gaussian
@@ -130,7 +129,7 @@ def no_finer_than_needed(c: Constraint, members: float, log: ReadingLog) -> Cons
     whose error is √(2 / members) or more. The floor is a share of the density above any background,
     such that the whole profile is as precise as a count of several times the members.
     """
-    if members > _FEW_MEMBERS:
+    if members > scales.FEW_MEMBERS:
         return c
     density, error = c.value, c.error
     if isinstance(c, StarCounts):

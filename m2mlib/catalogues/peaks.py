@@ -33,12 +33,16 @@ _MOST_SEARCHED, _MOST_FITTED = 2000, 20_000  # stars, beyond which an even selec
 # some of the stars must be farther out than any wing, or many must be well beyond the peak.
 _FAR, _FEWEST_FAR = 7.0, 0.003  # in observed dispersions, and as a share of the stars
 _WELL_BEYOND, _MANY = 4.0, 0.1
+_WIDEST_WINGS = 18.0  # km/s, which allows for a hot second population
+_WINGS_IN_DISPERSIONS = 4.5
 _WEAK = 3.0  # a gain in ln of the likelihood that just pays for a foreground's six parameters
 CLEAR = 10.0  # one that chance does not give, even after a search
 HOTTEST_DWARF = 25.0  # km/s; a list with a larger dispersion is more likely to be all foreground
 _LEAST_SECOND_PEAK = 0.03  # of the members; a smaller one may be their own wing, and does no harm
 _DIVIDED_DISPERSIONS = np.array([0.08, 0.3])  # trials for a peak within another, in that one's
 _FAR_WIDER = 6.0  # than the members: no second population of the same system is that much hotter
+_MOST_WITH_WINGS = 2.5  # a system's stars, over those of its cold core
+_COST_OF_WINGS = 0.15  # in ln of the likelihood for each star, when one Gaussian has to hold them
 _FEWEST_IN_PEAK = 2.5
 
 
@@ -207,10 +211,42 @@ def _share_beyond(stars: Velocities, peak: Peak, dispersions: float) -> float:
     return float(np.average(far, weights=stars.weight))
 
 
+def _may_be_wings(stars: Velocities, peak: Peak) -> bool:
+    """Whether the other stars, or a Gaussian of them, are close about the members' own velocity."""
+    systemic, dispersion = peak.parameters[SYSTEMIC], np.exp(peak.parameters[LOG_DISPERSION])
+    widest = max(_WIDEST_WINGS, _WINGS_IN_DISPERSIONS * dispersion)
+    others = stars.weight * (1 - stars.likelihood(peak.parameters).membership) + 1e-12
+    groups = [(median(stars.value, others), spread(stars.value, others))]
+    for mean, log_width, _ in mixture.components(peak.parameters):
+        groups.append((peak.parameters[mean], np.exp(peak.parameters[log_width])))
+    return any(abs(mean - systemic) < width / 2 and width < widest for mean, width in groups)
+
+
 def _is_a_foreground(stars: Velocities, peak: Peak) -> bool:
     """Whether the stars outside the peak are too far out to be the members' own wings."""
+    if _may_be_wings(stars, peak):
+        return _share_beyond(stars, peak, 2 * _FAR) > _FEWEST_FAR
     some_are_far = _share_beyond(stars, peak, _FAR) > _FEWEST_FAR
     return some_are_far or _share_beyond(stars, peak, _WELL_BEYOND) > _MANY
+
+
+def _keeping_wings(stars: Velocities, peaks: list[Peak]) -> list[Peak]:
+    """The `peaks`, less any that is only the cold core of another, with its wings as foreground.
+
+    Wings that far outnumber their core, or are far hotter, are a real foreground that happens to
+    have the system's own velocity.
+    """
+    whole = [peak for peak in peaks if not _may_be_wings(stars, peak)]
+
+    def is_a_core(peak: Peak) -> bool:
+        return any(
+            is_near(other, peak.parameters[SYSTEMIC])
+            and 1 < other.members / peak.members < _MOST_WITH_WINGS
+            and peak.log_evidence - other.log_evidence < _COST_OF_WINGS * other.members
+            for other in whole
+        )
+
+    return [peak for peak in peaks if not (_may_be_wings(stars, peak) and is_a_core(peak))]
 
 
 def _divided(stars: Velocities, peak: Peak, stated: float | None) -> Peak:
@@ -250,7 +286,9 @@ def _divided(stars: Velocities, peak: Peak, stated: float | None) -> Peak:
         distinct = apart or width > _FAR_WIDER * np.hypot(dispersion, np.median(inside.error))
         if apart and stated is not None:  # it has to be the nearer of the two
             distinct = np.argmin(np.abs(found.parameters[[SYSTEMIC, COLD.mean]] - stated)) == 0
-        if distinct and found.members >= FEWEST_STARS and found.log_evidence > required:
+        # Any extra Gaussian fits a system's own wings better, so the peak has to stand by itself.
+        real = found.members > peak.members / 10 and significance(stars, found) > 2 * CLEAR
+        if distinct and real and found.log_evidence > required:
             best, required = found, found.log_evidence
     return best
 
@@ -276,6 +314,10 @@ def find_peak(
         trials.append(np.append(clean.parameters[:LOG_ODDS], max(_TRIAL_LOG_ODDS)))
     else:
         trials = _trial_peaks(searched, stated + _NEAR_THE_STATED)
+    # The best peak is tried from a hot start too, in case it has a cold core.
+    trials += [
+        np.array([x[SYSTEMIC], np.log(max(_TRIAL_DISPERSIONS)), x[LOG_ODDS]]) for x in trials[:1]
+    ]
 
     required_gain = CLEAR
     if along_the_sight and small and observed > HOTTEST_DWARF:
@@ -287,9 +329,11 @@ def find_peak(
 
     peaks = [_with_foreground(searched, trial, like_the_disc=along_the_sight) for trial in trials]
     peaks = [x for x in peaks if x.members > _FEWEST_IN_PEAK and _is_a_foreground(searched, x)]
+    peaks = _keeping_wings(searched, peaks)
     best = max(peaks, key=lambda peak: peak.log_evidence, default=None)
-    if best is not None and best.log_evidence - clean.log_evidence > required_gain:
-        chosen = best
+    if best is not None:
+        gain = min(best.log_evidence - clean.log_evidence, significance(searched, best))
+        chosen = best if gain > required_gain else clean
     if along_the_sight and small:
         chosen = _divided(searched, chosen, stated)
     return chosen if searched.value.size == stars.value.size else refitted(stars, chosen)
@@ -302,11 +346,15 @@ def is_near(peak: Peak, velocity: float) -> bool:
 
 
 def refitted(stars: Velocities, peak: Peak) -> Peak:
-    """The same peak, fitted to other stars or to slightly changed velocities."""
+    """The same peak, fitted to other stars or to slightly changed velocities.
+
+    If that would turn the members' wings into foreground, the peak stays as it was.
+    """
     if peak.parameters.size == CLEAN:
         return fit_peak(stars, peak.parameters)
     widths = np.exp(peak.parameters[[NARROW.log_width, WIDE.log_width]])
-    return fit_peak(stars, peak.parameters, widths)
+    found = fit_peak(stars, peak.parameters, widths)
+    return peak if _may_be_wings(stars, found) and not _may_be_wings(stars, peak) else found
 
 
 def significance(stars: Velocities, peak: Peak) -> float:
@@ -320,7 +368,8 @@ def second_peak(stars: Velocities, peak: Peak) -> tuple[float, float] | None:
     """The velocity and the number of stars of a clear second cold peak, if there is one."""
     stars = stars.at_most(_MOST_SEARCHED)
     found = stars.likelihood(peak.parameters)
-    if peak.parameters.size == mixture.WITH_COLD_COMPONENT:
+    has_third = peak.parameters.size == mixture.WITH_COLD_COMPONENT
+    if has_third and np.exp(peak.parameters[COLD.log_width]) < max(_TRIAL_DISPERSIONS):
         share = softmax([0, peak.parameters[WIDE.log_odds], peak.parameters[COLD.log_odds]])[-1]
         return peak.parameters[COLD.mean], share * np.sum(1 - found.membership)
     apart = np.abs(stars.value - peak.parameters[SYSTEMIC]) > 3 * np.hypot(

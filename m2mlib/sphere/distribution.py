@@ -25,6 +25,7 @@ from .custom_potentials import with_stars
 from .grid import RADIAL_STEP, Grid
 from .grid_masses import GridMasses, OwnGravity
 from .orbits import Orbits
+from .potentials import J_DIVERGENT_SLOPE, NFW
 from .shapes import BROAD, NEARLY_ISOTROPIC, Shapes
 from .sky import Sky, background_note, has_background, initial_background
 from .star_likelihood import Evaluation, StarLikelihood, nuisance_scales
@@ -116,13 +117,31 @@ class SphericalDistribution(SmoothDistribution):
         return G * term.total_mass / sites if term.self_gravitating else term._level(sites)
 
     def automatic_priors(self, start: Model, names: Collection[str]) -> dict[str, Any]:
-        """With single stars, centre the prior of the main term's amplitude on Wolf's estimate.
+        """For single stars: those of the main term's amplitude, and of a halo's inner slope.
+
+        A few stars leave the inner slope to its prior, and from 1.5 up the J-factor has no value.
+        So their prior ends there, unless the start is steeper.
+        """
+        if not self.data.individual.any():
+            return {}
+        priors = self._amplitude_prior(start, names)
+        members = max(c.members.sum() for c in self.data if c.individual)
+        if (
+            members <= scales.FEW_MEMBERS
+            and "inner_slope" in names
+            and start.parameters["inner_slope"] < J_DIVERGENT_SLOPE
+        ):
+            index, _ = start.potential.owners["inner_slope"]
+            if isinstance(start.potential.terms[index], NFW):
+                priors["inner_slope"] = scipy.stats.uniform(0, J_DIVERGENT_SLOPE)
+        return priors
+
+    def _amplitude_prior(self, start: Model, names: Collection[str]) -> dict[str, Any]:
+        """Centre the prior of the main term's density or mass on Wolf's estimate.
 
         A few stars measure the mass so loosely that a prior about the start would pull it there.
         The main term is the heaviest dark one, or with no dark matter the heaviest of all.
         """
-        if not self.data.individual.any():
-            return {}
         terms = start.potential.terms
         masses = [self.mass_among_stars(term) for term in terms]
         main = max(range(len(terms)), key=lambda k: (terms[k].dark, masses[k]))

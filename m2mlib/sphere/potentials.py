@@ -20,7 +20,7 @@ _GUESSED_SIZE, _GUESSED_SLOPE = 4.0, 0.5  # of a starting halo; the size is in h
 _J_UNIT = 4.447e6  # a Msun²/kpc⁵, in GeV²/cm⁵
 _J_CUTOFF = 1e-6  # kpc: the radius at which the J-factor's integral starts
 _J_REACH, _J_STEP = 100.0, 0.02  # where it ends, in distances, and its step in ln r
-_J_DIVERGENT_SLOPE, _SLOPE_ROUNDING = 1.5, 1e-6
+J_DIVERGENT_SLOPE, _SLOPE_ROUNDING = 1.5, 1e-6
 _J_DIVERGES = (
     "The density rises inward as r^-1.5 or faster, so the J-factor diverges, and its value is set "
     "by an arbitrary inner cutoff of 0.001 pc. For a chain, quote the median and not the mean, or "
@@ -98,7 +98,7 @@ class Potential(BasePotential):
             )
         density = self.dark_matter._density
         innermost, twice_as_far = density(_J_CUTOFF * np.array([1.0, 2.0]))
-        if innermost > 2 ** (_J_DIVERGENT_SLOPE - _SLOPE_ROUNDING) * twice_as_far:
+        if innermost > 2 ** (J_DIVERGENT_SLOPE - _SLOPE_ROUNDING) * twice_as_far:
             checks.warn(_J_DIVERGES, checks.ReliabilityWarning)
         # The midpoint rule in ln r. No node is at the observer's radius, where 1/l² is singular.
         inward = -np.arange(0.5, np.log(distance / _J_CUTOFF) / _J_STEP)

@@ -16,6 +16,7 @@ from .counts import StarCounts, VelocityCounts, blurred_bin
 from .star_velocities import DispersionLikelihood, StarVelocities
 
 HALF_LIGHT_IN_SPACE = 4 / 3  # the radius that holds half of the stars, over the projected one
+FEW_MEMBERS = 300  # so many velocities, or fewer, measure one mass and little else
 _LEAST_ERROR = 0.2  # of a density: no real profile is closer than this to Plummer's everywhere
 _OUTER_POINTS = 3  # of a density profile, whose median is its outer level
 _FAINT_BACKGROUND = np.exp(-7)  # of the highest density: where the fit of a background starts

@@ -408,3 +408,19 @@ def test_a_list_may_be_mostly_background_galaxies():
 def test_a_wrong_centre_is_warned_of():
     with pytest.warns(m2m.ReliabilityWarning, match="members are lopsided"):
         sphere.from_stars(**STARS | {"x": STARS["x"] + 2.5 * RADIUS})
+
+
+@pytest.mark.parametrize("foreground", [0, 300])
+def test_a_hot_second_population_is_not_taken_for_a_foreground(foreground):
+    (x, y, _), _ = known.stars(400, 1, radius=RADIUS)
+    rng = np.random.default_rng(1)
+    cold = rng.uniform(size=400) < 1 / (1 + (x**2 + y**2) / RADIUS**2)
+    members = {
+        "x": x,
+        "y": y,
+        "v_los": rng.normal(MOCK.systemic, np.where(cold, 3, 10)),
+        "v_los_error": np.ones(400),
+    }
+    field = rows(np.flatnonzero(~MOCK.is_member)[:foreground])
+    stars = field | {key: np.append(each, field[key]) for key, each in members.items()}
+    assert sphere.from_stars(**stars)[1].members[:390].mean() > 0.9
