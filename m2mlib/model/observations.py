@@ -200,10 +200,13 @@ class Observations(Generic[C]):
         if independent:
             return (residuals.T / error).T
         pieces = zip(self, self._roots, self.split(residuals), strict=True)
-        return np.concatenate([
-            (piece.T / c.error).T if root is None else solve_triangular(root, piece, lower=True)
-            for c, root, piece in pieces
-        ])  # fmt: skip
+        whitened = []
+        for constraint, root, piece in pieces:
+            if root is None:
+                whitened.append((piece.T / constraint.error).T)
+            else:  # a sampler's step that overflows must give NaN, and not an exception
+                whitened.append(solve_triangular(root, piece, lower=True, check_finite=False))
+        return np.concatenate(whitened)
 
     def misfits(self, predicted: Array) -> Array:
         """Numbers whose squares sum to χ². For counts that is the Poisson deviance.

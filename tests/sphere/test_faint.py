@@ -108,6 +108,14 @@ def test_the_gradient_matches_finite_differences(potential, fit):
     assert posterior(at)[1] == pytest.approx(wanted, rel=2e-3, abs=1e-3)
 
 
+def test_a_step_that_overflows_is_rejected_and_raises_nothing():
+    fit = faint.fitted(STARS | {"half_light_radius_error": RADIUS / 10})  # correlated errors
+    posterior = AveragedPosterior(fit.model, fit.data, {}, m2m.GaussianProcess())
+    with np.errstate(all="ignore"):
+        log_density, _ = posterior(np.full(posterior.initial.size, 1e4))
+    assert not np.isfinite(log_density)
+
+
 def test_the_foreground_is_fitted_and_each_row_gets_its_membership(fit):
     found, error = log_mass(fit)
     assert found == pytest.approx(MOCK.log_mass, abs=3 * error) and error < 0.3
