@@ -111,8 +111,10 @@ def test_the_gradient_matches_finite_differences(potential, fit):
 def test_a_step_that_overflows_is_rejected_and_raises_nothing():
     fit = faint.fitted(STARS | {"half_light_radius_error": RADIUS / 10})  # correlated errors
     posterior = AveragedPosterior(fit.model, fit.data, {}, m2m.GaussianProcess())
+    step = np.zeros(posterior.initial.size)
+    step[0] = 1e4  # in ln of the number of stars
     with np.errstate(all="ignore"):
-        log_density, _ = posterior(np.full(posterior.initial.size, 1e4))
+        log_density, _ = posterior(step)
     assert not np.isfinite(log_density)
 
 
