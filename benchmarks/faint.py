@@ -43,12 +43,13 @@ def trial(seed, *, draws=300, warmup=150):
 
 
 def report(rows):
-    print("| Quantity | In the 68% interval | In the 95% interval | Median half-width |")
-    print("| --- | --- | --- | --- |")
+    print("| Quantity | In the 68% interval | In the 95% interval | Median too low | Width |")
+    print("| --- | --- | --- | --- | --- |")
     for name, label in QUANTITIES.items():
         ranks, widths = np.transpose([row[name] for row in rows])
         inside = " | ".join(f"{np.mean(np.abs(ranks - 0.5) < x):.0%}" for x in (0.34, 0.475))
-        print(f"| {label} | {inside} | {np.median(widths):.2f} dex |")
+        below = np.mean(ranks > 0.5)
+        print(f"| {label} | {inside} | {below:.0%} | {np.median(widths):.2f} dex |")
     missed = [row for row in rows if not row["found"]]
     print(
         f"{len(missed)} of {len(rows)} peaks were missed, {sum(r['doubted'] for r in missed)} with "
@@ -59,5 +60,5 @@ def report(rows):
 
 
 if __name__ == "__main__":
-    first, mocks = map(int, sys.argv[1:]) if sys.argv[1:] else (0, 180)
+    first, mocks = map(int, sys.argv[1:]) if sys.argv[1:] else (3000, 160)
     report(ledger.run("faint", trial, mocks, first))
