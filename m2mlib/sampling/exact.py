@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,31 @@ from .options import check_snapshot_size, posterior_around, seed_of
 from .reparametrisation import rounded
 from .workers import Workers, processes
 
-KEPT_MODELS, WARMUP = 100, 300
-# nutpie cannot resume, so chains are joined from rounds that each warm up afresh.
-ROUNDS = 500, 1000, 1500  # if the length was left open at first; else all are the last
-# The ESS and the R-hat at which a chain of open length stops. Single stars' posteriors are so wide
-# that an error of a fourteenth of the width, which is what an ESS of 200 leaves, does not matter.
-ENOUGH, ENOUGH_FOR_STARS = (400, 1.01), (200, 1.03)
+KEPT_MODELS = 100
+LONGEST_ROUND = 1500  # nutpie cannot resume, so chains are joined from rounds that warm up afresh
+
+
+class Schedule(NamedTuple):
+    """The default warm-up, and the rounds of a chain whose length was left open.
+
+    Such a chain stops after the first round that leaves it with this `ess` and `rhat`.
+    """
+
+    warmup: int
+    rounds: tuple[int, ...]
+    ess: float
+    rhat: float
+
+
+FOR_PROFILES = Schedule(300, (500, 1000, LONGEST_ROUND), ess=400, rhat=1.01)
+# Single stars' posteriors are so wide that an error of a fourteenth of the width, which is what an
+# ESS of 200 leaves, does not matter.
+FOR_STARS = Schedule(150, (300, 300, 900, LONGEST_ROUND), ess=200, rhat=1.03)
+
+
+def schedule_for(fit: Fit) -> Schedule:
+    """The schedule that suits the fit's data."""
+    return FOR_STARS if fit.data.individual.any() else FOR_PROFILES
 
 
 def sample_exactly(
@@ -46,8 +65,9 @@ def sample_exactly(
     stride: int = 1,
 ) -> Chain:
     """See `schwarzschild.sample`. One draw is taken from every `stride` trajectories."""
-    most = sum(ROUNDS) if draws is None else checks.count("draws", draws)
-    warmup = WARMUP if warmup is None else warmup
+    schedule = schedule_for(fit)
+    most = sum(schedule.rounds) if draws is None else checks.count("draws", draws)
+    warmup = schedule.warmup if warmup is None else warmup
     chains, warmup = checks.count("chains", chains), checks.count("warmup", warmup, least=20)
     if thin is not None:
         check_snapshot_size(fit, chains * most / checks.count("thin", thin))
@@ -64,7 +84,7 @@ def sample_exactly(
     diagnosis.warn([new for new in run.diagnosis.caveats if new not in fit.caveats])
     if saver and (saved := saver.resume(run.chain(0), any_seed=rng is None)):
         run.settings, run.draws = saved.settings, Draws(*(saved.state[k] for k in Draws._fields))
-    rounds = _rounds(most, short_first=run.settings["automatic_length"])
+    rounds = _rounds(most, schedule.rounds if run.settings["automatic_length"] else ())
 
     with (
         bar(
@@ -78,22 +98,21 @@ def sample_exactly(
                 if saver:
                     saver.write(run.with_particles(run.chain(end)))
             chain = run.chain(end)
-            if not draws and _is_enough(chain):
+            if not draws and _is_enough(chain, schedule):
                 break
     if chain.advice:
         checks.warn(chain.advice, ConvergenceWarning)
     return run.with_particles(chain)
 
 
-def _rounds(draws: int, *, short_first: bool) -> list[int]:
-    """The lengths of the rounds that make up `draws`."""
-    ends = np.cumsum([*ROUNDS * short_first, *[ROUNDS[-1]] * (draws // ROUNDS[-1] + 1)])
+def _rounds(draws: int, first: tuple[int, ...]) -> list[int]:
+    """The lengths of the rounds that make up `draws`: the `first`, and then the longest."""
+    ends = np.cumsum([*first, *[LONGEST_ROUND] * (draws // LONGEST_ROUND + 1)])
     return np.diff([0, *ends[ends < draws], draws]).tolist()
 
 
-def _is_enough(chain: Chain) -> bool:
-    ess, rhat = ENOUGH_FOR_STARS if chain.fit.data.individual.any() else ENOUGH
-    return min(chain.ess.values()) > ess and max(chain.rhat.values()) < rhat
+def _is_enough(chain: Chain, schedule: Schedule) -> bool:
+    return min(chain.ess.values()) > schedule.ess and max(chain.rhat.values()) < schedule.rhat
 
 
 class _Run:

@@ -20,8 +20,7 @@ from ..results.chain import Chain
 from ..results.fit import Fit
 from . import gibbs, resampling
 from .checkpoint import Checkpoint
-from .exact import WARMUP as EXACT_WARMUP
-from .exact import sample_exactly
+from .exact import sample_exactly, schedule_for
 from .options import (
     ResamplingOptions,
     check_snapshot_size,
@@ -63,7 +62,7 @@ def sample(
 
     A fit that found a mode, as the default does, gets independent draws from its posterior. Single
     stars and sparse counts cannot be resampled fairly, so their draws come from the exact sampler
-    of `schwarzschild.sample`, after a warm-up of at least 300.
+    of `schwarzschild.sample`, after at least its default warm-up.
 
     free: the parameters to sample. By default, the fit's free ones and any in `proposals`.
     priors: frozen scipy.stats distributions, which add to or replace the fit's.
@@ -98,13 +97,14 @@ def sample(
     if fit.at_mode and any(option is not None for option in for_gibbs):
         fit = _redone_step_by_step(fit, progress)
     if fit.at_mode and _needs_the_exact_sampler(fit.data, saver):
+        least_warmup = schedule_for(fit).warmup
         return sample_exactly(
             fit,
             free=free,
             priors=priors,
             draws=draws,
             chains=chains,
-            warmup=max(checks.count("warmup", warmup or 0, least=0), EXACT_WARMUP),
+            warmup=max(checks.count("warmup", warmup or 0, least=0), least_warmup),
             thin=thin,
             rng=rng,
             saver=saver,

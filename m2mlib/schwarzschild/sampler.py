@@ -28,11 +28,11 @@ def sample(
 ) -> Chain:
     """Draw the distribution function and the parameters jointly.
 
-    The options are those of `m2m.sample`. By default each chain takes 500 draws, and up to 3,000
-    if it needs them for an ESS of 400 and an R-hat of 1.01, or with single stars 200 and 1.03. The
-    default `warmup` is 300, and the default `thin` keeps the particles of about 100 draws. The
-    chains run side by side in local processes. A `checkpoint` is written after each round of at
-    most 1,500 draws.
+    The options are those of `m2m.sample`. By default each chain has a `warmup` of 300 and takes 500
+    draws, or up to 3,000 if it needs them for an ESS of 400 and an R-hat of 1.01. With single stars
+    it has 150 and takes 300, and needs an ESS of 200 and an R-hat of 1.03. The default `thin` keeps
+    the particles of about 100 draws. The chains run side by side in local processes. A `checkpoint`
+    is written after each round of at most 1,500 draws.
     """
     checks.instance("fit", fit, Fit, "the result of m2m.schwarzschild.fit")
     if fit.method != "schwarzschild" or fit.settings["weight_prior"] is None:

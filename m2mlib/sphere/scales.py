@@ -23,6 +23,7 @@ _FAINT_BACKGROUND = np.exp(-7)  # of the highest density: where the fit of a bac
 # The fall in a rough fit's cost, which is about χ²/2, that shows a background.
 _CLEARLY_BETTER = 2.0
 _TRIAL_SCALES = np.geomspace(1e-3, 3, 120)  # in units of the observed spread, errors included
+_NEGLIGIBLE = 20.0  # a fall in ln of the likelihood, beyond which a trial does not matter
 _STRAY_SHARE = 0.01  # of the velocities, which a rough estimate lets be anywhere
 # Radius over dispersion, in kpc / (km/s), which is about a Gyr. The slowest known dwarfs have 0.5.
 LONGEST_CROSSING = 0.6
@@ -125,14 +126,21 @@ def _counted_dispersion(counts: list[VelocityCounts]) -> DispersionLikelihood:
     ln L(σ) = Σ n ln p over the bins, where p is a bin's share of a Gaussian of variance σ² plus
     the squared error. So velocities with large errors count for little.
     """
+
+    def at(trials: Array) -> DispersionLikelihood:
+        log_likelihood = np.zeros(trials.size)
+        for c in counts:
+            widths = np.hypot(c.velocity_errors[:, None, None], trials[:, None])
+            shares = blurred_bin(np.zeros((trials.size, 1)), c.v_min, c.v_max, widths)
+            log_likelihood += np.log(shares + _STRAY_SHARE / np.bincount(c.ring)[c.ring]) @ c.value
+        return DispersionLikelihood(trials, log_likelihood)
+
     observed = min(np.average(c.v_min, weights=c.value) or c.v_max.min() for c in counts)
-    trials = observed * _TRIAL_SCALES
-    log_likelihood = np.zeros(trials.size)
-    for c in counts:
-        widths = np.hypot(c.velocity_errors[:, None, None], trials[:, None])
-        shares = blurred_bin(np.zeros((trials.size, 1)), c.v_min, c.v_max, widths)
-        log_likelihood += np.log(shares + _STRAY_SHARE / np.bincount(c.ring)[c.ring]) @ c.value
-    return DispersionLikelihood(trials, log_likelihood)
+    coarse = at(observed * _TRIAL_SCALES)
+    # Many stars fix σ to less than one of those steps, so the trials are repeated about the peak.
+    likely = np.flatnonzero(coarse.log_likelihood > coarse.log_likelihood.max() - _NEGLIGIBLE)
+    lowest, highest = coarse.trials.take([likely[0] - 1, likely[-1] + 1], mode="clip")
+    return at(np.geomspace(lowest, highest, _TRIAL_SCALES.size))
 
 
 def dispersion_likelihoods(constraints: Iterable[Constraint]) -> list[DispersionLikelihood]:

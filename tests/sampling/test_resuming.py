@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import m2mlib as m2m
+from m2mlib.sampling import exact
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 OPTIONS = {"draws": 7, "chains": 2, "warmup": 3, "thin": 2, "updates": 3, "rng": 9}
@@ -97,7 +98,7 @@ def test_a_default_chain_resumes_and_extends(default_fit, tmp_path):
 
 
 def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("m2mlib.sampling.exact.ROUNDS", (4,))
+    monkeypatch.setattr("m2mlib.sampling.exact.LONGEST_ROUND", 4)
     fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["zsun", "omega"])
     path = tmp_path / "run.nc"
 
@@ -117,7 +118,8 @@ def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
 
 
 def test_a_nuts_chain_that_chose_its_own_length_extends(default_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("m2mlib.sampling.exact.ROUNDS", (2, 3))
+    monkeypatch.setattr(exact, "LONGEST_ROUND", 3)
+    monkeypatch.setattr(exact, "FOR_PROFILES", exact.FOR_PROFILES._replace(rounds=(2, 3)))
     fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["omega"])
     options = {"chains": 1, "warmup": 20, "thin": 5, "checkpoint": tmp_path / "run.nc"}
     first = m2m.schwarzschild.sample(fit, rng=1, **options)

@@ -17,6 +17,7 @@ import m2mlib as m2m
 from benchmarks import faint, faint_mocks
 from m2mlib import sphere
 from m2mlib.fitting.averaged import AveragedPosterior
+from m2mlib.sphere import scales
 from m2mlib.sphere.star_likelihood import StarLikelihood
 from m2mlib.sphere.star_velocities import StarVelocities
 
@@ -434,3 +435,14 @@ def test_a_hot_second_population_is_not_taken_for_a_foreground(foreground):
     field = rows(np.flatnonzero(~MOCK.is_member)[:foreground])
     stars = field | {key: np.append(each, field[key]) for key, each in members.items()}
     assert sphere.from_stars(**stars)[1].members[:390].mean() > 0.9
+
+
+@pytest.mark.parametrize("count", [3000, 30_000])
+def test_the_dispersion_of_counted_stars_has_the_error_of_their_number(count):
+    x, y, v = np.random.default_rng(count).normal(size=(3, count))
+    data = sphere.from_stars(x / 5, y / 5, v_los=8 * v, fair_sample=True)
+    (likelihood,) = scales.dispersion_likelihoods(data)
+    low, middle, high = likelihood.quantile([0.16, 0.5, 0.84])
+    error = 8 / np.sqrt(2 * count)
+    assert (high - low) / 2 == pytest.approx(error, rel=0.2)  # bins and strays lose a little
+    assert middle == pytest.approx(8 * v.std(), rel=0.03)  # the strays take some of the wings
