@@ -289,8 +289,9 @@ class Astrometry(StarColumns):
         self.correlations = [
             f"{a}_{b}_corr" for a, b in ((depth, along), (depth, across), (along, across))
         ]
-        for key in set(self.correlations) & set(QUANTITIES):
-            self._take(key)
+        for key in self.correlations:
+            if key in QUANTITIES:
+                self._take(key)
         if radial_velocities:
             self._take("radial_velocity")
         self._finish()

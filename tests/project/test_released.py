@@ -26,7 +26,8 @@ def look_up(name):
     for part in name.split("."):
         if inspect.isclass(found) and not hasattr(found, part):  # a field of its instances
             fields = [f.name for f in dataclasses.fields(found)]
-            assert part in [*fields, *inspect.get_annotations(found)], f"{name} has gone"
+            annotated = [key for base in found.__mro__ for key in inspect.get_annotations(base)]
+            assert part in [*fields, *annotated], f"{name} has gone"
             return None
         found = getattr(found, part)
     if inspect.ismodule(found):
