@@ -18,7 +18,7 @@ from .star_sample import FEWEST_STARS, median, spread
 # The Milky Way's disc and halo along a line of sight, in km/s. A foreground is taken to be at least
 # a few times as hot as the system, so that it cannot stand in for the members' own wings.
 _FOREGROUND_WIDTHS, _LEAST_WIDTH = np.array([40.0, 110.0]), 15.0
-_WIDTHS_IN_DISPERSIONS, _LEAST_IN_DISPERSIONS = np.array([5.0, 10.0]), 3.5
+_WIDTHS_IN_DISPERSIONS = np.array([5.0, 10.0])
 # Weak Gaussian priors, as (mean, standard deviation).
 _LOG_DISPERSION_PRIOR = np.log(5.0), 2.0  # in km/s
 _CLEAN_LOG_ODDS_PRIOR, _LOG_ODDS_PRIOR = (mixture.CLEAN_LOG_ODDS, 1.0), (0.0, 3.0)
@@ -94,7 +94,7 @@ def _parameters(stars: Velocities, start: Array, foreground_widths: Array) -> li
     ]
     if start.size == CLEAN:
         return [*members, _Parameter(_CLEAN_LOG_ODDS_PRIOR)]
-    least_width = max(_LEAST_WIDTH, _LEAST_IN_DISPERSIONS * dispersion)
+    least_width = max(_LEAST_WIDTH, mixture.LEAST_FOREGROUND_WIDTH * dispersion)
     gaussians = []
     for width in np.maximum(foreground_widths, _WIDTHS_IN_DISPERSIONS * dispersion):
         gaussians.append(_Parameter((middle, _MEAN_PRIOR * width), step=width))

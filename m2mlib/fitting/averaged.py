@@ -18,6 +18,11 @@ _MOST_ITERATIONS = 100
 class AveragedPosterior(Posterior):
     """Call it for the log density and its gradient."""
 
+    @property
+    def bounded(self) -> list[bool]:
+        """For each free parameter, whether its prior has both a lower and an upper bound."""
+        return [bool(np.isfinite(prior.support()).all()) for prior in self.priors.values()]
+
     def change(
         self,
         terms: list[BasePotential],
@@ -122,7 +127,7 @@ class AveragedPosterior(Posterior):
         the data's is negative. The other is x², which comes from the curvature of the map from x
         to a parameter that has two bounds.
         """
-        bounded = [np.isfinite(prior.support()).all() for prior in self.priors.values()]
+        bounded = self.bounded
         from_the_map = np.zeros(x.size)
         from_the_map[: len(bounded)] = x[: len(bounded)] ** 2 * bounded
         eigenvalues, axes = np.linalg.eigh(curvature - np.diag(1 + from_the_map))

@@ -49,9 +49,8 @@ class Reparametrisation:
         parts = [posterior.distribution.level(term, sites) for term in terms]
         for k, name in enumerate(values):
             if name in posterior.moving:
-                gradient[k] = posterior.change(terms, parts, sites, name, values[name], slopes[k])[
-                    0
-                ]
+                change = posterior.change(terms, parts, sites, name, values[name], slopes[k])
+                gradient[k] = change[0]
         depth = sum(part[0] for part in parts)
         return np.log(depth), gradient / depth
 
@@ -85,8 +84,8 @@ class Saturating(Reparametrisation):
 
     def __init__(self, posterior: AveragedPosterior, centre: Array, root: Array) -> None:
         super().__init__(posterior, centre, root)
-        ends = [np.isfinite(prior.support()).all() for prior in posterior.priors.values()]
-        self.bounded = np.flatnonzero(np.logical_and(ends, self.direction[: len(ends)] == 0))
+        not_an_amplitude = self.direction[: len(posterior.priors)] == 0
+        self.bounded = np.flatnonzero(np.logical_and(posterior.bounded, not_an_amplitude))
         self.value, self.slope = self._parameters(centre)
         covariance = root @ root[self.bounded].T
         follow = covariance @ np.linalg.inv(covariance[self.bounded])

@@ -37,6 +37,7 @@ WITH_FOREGROUND, WITH_COLD_COMPONENT = 8, 11
 SIZES = CLEAN, WITH_FOREGROUND, WITH_COLD_COMPONENT
 
 CLEAN_LOG_ODDS = -np.log(0.002)  # the median of c's prior in a clean sample
+LEAST_FOREGROUND_WIDTH = 3.5  # in units of the members' dispersion
 _OUTLIER_WIDTH = 5.0  # of the outliers' Cauchy distribution, in the members' observed dispersions
 # This share of a foreground has that distribution too, so that no star is impossible.
 _STRAY_SHARE = 0.01

@@ -155,7 +155,7 @@ class StarVelocities(Constraint):
         highest = observed * np.exp(_ERRORS_ABOVE * log_error)
         if self.has_foreground:  # hot enough members would pass for it, so L never falls to zero
             narrow = np.exp(self.rough[mixture.NARROW.log_width])
-            highest = min(highest, max(2.5 * observed, narrow / 3.5))
+            highest = min(highest, max(2.5 * observed, narrow / mixture.LEAST_FOREGROUND_WIDTH))
         trials = np.geomspace(max(lowest, _UNRESOLVED * observed), highest, _DISPERSION_TRIALS)
 
         offsets, log_likelihood = self.value - self.rough[SYSTEMIC], []
