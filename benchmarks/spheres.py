@@ -10,7 +10,7 @@ from functools import partial
 
 import m2mlib as m2m
 from m2mlib import sphere
-from m2mlib.fitting.engine import Engine
+from m2mlib.fitting.engine import Optimiser
 from m2mlib.fitting.settings import Settings
 from m2mlib.fitting.swarm import time_step
 from tests import reference
@@ -24,7 +24,7 @@ WORK = 2e7  # particles × steps
 
 def step(model, data, options, *, all_cores=False):
     """Nanoseconds for one particle for one step."""
-    engine = Engine(model, data, Settings(**options), all_cores=all_cores)
+    engine = Optimiser(model, data, Settings(**options), all_cores=all_cores)
     return seconds(partial(engine.run, round(WORK / len(model.particles))), 5) * 1e9 / WORK
 
 

@@ -12,15 +12,13 @@ from . import sphere
 from .checks import ConvergenceWarning, ReliabilityWarning
 from .disc import geometry as _disc  # noqa: F401 (importing a geometry registers it)
 from .disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
-from .disc.custom_potentials import CustomPotential
-from .disc.galpy_potential import GalpyPotential
+from .disc.custom_potentials import CustomPotential, GalpyPotential, SelfGravity
 from .disc.particles import Particles
 from .disc.potentials import Halo, Harmonic, Potential, Sheet, Slab
-from .disc.self_gravity import SelfGravity
 from .fitting.engine import DivergenceError
 from .fitting.fitter import fit
 from .fitting.swarm import evolve
-from .model.kernels import Epanechnikov, TopHat
+from .model.constraints import Epanechnikov, TopHat
 from .model.model import Model
 from .model.observations import Observations
 from .model.priors import Entropy, GaussianProcess

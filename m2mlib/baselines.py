@@ -9,7 +9,7 @@ from . import checks
 from .checks import Array
 from .fitting.fitter import fit
 from .fitting.settings import FitOptions, checked_names
-from .fitting.swarm import carried
+from .fitting.swarm import adiabatically_evolved
 from .model.model import Model
 from .model.observations import Observations
 from .progress import bar
@@ -74,7 +74,11 @@ def grid(
     values, chi2 = _trial_values(model, data, name, values), []
     with bar(values.size, "grid", "fit", progress) as shown:
         for value in values:
-            chi2.append(fit(carried(model, {name: value}), data, progress=False, **options).chi2)
+            chi2.append(
+                fit(
+                    adiabatically_evolved(model, {name: value}), data, progress=False, **options
+                ).chi2
+            )
             shown.update()
     return Scan(name, values, np.array(chi2))
 

@@ -9,7 +9,7 @@ from . import checks
 from .disc.constraints import Constraint, Density, DensityV2, MeanV2
 from .disc.particles import Particles
 from .disc.potentials import Harmonic
-from .model.kernels import Epanechnikov, Kernel
+from .model.constraints import Epanechnikov, Kernel
 from .model.model import Model
 from .model.observations import Observations
 from .model.particles import MAX_PARTICLES

@@ -92,7 +92,7 @@ def bin_samples(
 
 def checked_samples(z: Any, vz: Any, weights: Any) -> tuple[Array, Array, Array]:
     """A snapshot's heights, velocities and weights."""
-    z, vz = _heights(z), checks.vector("vz", vz, checks.SPEED)
+    z, vz = _heights(z), checks.vector("vz", vz, checks.VELOCITY)
     if vz.size != z.size:
         raise ValueError(f"z has {z.size:,} values but vz has {vz.size:,}. Give one each.")
     weights = checks.vector("weights", weights, ("", "Msun"), size=z.size)

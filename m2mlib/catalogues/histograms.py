@@ -59,7 +59,7 @@ def bin_velocities(
     population: Any = 0,
 ) -> VelocityHistogram:
     """The `histogram` of independent samples, as in a snapshot, with any Gaussian `vz_error`."""
-    error = units.converted_error("vz_error", vz_error, units.unit_of(vz), checks.SPEED)
+    error = units.converted_error("vz_error", vz_error, units.unit_of(vz), checks.VELOCITY)
     z, vz, weights = checked_samples(z, vz, weights)
     error = checks.vector("vz_error", error, size=z.size)
     checks.require("vz_error", error, error >= 0, "zero or positive")
@@ -140,7 +140,7 @@ def _imitation(sample: _Sample, fitted: Array) -> _Sample:
 
 def _deconvolved(sample: _Sample, edges: Any, z_range: Any, components: int) -> VelocityHistogram:
     components = checks.count("components", components, most=mixture.MAX_COMPONENTS)
-    edges, total = checks.vector("edges", edges, checks.SPEED), sample.weights.sum()
+    edges, total = checks.vector("edges", edges, checks.VELOCITY), sample.weights.sum()
     members = mixture.rows_of(
         *sample.part(slice(None, None, 1 + sample.weights.size // _MOST_TO_SMOOTH))
     )

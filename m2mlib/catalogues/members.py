@@ -128,7 +128,7 @@ def from_stars(
     """
     distance = None if distance is None else checks.positive("distance", distance, checks.LENGTH)
     if systemic_velocity is not None:
-        systemic_velocity = checks.number("systemic_velocity", systemic_velocity, checks.SPEED)
+        systemic_velocity = checks.number("systemic_velocity", systemic_velocity, checks.VELOCITY)
     _check_one_light(half_light_radius, half_light_radius_error, density_profile, photometry)
     if max_radius is not None and (half_light_radius is not None or density_profile is not None):
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..disc.constraints import Constraint, Density, MeanV, MeanV2
-from ..model.kernels import TopHat
+from ..model.constraints import TopHat
 from ..model.observations import Observations
 from ..model.units import unit_of
 from ..results.report import Report

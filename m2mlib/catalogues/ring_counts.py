@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..checks import Array
-from ..model.kernels import TopHat
+from ..model.constraints import TopHat
 from ..model.provenance import ReadingLog
 from ..sphere.counts import StarCounts, VelocityCounts
 from .peaks import Velocities, clean_peak

@@ -59,7 +59,7 @@ def mock(
     population and one twice as hot. About `radial_fraction` of the stars have a radial velocity.
     """
     n = checks.count("the number of stars", n, most=MAX_STARS)
-    sigma = checks.positive("sigma", sigma, checks.SPEED)
+    sigma = checks.positive("sigma", sigma, checks.VELOCITY)
     if not 0 <= checks.number("radial_fraction", radial_fraction) <= 1:
         raise ValueError(f"radial_fraction must be from 0 to 1, but is {radial_fraction:g}.")
     random = np.random.default_rng(rng)

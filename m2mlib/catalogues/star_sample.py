@@ -191,7 +191,7 @@ def _component(
 ) -> tuple[Array, Array]:
     """One component of velocity and its error, in km/s, with NaN for placeholders."""
     values, error = columns.get(name, np.nan), columns.get(f"{name}_error", 0.0)
-    standards, stated = checks.SPEED + PROPER_MOTION * (name != "v_los"), unit_of(values)
+    standards, stated = checks.VELOCITY + PROPER_MOTION * (name != "v_los"), unit_of(values)
     if stated is None and unit_of(error) is not None:
         stated = u.km / u.s
 

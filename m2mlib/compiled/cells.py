@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .jit import jit, jit_hot
-from .simd import LANES, peek
+from ..numerics.jit import LANES, jit, jit_hot
+from ..numerics.simd import peek
 
 PLAIN = 0
 POWER, LOWEST, HIGHEST, HELIOCENTRIC = range(4)  # the columns of `Cells.channels`

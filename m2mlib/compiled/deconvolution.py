@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from .jit import jit, jit_hot
+from ..numerics.jit import entry_point, jit
 
 SCRATCH = 21  # columns for each component: one star's nine terms, χ², height, and ten sums
 _CHI2, _HEIGHT, _SUMS = 9, 10, 11
@@ -126,7 +126,7 @@ def _maximise(component: Array, sums: Array, total: float, floor: float) -> None
     component[AMPLITUDE] = members / total
 
 
-@jit_hot
+@entry_point
 def step(stars: Array, start: Array, end: Array, scratch: Array, floor: float) -> float:
     """Write the mixture one EM step on from `start` to `end`. Return the likelihood of `start`.
 
@@ -176,7 +176,7 @@ def _leap(zero: Array, one: Array, two: Array, stride: float, out: Array) -> boo
     return True
 
 
-@jit_hot
+@entry_point
 def improve(
     stars: Array, mixtures: Array, scratch: Array, rounds: int, tolerance: float, floor: float
 ) -> bool:

@@ -4,9 +4,9 @@ Each kernel has to fall to zero at its edges.
 """
 
 from ..checks import Array
+from ..numerics.jit import jit_sums
 from .cells import BEND, CENTRE, PEAK, PLAIN
 from .heights import SQUARED
-from .jit import jit_sums
 
 MOST_KERNELS = 8
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from .jit import jit
+from ..numerics.jit import jit
 
 SORTED, SPARE = range(2)  # the rows of the arrays that are sorted
 

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..numerics.jit import LANES, jit, jit_hot
+from ..numerics.simd import halves, load, load_pair, pair, peek, quad, splat, store, transpose
 from .cells import (
     CONSTANT,
     HELIOCENTRIC,
@@ -23,8 +25,6 @@ from .cells import (
     integer_power,
     locate,
 )
-from .jit import jit, jit_hot
-from .simd import LANES, halves, load, load_pair, pair, peek, quad, splat, store, transpose
 
 FAST_CHANNELS, SQUARED = 2, 1
 ROW = FAST_CHANNELS * LANES

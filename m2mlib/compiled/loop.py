@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .jit import jit
+from ..numerics.jit import entry_point, jit
 from .motion import advance
 from .objective import Meter, Points, differentiate, predict, weigh
 from .team import span_of
@@ -155,7 +155,7 @@ def _write_down(
                 log.weight_history[row, k] = state.w[0, log.tracked[k]]
 
 
-@jit
+@entry_point
 def run(
     meter: Meter,
     field: Any,

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .central import advance_centrally
+from ..numerics.jit import entry_point, jit
+from ..sphere.motion import advance_centrally
 from .gravity import kick_by_particles
-from .jit import jit
 
 FREQUENCY, UNIFORM, SHEET, SLAB, TABLE, TABLE_CHANGE, MIRRORED_PARTICLES, PARTICLES = range(8)
 TABLE_END = 0.98  # a table runs over x = |z| / (|z| + scale), from 0 to this
@@ -21,12 +21,12 @@ class Field(NamedTuple):
     constants: Array  # (terms,) a unit factor, or the parameter value at which a table was made
     tables: Array  # (terms, nodes) forces, for the terms that are tables
     table_scale: float
-    pace: Array  # (particles,) each particle's time step over dt
+    step_ratio: Array  # (particles,) each particle's time step over dt
     order: Any  # (2, particles) scratch for self-gravity
     keys: Array  # (2, particles) scratch for self-gravity
 
 
-@jit
+@entry_point
 def frequency(field: Field, theta: Array) -> float:
     """The frequency of all orbits, or 0 if they differ."""
     stiffness = 0.0
@@ -63,23 +63,30 @@ def _tanh(x: float) -> float:
 
 @jit
 def _kick(
-    field: Field, theta: Array, term: int, z: Array, v: Array, w: Array, pace: Array, dt: float
+    field: Field,
+    theta: Array,
+    term: int,
+    z: Array,
+    v: Array,
+    w: Array,
+    step_ratio: Array,
+    dt: float,
 ) -> None:
     kind, constant = field.kinds[term], field.constants[term]
     value = theta[field.first[term]]
     if kind <= UNIFORM:
         impulse = dt * _stiffness(field, theta, term)
         for i in range(z.size):
-            v[i] -= impulse * pace[i] * z[i]
+            v[i] -= impulse * step_ratio[i] * z[i]
     elif kind == SHEET:
         impulse, height = dt * constant * value, theta[field.first[term] + 1]
         for i in range(z.size):
-            v[i] -= impulse * pace[i] * z[i] / np.sqrt(z[i] * z[i] + height * height)
+            v[i] -= impulse * step_ratio[i] * z[i] / np.sqrt(z[i] * z[i] + height * height)
     elif kind == SLAB:
         height = theta[field.first[term] + 1]
         impulse, inverse = dt * constant * value * height, 1 / height
         for i in range(z.size):
-            v[i] -= impulse * pace[i] * _tanh(z[i] * inverse)
+            v[i] -= impulse * step_ratio[i] * _tanh(z[i] * inverse)
     elif kind <= TABLE_CHANGE:
         impulse, table = dt if kind == TABLE else dt * (value - constant), field.tables[term]
         last = table.size - 2.0
@@ -87,7 +94,7 @@ def _kick(
             x = abs(z[i]) / (abs(z[i]) + field.table_scale) * ((last + 1) / TABLE_END)
             node = np.uint32(x if x < last else last)
             force = table[node] + (x - node) * (table[node + 1] - table[node])
-            v[i] += np.copysign(1.0, z[i]) * impulse * pace[i] * force
+            v[i] += np.copysign(1.0, z[i]) * impulse * step_ratio[i] * force
     else:
         mirrored = kind == MIRRORED_PARTICLES
         kick_by_particles(z, v, w, dt * constant * value, mirrored, field.order, field.keys)
@@ -95,7 +102,14 @@ def _kick(
 
 @jit
 def _advance_vertically(
-    field: Field, theta: Array, z: Array, v: Array, w: Array, pace: Array, dt: float, steps: int
+    field: Field,
+    theta: Array,
+    z: Array,
+    v: Array,
+    w: Array,
+    step_ratio: Array,
+    dt: float,
+    steps: int,
 ) -> None:
     omega = frequency(field, theta)
     if omega:
@@ -105,12 +119,12 @@ def _advance_vertically(
     for step in range(steps + 1):
         drift = dt if 0 < step < steps else dt / 2 * (steps > 0)
         for i in range(z.size):
-            z[i] += drift * pace[i] * v[i]
+            z[i] += drift * step_ratio[i] * v[i]
         for term in range(field.kinds.size if step < steps else 0):
-            _kick(field, theta, term, z, v, w, pace, dt)
+            _kick(field, theta, term, z, v, w, step_ratio, dt)
 
 
-@jit
+@entry_point
 def advance(
     field: Any,
     theta: Array,
@@ -125,13 +139,13 @@ def advance(
     if position.ndim == 1:
         part = slice(span[0], span[1])
         _advance_vertically(
-            field, theta, position[part], velocity[part], w, field.pace[part], dt, steps
+            field, theta, position[part], velocity[part], w, field.step_ratio[part], dt, steps
         )
     else:
         advance_centrally(field, theta, position, velocity, span, dt, steps)
 
 
-@jit
+@entry_point
 def ramp(
     field: Any,
     theta: Array,

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..numerics.jit import LANES, jit, jit_sums
+from ..numerics.simd import splat, store
 from .cells import PLAIN, POWER, Cells
 from .dense import spread_pulls, sum_kernels
 from .heights import VSUN, ZSUN, deposit, deposit_others, find_rows, gather, gather_others
-from .jit import jit, jit_sums
-from .simd import LANES, splat, store
 from .sky import COMPONENT, DISTANCE, LOS, deposit_views, gather_views
 from .team import Team, add_up, next_half, span_of
 from .windows import Windows, collect, spread

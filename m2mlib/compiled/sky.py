@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .arrays import aligned
+from ..numerics.jit import LANES, aligned, jit, jit_hot
+from ..numerics.simd import load, peek, quad, splat, store, transpose
 from .cells import CONSTANT, HIGHEST, LINEAR, LOWEST, POWER, QUADRATIC, Cells, integer_power, locate
-from .jit import jit, jit_hot
-from .simd import LANES, load, peek, quad, splat, store, transpose
 
 RADIUS, LOS, RADIAL, TANGENTIAL = range(4)  # the rows of `View.seen`; velocities are squared
 COMPONENT = 3  # the column of `Cells.channels` that holds one of those rows

@@ -13,8 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..checks import Array
-from .jit import jit
-from .simd import LANES, item_address, load, store
+from ..numerics.jit import LANES, jit
+from ..numerics.simd import item_address, load, store
 
 CAN_WAIT = os.name == "posix"  # elsewhere a waiting thread could not give its core to another
 _SPINS = 2000  # before it does so

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .grids import LARGEST_LOG
-from .jit import jit, jit_sums
+from ..numerics.interpolation import LARGEST_LOG
+from ..numerics.jit import entry_point, jit, jit_sums
 
 PLAIN, SIMPLEX, BASIS = range(3)
 _LARGEST_CHANGE = 0.05  # of any ln w in one step within a basis
@@ -32,7 +32,7 @@ class Weighting(NamedTuple):
     change: Array  # (terms,) scratch
 
 
-@jit
+@entry_point
 def simplex_weights(y: Array, total: float, w: Array) -> None:
     """Break a stick of length `total` into y.size + 1 weights."""
     left = total
@@ -44,7 +44,7 @@ def simplex_weights(y: Array, total: float, w: Array) -> None:
     w[y.size] = left
 
 
-@jit
+@entry_point
 def add_simplex_gradient(w: Array, gradient: Array, scale: float, y: Array) -> None:
     """Add `scale` times ∂F/∂y to `y`, given ∂F/∂w."""
     later, later_pull = w[y.size], w[y.size] * gradient[y.size]

@@ -9,9 +9,9 @@ does not depend on how far apart the heights are.
 from typing import Any, NamedTuple
 
 from ..checks import Array
+from ..numerics.jit import LANES, jit
+from ..numerics.simd import load, peek, quad, splat, store, transpose
 from .cells import CONSTANT, LINEAR, QUADRATIC
-from .jit import jit
-from .simd import LANES, load, peek, quad, splat, store, transpose
 
 LOW, ANCHOR, HIGH, FIRST_SLOT = range(4)  # the columns of `Windows.groups`
 LEFT, RIGHT = range(2)  # the columns of `Windows.ends`

@@ -7,8 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.constraints import BaseConstraint, BaseHistogram
-from ..model.kernels import Kernel
+from ..model.constraints import BaseConstraint, BaseHistogram, Kernel
 from ..model.units import LARGEST, unit_of
 
 
@@ -75,7 +74,7 @@ class MeanV(Constraint):
     power = 1
     per_star = True
     heliocentric = True
-    units = checks.SPEED
+    units = checks.VELOCITY
     label = r"$\langle v_z\rangle$"
 
 
@@ -106,7 +105,7 @@ class VelocityHistogram(BaseHistogram, Constraint):
                 f"The edges have a unit, so the plain z_range ({z_range[0]:g}, {z_range[1]:g}) is "
                 "in kpc, which is too far. Give it in kpc, or as a Quantity."
             )
-        z, kernel = self._set_bins(edges, checks.SPEED, value, z_range)
+        z, kernel = self._set_bins(edges, checks.VELOCITY, value, z_range)
         super().__init__(
             z, value, error, kernel=kernel, covariance=covariance, population=population
         )

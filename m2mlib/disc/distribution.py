@@ -15,16 +15,18 @@ import numpy as np
 
 from ..checks import Array
 from ..compiled.objective import Points
-from ..compiled.smooth import Nodes, Tables, evaluate
-from ..model.distributions import Misfit, SmoothDistribution
+from ..fitting.swarm import adiabatically_evolved
+from ..model.distributions import FixedOrbits, LikelihoodGradients, SmoothDistribution
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.packing import pack_data
 from ..model.priors import LEVEL_WIDTH, GaussianProcess
 from . import guess, orbits, quadrature
 from .library import PHASES
+from .orbit_averaging import VerticalKernels
 from .potentials import Potential
-from .trails import VerticalTrails
+from .quadrature import Nodes, Tables, evaluate
+from .shells import volumes
 
 GRID = 128
 SLOPE_WIDTH = 0.5  # the prior's standard deviation of β, as a fraction of its mean
@@ -56,7 +58,7 @@ class VerticalDistribution(SmoothDistribution):
             [[LEVEL_WIDTH + 0 * row, SLOPE_WIDTH * row, *smooth] for row in slope]
         )
         self.size = self.basis[..., 0].size
-        self.guessed = np.tile([True, True] + [False] * process.terms, count)
+        self.centred_on_data = np.tile([True, True] + [False] * process.terms, count)
         self.data, self.thinnest = data, float(orbits.turning_height(potential, variance.min() / 2))
 
     @cached_property
@@ -71,20 +73,30 @@ class VerticalDistribution(SmoothDistribution):
         """f of shape (populations, grid)."""
         return np.exp(self.mean + (coefficients.reshape(len(self.mean), 1, -1) @ self.basis)[:, 0])
 
-    def sites(self, observer: Mapping[str, float]) -> Array:
+    @property
+    def region(self) -> str:
+        return f"within {self.pivot:.3g} of the plane"
+
+    def mass_among_stars(self, term: Potential) -> float:
+        return float(term._energy(np.array([self.pivot]))[0])
+
+    def gravity(self, term: Potential, coordinates: Array) -> Array:
+        return term._energy(coordinates)
+
+    def gravity_grid(self, observer: Mapping[str, float]) -> Array:
         *_, heights = self._quadrature
         z = heights + observer["zsun"]
         z[_PIVOT] = self.pivot
         return z
 
-    def misfit(
+    def likelihood(
         self,
         terms: Sequence[Potential],
         levels: Array,
         observer: Mapping[str, float],
         coefficients: Array,
         free: Collection[str],
-    ) -> Misfit:
+    ) -> LikelihoodGradients:
         f, scale = self.f(coefficients), levels[_PIVOT]
         on_f, on_levels = np.zeros(f.shape), np.zeros(levels.size)
         tables, nodes, points, _ = self._quadrature
@@ -93,20 +105,24 @@ class VerticalDistribution(SmoothDistribution):
         )
         on_observer = {"vsun": on_vsun}
         if "zsun" in free:
-            z = self.sites(observer)
+            z = self.gravity_grid(observer)
             on_observer["zsun"] = -float(sum(on_levels @ term._force(z) for term in terms))
         on_levels[_PIVOT] = on_log_scale / scale
         on_coefficients = (self.basis @ (on_f * f)[..., None]).ravel()
-        return Misfit(chi2, points.predicted.copy(), on_levels, on_observer, on_coefficients)
+        return LikelihoodGradients(
+            chi2, points.predicted.copy(), on_levels, on_observer, on_coefficients
+        )
 
-    def at_particles(self, model: Model, coefficients: Array) -> Array:
+    def f_at_particles(self, model: Model, coefficients: Array) -> Array:
         scale = model.potential(self.pivot)
         energy = model.particles.energy(model.potential) / scale
         f = [np.interp(energy, self.energies, row, right=0.0) for row in self.f(coefficients)]
         return f / np.sqrt(scale)
 
-    def trails(self, start: Model, model: Model, coefficients: Array) -> VerticalTrails:
-        return VerticalTrails(
+    def orbit_averaged_kernels(
+        self, start: Model, model: Model, coefficients: Array
+    ) -> VerticalKernels:
+        return VerticalKernels(
             start,
             model,
             self.data,
@@ -129,3 +145,20 @@ class VerticalDistribution(SmoothDistribution):
         mass = area * f / np.sqrt(scale)
         particles = guess.on_rings(model.potential, rings, mass, PHASES * rings.size, 0.0)
         return replace(model, particles=particles)
+
+    def fixed_orbits(
+        self, start: Model, model: Model, coefficients: Array, *, fitted: Model | None = None
+    ) -> FixedOrbits:
+        """The user's own particles, whose volumes an adiabatic change of the potential keeps."""
+        return FixedOrbits(fitted or _evolved_in_stages(start, model.parameters), volumes(start))
+
+
+def _evolved_in_stages(model: Model, values: dict[str, float]) -> Model:
+    """Change the potential adiabatically, with a new time step for each doubling or halving."""
+    old = model.parameters
+    ratios = {k: values[k] / old[k] for k in model.potential.parameters if old[k] * values[k] > 0}
+    stages = int(np.ceil(max((abs(np.log2(ratio)) for ratio in ratios.values()), default=1)))
+    for stage in range(1, stages):
+        partway = {name: old[name] * ratio ** (stage / stages) for name, ratio in ratios.items()}
+        model = adiabatically_evolved(model, partway, all_cores=True)
+    return adiabatically_evolved(model, values, all_cores=True)

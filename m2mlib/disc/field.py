@@ -8,7 +8,7 @@ from ..checks import Array
 from ..compiled import motion
 from ..model.model import Model
 from . import potentials
-from .self_gravity import SelfGravity
+from .custom_potentials import SelfGravity
 
 _TABLE_NODES = 4096
 _TERM_NANOSECONDS, _SORT_NANOSECONDS = 3, 80
@@ -33,7 +33,7 @@ def step_cost(model: Model, field: motion.Field) -> float:
 
 
 def pack_field(
-    model: Model, pace: Array, *, toward: Mapping[str, float], symmetrised: bool
+    model: Model, step_ratio: Array, *, toward: Mapping[str, float], symmetrised: bool
 ) -> motion.Field:
     """Pack the potential. A term with no closed form becomes a table of its force.
 
@@ -65,6 +65,8 @@ def pack_field(
             f"The force of {model.potential!r} is not finite everywhere below |z| = "
             f"{heights[-1]:.3g}. Write it so that it does not overflow there."
         )
-    sorted_count = pace.size if kinds.max() >= motion.MIRRORED_PARTICLES else 0
+    sorted_count = step_ratio.size if kinds.max() >= motion.MIRRORED_PARTICLES else 0
     order = np.tile(np.arange(sorted_count, dtype=np.uint32), (2, 1))
-    return motion.Field(kinds, firsts, constants, tables, scale, pace, order, np.zeros(order.shape))
+    return motion.Field(
+        kinds, firsts, constants, tables, scale, step_ratio, order, np.zeros(order.shape)
+    )

@@ -12,7 +12,7 @@ from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
 from ..model.units import LARGEST
-from . import averaging, field, guess, isothermal, orbits, shells
+from . import field, guess, isothermal, library, orbits, shells
 from .constraints import Constraint
 from .distribution import VerticalDistribution
 from .ladder import rows_of
@@ -130,7 +130,7 @@ DISC = Geometry(
     period=_period,
     frequency=motion.frequency,
     shares_one_period=_shares_one_period,
-    observer={"zsun": checks.LENGTH, "vsun": checks.SPEED},
+    observer={"zsun": checks.LENGTH, "vsun": checks.VELOCITY},
     sliding="zsun",
     slide_limit=_slide_limit,
     kernel_slide=lambda model, data: min(np.min(c.kernel.reach) for c in data),
@@ -142,7 +142,7 @@ DISC = Geometry(
     channels=_channels,
     room=rows_of,
     reached=_reached,
-    averaged_kernels=averaging.particle_kernels,
+    averaged_kernels=library.particle_kernels,
     volumes=shells.volumes,
     log_weight_basis=_log_weight_basis,
     smooth_distribution=VerticalDistribution,

@@ -5,10 +5,10 @@ from scipy.optimize import least_squares
 
 from .. import checks
 from ..checks import Array
-from ..compiled.grids import LARGEST_LOG
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.particles import MAX_PARTICLES
+from ..numerics.interpolation import LARGEST_LOG
 from . import isothermal, orbits
 from .constraints import VelocityHistogram
 from .isothermal import Components

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..checks import Array
-from ..compiled.grids import LARGEST_LOG
 from ..model.observations import Observations
+from ..numerics.interpolation import LARGEST_LOG
 from .constraints import Constraint
 from .potentials import Potential
 

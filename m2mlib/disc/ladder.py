@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..compiled.arrays import aligned
 from ..compiled.dense import MOST_KERNELS
 from ..compiled.heights import ROW, Rows
 from ..model.observations import Observations
+from ..numerics.jit import aligned
 
 _PARTICLES_PER_RUNG = 20  # with fewer, joining the rungs into cells costs more than they save
 _FEWEST_RUNGS = 40  # with fewer, neighbouring particles wait for each other at one row

@@ -30,7 +30,7 @@ class Particles(BaseParticles):
 
     def __post_init__(self) -> None:
         z = checks.vector("z", self.z, checks.LENGTH)
-        vz = checks.vector("vz", self.vz, checks.SPEED, size=z.size)
+        vz = checks.vector("vz", self.vz, checks.VELOCITY, size=z.size)
         checks.set_frozen(self, z=z, vz=vz, w=self._checked_weights(z.size))
 
     @classmethod
@@ -45,7 +45,7 @@ class Particles(BaseParticles):
     ) -> Self:
         """Draw `n` particles of equal weight from f ∝ exp(-E/σ²)."""
         n = checks.count("the number of particles", n, most=MAX_PARTICLES)
-        sigma = checks.positive("sigma", sigma, checks.SPEED)
+        sigma = checks.positive("sigma", sigma, checks.VELOCITY)
         checks.instance("potential", potential, Potential, "Harmonic(omega=1.3)")
         w = checks.positive("total_weight", total_weight) / n
         random = np.random.default_rng(rng)
@@ -90,8 +90,8 @@ class Particles(BaseParticles):
         `omega`, the weights are those that are right after a slow change to that frequency.
         """
         checks.instance("potential", potential, Harmonic, "Harmonic(omega=1.3)")
-        sigma_in = checks.positive("sigma_in", sigma_in, checks.SPEED)
-        sigma = checks.positive("sigma", sigma, checks.SPEED)
+        sigma_in = checks.positive("sigma_in", sigma_in, checks.VELOCITY)
+        sigma = checks.positive("sigma", sigma, checks.VELOCITY)
         final = potential if omega is None else Harmonic(omega)
         action = self.energy(potential) / potential.omega
         log_w = -action * (final.omega / sigma**2 - potential.omega / sigma_in**2)

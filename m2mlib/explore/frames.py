@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .. import checks
 from ..disc.particles import Particles
-from ..fitting.engine import Engine
+from ..fitting.engine import Optimiser
 from ..fitting.settings import Settings, check_reach
 from ..fitting.swarm import time_step
 from ..fitting.tuning import weight_rate
@@ -40,7 +40,7 @@ def _fitted_frames(start: Model, data: Observations) -> tuple[list[Model], float
     """The model at each frame, and the periods between two frames."""
     check_reach(start, data)
     timing = Settings(dt=time_step(start))
-    engine, frames = Engine(start, data, timing), [start]
+    engine, frames = Optimiser(start, data, timing), [start]
     for _ in range(FRAMES):
         engine.configure(replace(timing, eps=_HASTE * weight_rate(engine, timing)[0]))
         engine.run(STEPS_PER_FRAME)

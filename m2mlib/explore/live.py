@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import checks
 from ..fitting import tuning
-from ..fitting.engine import DivergenceError, Engine
+from ..fitting.engine import DivergenceError, Optimiser
 from ..fitting.fitter import fit
 from ..fitting.schedule import follow_the_force
 from ..fitting.settings import Settings, check_steps_can_serve
-from ..fitting.swarm import Swarm
+from ..fitting.swarm import ParticleState
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import Entropy
@@ -29,7 +29,7 @@ def small_model(data: Observations, model: Model | None) -> Model:
         raise ValueError("These explorers are for a disc. For a sphere, try explore.anisotropy.")
     model = Model.guess(data, n=_GUESSED_PARTICLES, rng=0) if model is None else model
     checks.instance("model", model, Model, "Model.guess(data)")
-    return Swarm(model).model(most=MOST_PARTICLES)
+    return ParticleState(model).model(most=MOST_PARTICLES)
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Live:
 
 def _replayed(model: Model, data: Observations, settings: Settings) -> Fit:
     """Repeat a fit in short runs. It ends with the last model before the engine gave up."""
-    engine, last = Engine(model, data, settings), model
+    engine, last = Optimiser(model, data, settings), model
     try:
         while engine.step < settings.steps:
             engine.run(min(1 + engine.step // _GROWTH, settings.steps - engine.step))

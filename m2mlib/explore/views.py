@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from .. import checks
 from ..disc.constraints import VelocityHistogram
 from ..fitting.engine import DivergenceError
-from ..fitting.swarm import Swarm, carried
+from ..fitting.swarm import ParticleState, adiabatically_evolved
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import Entropy
@@ -67,7 +67,7 @@ def weights(data: Observations, *, model: Model | None = None) -> Explorer:
             for c in data
         )
         outcome = live.fit(
-            Swarm(start).model(most=particles),
+            ParticleState(start).model(most=particles),
             Observations(widened, physical=data.physical),
             eps=eps,
             weight_prior=Entropy(mu),
@@ -108,7 +108,9 @@ def potential(data: Observations, *, model: Model | None = None, name: str = "om
     first, symbol = start.parameters[name], {"omega": "ω"}.get(name, name)
 
     def draw(figure: Figure, value: float, free: bool, rate: float) -> str:
-        outcome = live.fit(carried(start, {name: value}), data, free={name: rate} if free else None)
+        outcome = live.fit(
+            adiabatically_evolved(start, {name: value}), data, free={name: rate} if free else None
+        )
         return _draw_fit(figure, *outcome, name)
 
     low, high = sorted([first / 2, first * 2 or 1])

@@ -7,16 +7,16 @@ import numpy as np
 
 from ..checks import Array
 from ..compiled import loop, motion, weights
-from ..compiled.arrays import aligned
 from ..compiled.objective import Meter
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.packing import pack_data, team_of_one
 from ..model.priors import GaussianProcess
+from ..numerics.jit import aligned
 from ..progress import Tick
 from . import threads
 from .settings import Settings
-from .swarm import Swarm
+from .swarm import ParticleState
 from .weighting import pack_weighting, renew_metric
 
 HISTORY_ROWS = 2000
@@ -52,7 +52,7 @@ def tracked_particles(count: int) -> Any:
     return np.unique(np.linspace(0, count - 1, _TRACKED_WEIGHTS).astype(int))
 
 
-class Engine(Swarm):
+class Optimiser(ParticleState):
     """Runs M2M on a copy of `model`. `settings` may be replaced between calls, by `configure`."""
 
     def __init__(
@@ -69,7 +69,7 @@ class Engine(Swarm):
             model, individual=settings.individual_steps, all_cores=all_cores, tick=tick
         )
         meter = pack_data(
-            data, len(self.w), self.pace.size, slopes=self.geometry.sliding in settings.free
+            data, len(self.w), self.step_ratio.size, slopes=self.geometry.sliding in settings.free
         )
         self.meter = meter._replace(team=team_of_one(self.cuts, meter.cells.moments))
         self.state = loop.State(
@@ -158,7 +158,7 @@ class Engine(Swarm):
                 position,
                 velocity,
                 self.w,
-                (0, self.pace.size),
+                (0, self.step_ratio.size),
                 -settings.dt,
                 since,
             )
@@ -197,7 +197,7 @@ class Engine(Swarm):
         counts = np.where(log.predicted_count > 0, log.predicted_count, np.nan)
         return Means(float(log.tally[loop.CHI2_SUM] / steps), log.predicted_sum / counts)
 
-    def watch(self, steps: int, dt: float) -> Means:
+    def observe(self, steps: int, dt: float) -> Means:
         """Advance the orbits and change nothing else."""
         log = self._new_log(rows=0)
         finite = all(self._call(log, 0.0, dt, 0, chunk, 0) for chunk in self.chunks(steps))

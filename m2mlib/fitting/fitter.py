@@ -5,8 +5,8 @@ from typing import Any
 
 from ..model.model import Model
 from ..model.observations import Observations
+from ..posterior.mode import find_the_mode
 from ..results.fit import Fit
-from .mode import find_the_mode
 from .schedule import follow_the_force
 from .settings import FitOptions, WeightPrior, checked_settings
 

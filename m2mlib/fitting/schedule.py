@@ -12,7 +12,7 @@ from ..progress import bar
 from ..results import diagnosis
 from ..results.fit import Fit
 from . import tuning
-from .engine import Engine, Means
+from .engine import Means, Optimiser
 from .settings import Settings, unreached
 
 SETTLING_PERIODS = 10
@@ -26,7 +26,7 @@ def follow_the_force(model: Model, data: Observations, asked: Settings, progress
     """Run the fit that was `asked` for, choosing whatever it leaves open."""
     scaled = model.with_weights(tuning.starting_weights(model, data, asked))
     with bar(asked.steps or None, "fit", "step", progress) as shown:
-        engine = Engine(
+        engine = Optimiser(
             scaled, data, tuning.first_choices(model, asked), all_cores=True, tick=shown.update
         )
         schedule = _Schedule(engine, asked)
@@ -75,7 +75,7 @@ def _drifts(values: list[float], tolerance: float) -> bool:
 class _Schedule:
     """The schedule of one fit: settle the weights, tune in stages, and average the last period."""
 
-    def __init__(self, engine: Engine, asked: Settings) -> None:
+    def __init__(self, engine: Optimiser, asked: Settings) -> None:
         self.engine, self.asked = engine, asked
         self.steps, self.times = [0], [0.0]  # wherever dt may have changed
         self.unsettled = ""
@@ -148,7 +148,11 @@ class _Schedule:
     def _starting_chi2(self) -> float:
         """The mean χ² of the start over a period, since one snapshot can be lucky."""
         start = self.engine.start
-        return Engine(start, self.engine.data, Settings()).watch(_LOOKS, start.period / _LOOKS).chi2
+        return (
+            Optimiser(start, self.engine.data, Settings())
+            .observe(_LOOKS, start.period / _LOOKS)
+            .chi2
+        )
 
     def history(self) -> dict[str, Array]:
         history = self.engine.history()

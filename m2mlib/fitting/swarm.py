@@ -10,8 +10,8 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..compiled import motion
-from ..compiled.arrays import padded
 from ..model.model import Model
+from ..numerics.jit import padded
 from ..progress import Tick, bar
 from . import threads
 from .settings import FAST_ENERGY, check_step
@@ -40,7 +40,7 @@ class Snapshot(NamedTuple):
     field: Any
 
 
-class Swarm:
+class ParticleState:
     """A model's particles and parameters, changed in place. `tick` hears of every few steps.
 
     In an `n_body` run all particles share one clock. With `all_cores`, many particles use them all.
@@ -62,19 +62,23 @@ class Swarm:
         position, velocity, _ = particles.arrays
         self.position, self.velocity, self.w = map(padded, (position, velocity, particles.rows))
         individual |= self.geometry.always_individual and not n_body
-        pace = particles.period(model.snapshot_potential) / model.period if individual else 1.0
-        self.pace = padded(np.broadcast_to(pace, len(particles)))
+        step_ratio = (
+            particles.period(model.snapshot_potential) / model.period if individual else 1.0
+        )
+        self.step_ratio = padded(np.broadcast_to(step_ratio, len(particles)))
         self.tabulated = self.geometry.is_tabulated(model.potential)
         self.toward: Mapping[str, float] = {}
-        self.field = self.geometry.field(model, self.pace, toward={}, symmetrised=not n_body)
+        self.field = self.geometry.field(model, self.step_ratio, toward={}, symmetrised=not n_body)
         self.gravity_steps = self.geometry.steps_between_gravity * model.potential.has_self_gravity
         # Particles that pull on each other within the loop cannot be divided.
         apart = self.gravity_steps or not model.potential.has_self_gravity
-        self.cuts = threads.block_cuts(self.pace.size, shared=bool(apart) and self._is_divisible())
+        self.cuts = threads.block_cuts(
+            self.step_ratio.size, shared=bool(apart) and self._is_divisible()
+        )
         self.blocks = threads.shares(self.cuts) if all_cores else [(0, self.cuts.size - 1)]
         # A rough cost of one step in nanoseconds, which only sizes the chunks.
         each = self.geometry.step_cost(model, self.field)
-        self.cost = _NANOSECONDS_PER_STEP + self.pace.size * each
+        self.cost = _NANOSECONDS_PER_STEP + self.step_ratio.size * each
 
     def _is_divisible(self) -> bool:
         return True
@@ -132,7 +136,7 @@ class Swarm:
                 else self.start.with_parameters(**self.parameters)
             )
             self.field = self.geometry.field(
-                here, self.pace, toward=toward, symmetrised=not self.n_body
+                here, self.step_ratio, toward=toward, symmetrised=not self.n_body
             )
 
     def chunks(self, steps: int, longest: float = np.inf) -> Iterator[int]:
@@ -148,7 +152,7 @@ class Swarm:
 
     def field_for(self, rank: int) -> Any:
         """The field, with its own scratch for each thread but the first."""
-        return threads.own_copy(self.field, ("pace", "tables")) if rank else self.field
+        return threads.own_copy(self.field, ("step_ratio", "tables")) if rank else self.field
 
     def _move(self, function: Any, *arguments: Any) -> None:
         jobs = []
@@ -176,11 +180,11 @@ class Swarm:
         self.theta[index] = value
 
 
-def carried(
+def adiabatically_evolved(
     model: Model, values: Mapping[str, float], *, all_cores: bool = False, tick: Tick = int
 ) -> Model:
     """The model after parameters have changed so slowly that every orbit keeps its action."""
-    swarm, dt = Swarm(model, all_cores=all_cores, tick=tick), time_step(model)
+    swarm, dt = ParticleState(model, all_cores=all_cores, tick=tick), time_step(model)
     for name, value in values.items():
         old = model.parameters[name]
         if name not in model.observer and value != old:
@@ -202,6 +206,6 @@ def evolve(model: Model, time: float, *, dt: float | None = None, progress: bool
     check_step(model, min(dt, abs(time)), watched=False)
     steps = max(1, int(np.ceil(abs(time) / dt - 1e-9)))
     with bar(steps, "evolve", "step", progress) as shown:
-        swarm = Swarm(model, n_body=True, all_cores=True, tick=shown.update)
+        swarm = ParticleState(model, n_body=True, all_cores=True, tick=shown.update)
         swarm.advance(steps, time / steps)
     return swarm.model()

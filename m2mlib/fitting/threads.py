@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..compiled.arrays import aligned
 from ..compiled.team import CAN_WAIT, Team
+from ..numerics.jit import aligned
 from ..progress import cores
 
 FEWEST_TO_SHARE = 100_000  # particles; with fewer, meeting costs a good part of a step

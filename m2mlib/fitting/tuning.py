@@ -8,7 +8,7 @@ from ..checks import Array
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import Entropy
-from .engine import Engine
+from .engine import Optimiser
 from .settings import Settings
 from .swarm import ENOUGH_FOR_A_PERIOD, STEPS_PER_PERIOD, time_step
 
@@ -56,7 +56,7 @@ def starting_weights(model: Model, data: Observations, settings: Settings) -> Ar
     return w * wanted / seen if seen > 0 < wanted and not 0.1 < wanted / seen < 10 else w
 
 
-def weight_rate(engine: Engine, settings: Settings, tries: int = 20) -> tuple[float, float]:
+def weight_rate(engine: Optimiser, settings: Settings, tries: int = 20) -> tuple[float, float]:
     """A safe ε, and the fraction by which a typical weight then changes in one step."""
     data, dt = engine.data, settings.dt
     model = engine.model(
@@ -92,14 +92,14 @@ def conditional_errors(model: Model, data: Observations, names: list[str]) -> di
         return {}
     period, steps = model.period, round(STEPS_PER_PERIOD)
     scales = model.geometry.observer_scales(model, True)
-    engine, errors = Engine(model, data, Settings(), all_cores=True), {}
+    engine, errors = Optimiser(model, data, Settings(), all_cores=True), {}
     for name in names:
         value, seen = model.parameters[name], []
         scale = scales.get(name, abs(value) or 1)
         for trial in value - scale / 10, value + scale / 10:
             with engine.excursion():
                 engine.ramp(name, trial, 1 if name in scales else 3 * steps, period / steps)
-                seen.append(engine.watch(steps, engine.period() / steps).predicted)
+                seen.append(engine.observe(steps, engine.period() / steps).predicted)
         lowered, raised = seen
         change = np.linalg.norm(data.whiten(np.nan_to_num(raised - lowered)))
         # The trials are a fifth of the scale apart, and an error is at most the whole of it.
@@ -107,7 +107,7 @@ def conditional_errors(model: Model, data: Observations, names: list[str]) -> di
     return errors
 
 
-def is_noisy(engine: Engine) -> bool:
+def is_noisy(engine: Optimiser) -> bool:
     """Whether particle noise is a fair part of χ².
 
     Each particle then sees its own share of the residuals, and loses weight for it, unless they
@@ -115,18 +115,18 @@ def is_noisy(engine: Engine) -> bool:
     """
     steps = round(STEPS_PER_PERIOD)
     with engine.excursion():
-        chi2, predicted = engine.watch(steps, engine.period() / steps)
+        chi2, predicted = engine.observe(steps, engine.period() / steps)
     return chi2 - engine.data.chi2(predicted) > NOISY * predicted.size
 
 
-def _roughness(engine: Engine) -> float:
+def _roughness(engine: Optimiser) -> float:
     """The curvature of one snapshot's χ²/2 as the kernels slide, which particle noise inflates."""
     name, seen = engine.geometry.sliding, []
     shift = engine.geometry.kernel_slide(engine.start, engine.data) / 2
     for side in -shift, shift:
         with engine.excursion():
             engine.set_observer(name, engine.parameters[name] + side)
-            seen.append(engine.watch(1, engine.settings.dt).predicted)
+            seen.append(engine.observe(1, engine.settings.dt).predicted)
     lowered, raised = seen
     slope = engine.data.whiten(np.nan_to_num(raised - lowered)) / (2 * shift)
     return float(slope @ slope) or 1e-300
@@ -144,7 +144,7 @@ def first_choices(model: Model, settings: Settings) -> Settings:
     )
 
 
-def retuned(engine: Engine, asked: Settings, errors: dict[str, float]) -> Settings:
+def retuned(engine: Optimiser, asked: Settings, errors: dict[str, float]) -> Settings:
     """What was `asked` for, with the gaps filled to suit the engine's present state."""
     model = engine.model(most=ENOUGH_FOR_A_PERIOD)
     settings, period = first_choices(model, asked), model.period

@@ -1,4 +1,8 @@
-"""Distribution functions without particles, as a geometry gives them to the methods."""
+"""What a geometry gives to `posterior/`: distribution functions that need no particles.
+
+The distribution function f is the density of the tracer stars in phase space. A smooth f is set by
+a few dozen coefficients, and a particle's weight is f times the volume that it stands for.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -10,23 +14,32 @@ from ..checks import Array
 from .model import Model
 from .observations import Observations
 
+LEAST_WEIGHT = 1e-300  # so that no population's weights all underflow to zero
 
-class Misfit(NamedTuple):
-    """χ² of a prediction, and the gradient of F = -χ²/2."""
+
+class LikelihoodGradients(NamedTuple):
+    """χ² of a prediction, and the gradients of the log likelihood ln L = -χ²/2."""
 
     chi2: float
-    predicted: Array
-    by_levels: Array  # by the potential at each of the sites
-    by_observer: dict[str, float]
-    by_coefficients: Array
-    by_own_levels: Array | None = None  # as `by_levels`, for a term that the stars themselves make
-    details: Callable[[], dict[str, Array]] = dict  # gives what else was found, as in `Fit.details`
+    predicted: Array  # (points,)
+    dlnL_dgravity: Array  # by `SmoothDistribution.gravity` at each point of its grid
+    dlnL_dobserver: dict[str, float]
+    dlnL_dcoefficients: Array
+    dlnL_dself_gravity: Array | None = None  # as `dlnL_dgravity`, for the stars' own gravity
+    details: Callable[[], dict[str, Array]] = dict  # computes the entries of `Fit.details`
 
 
-class Trails(ABC):
-    """What particles saw as they went round their orbits in one model.
+class FixedOrbits(NamedTuple):
+    """Particles that are kept on their orbits, and given the weights of one f after another."""
 
-    Reweighting them gives the time-averaged prediction of any smooth f in any nearby model.
+    model: Model
+    volumes: Array  # (particles,) the volume of phase space that each particle stands for
+
+
+class OrbitAveragedKernels(ABC):
+    """The kernels of the data, averaged over time along orbits that were run in one model.
+
+    Reweighting the orbits gives the prediction of any smooth f in any nearby model.
     """
 
     @abstractmethod
@@ -39,21 +52,21 @@ class Trails(ABC):
     def gradient(
         self, terms: Sequence[Any], observer: Mapping[str, float], coefficients: Array
     ) -> Array:
-        """Its derivatives, of shape (points, coefficients)."""
+        """The derivatives of the prediction, of shape (points, coefficients)."""
 
-    @abstractmethod
-    def covered(self) -> "Trails":
-        """Only the part that is within the reach of the model's own particles."""
+    def within_particles(self) -> "OrbitAveragedKernels":
+        """The kernels without the orbits that the fitted model's own particles do not reach."""
+        return self
 
 
 class SmoothDistribution(ABC):
-    """A smooth ln f of the orbits, linear in `size` coefficients that have unit Gaussian priors."""
+    """A smooth f of the orbits, whose `size` coefficients have unit Gaussian priors."""
 
     size: int
-    guessed: Any  # marks the coefficients whose priors are centred on a rough fit to the data
-    observer_scales: dict[str, float]  # as in `Geometry.observer_scales`, but from the data
+    centred_on_data: Any  # marks the coefficients whose priors are centred on a rough fit
+    observer_scales: dict[str, float]  # a large change in each of the observer's parameters
     pivot: float  # the coordinate at which the data fix the potential best
-    bent: bool = False  # whether the data leave the coefficients on a narrow, curved ridge
+    is_curved: bool = False  # whether the coefficients' posterior is narrow and far from Gaussian
 
     @property
     def initial(self) -> Array:
@@ -61,63 +74,87 @@ class SmoothDistribution(ABC):
         return np.zeros(self.size)
 
     @property
+    @abstractmethod
     def region(self) -> str:
-        """Where `mass_among_stars` is, in words."""
-        return f"within {self.pivot:.3g} of the plane"
+        """Where `mass_among_stars` is measured, in words."""
 
-    def level(self, term: Any, sites: Array) -> Array:
-        """What `misfit` needs of one term of the potential at the `sites`."""
-        return term._level(sites)
+    @abstractmethod
+    def mass_among_stars(self, term: Any) -> float:
+        """A measure of the mass that one term of the potential has where the stars are."""
 
     def automatic_priors(self, start: Model, names: Collection[str]) -> dict[str, Any]:
         """The priors of any of these parameters that the data should set, and not the `start`."""
         return {}
 
-    def mass_among_stars(self, term: Any) -> float:
-        """A measure of the mass that one term of the potential has where the stars are."""
-        return float(term._level(np.array([self.pivot]))[0])
-
     def notes(self, coefficients: Array, errors: Array) -> list[str]:
         """What the printed result says of the fitted coefficients, which have these errors."""
         return []
 
-    @abstractmethod
-    def sites(self, observer: Mapping[str, float]) -> Array:
-        """The coordinates at which `misfit` needs the potential."""
+    # The likelihood, by integrating f
 
     @abstractmethod
-    def misfit(
+    def gravity_grid(self, observer: Mapping[str, float]) -> Array:
+        """The coordinates at which `likelihood` needs the potential."""
+
+    @abstractmethod
+    def gravity(self, term: Any, coordinates: Array) -> Array:
+        """What `likelihood` needs of one term of the potential, such as Φ. It adds over terms."""
+
+    @abstractmethod
+    def likelihood(
         self,
         terms: Sequence[Any],
-        levels: Array,
+        gravity: Array,
         observer: Mapping[str, float],
         coefficients: Array,
         free: Collection[str],
-    ) -> Misfit:
-        """Compare with the data, in the potential of `terms`, which is `levels` at the sites.
+    ) -> LikelihoodGradients:
+        """Compare f with the data, in the potential whose `terms` sum to `gravity` on the grid.
 
-        Of the observer's parameters, only the gradients by the `free` ones are needed.
+        Of the observer's parameters, only the `free` ones need their gradients.
         """
 
-    @abstractmethod
-    def at_particles(self, model: Model, coefficients: Array) -> Array:
-        """f where the model's particles are, of shape (populations, particles)."""
-
-    def seen_from(self, orbits: Model, model: Model) -> Model:
-        """`model`, with the particles of `orbits` where its own observer would see the same."""
-        return model
-
     def moments(self, model: Model, coefficients: Array) -> dict[str, Array]:
-        """What the geometry's profiles follow from, if it has any."""
+        """The velocity moments that a chain keeps of each draw, if the geometry has profiles."""
         return {}
 
+    # The same f, with particles
+
     @abstractmethod
-    def trails(self, start: Model, model: Model, coefficients: Array) -> Trails:
-        """Let the particles of `start` orbit in `model`, where a slow change would take them."""
+    def orbit_averaged_kernels(
+        self, start: Model, model: Model, coefficients: Array
+    ) -> OrbitAveragedKernels:
+        """Run orbits in `model` that cover those of the particles of `start`."""
+
+    @abstractmethod
+    def f_at_particles(self, model: Model, coefficients: Array) -> Array:
+        """f where the model's particles are, of shape (populations, particles)."""
 
     @abstractmethod
     def realise(self, model: Model, coefficients: Array) -> Model:
         """`model` with new particles that follow f, on orbits of the same labels every time."""
+
+    def realiser(self, model: Model, coefficients: Array) -> Callable[[Model, Array], Model]:
+        """A function like `realise`, which is quick enough for many draws near this one."""
+        return self.realise
+
+    def fixed_orbits(
+        self, start: Model, model: Model, coefficients: Array, *, fitted: Model | None = None
+    ) -> FixedOrbits:
+        """The particles that a fit from `start` gives to `model`. By default they are new ones.
+
+        `fitted` is the result of that fit, if it has been made already.
+        """
+        realised = self.realise(model, coefficients)
+        f = self.f_at_particles(realised, coefficients).sum(axis=0)
+        w = realised.particles.rows.sum(axis=0)
+        return FixedOrbits(realised, volumes=w / np.where(f > 0, f, np.inf))
+
+    def reweighted(self, orbits: FixedOrbits, model: Model, coefficients: Array) -> Model:
+        """The particles of `orbits` with the parameters of `model`, and weights w = f × volume."""
+        moved = orbits.model.with_parameters(**model.parameters)
+        w = orbits.volumes * self.f_at_particles(moved, coefficients) + LEAST_WEIGHT
+        return moved.with_weights(w.reshape(moved.particles.w.shape))
 
 
 class OrbitLibrary(ABC):
@@ -127,7 +164,7 @@ class OrbitLibrary(ABC):
 
     @abstractmethod
     def design(self, model: Model, data: Observations) -> tuple[Array, Array]:
-        """Their mean K v^power and K in `model`, each of shape (points, populations × orbits)."""
+        """The orbits' mean K v^power and mean K, each of shape (points, populations × orbits)."""
 
     @abstractmethod
     def realise(self, model: Model, w: Array) -> Model:

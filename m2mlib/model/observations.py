@@ -3,7 +3,7 @@
 import os
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -15,10 +15,8 @@ from scipy.special import kl_div
 
 from .. import checks
 from ..checks import Array
-from . import joining
-from .constraints import BaseConstraint
+from .constraints import BaseConstraint, Kernel
 from .geometry import GEOMETRIES, Geometry
-from .kernels import Kernel
 from .provenance import Provenance
 from .units import Conversion, check_same_tracer
 
@@ -49,8 +47,8 @@ class Observations(Generic[C]):
         if len({constraint.geometry for constraint in constraints}) > 1:
             raise ValueError("These constraints are of both a disc and a sphere. Fit them apart.")
         checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
-        joining.check_length_units(constraints)
-        constraints = tuple(joining.matched_by_name(constraints))
+        check_length_units(constraints)
+        constraints = tuple(matched_by_name(constraints))
         checks.set_frozen(self, constraints=constraints, physical=bool(physical))
         tracers: dict[str, dict[str, Conversion | None]] = {}
         for name, c in zip(self.names, self, strict=True):
@@ -208,7 +206,7 @@ class Observations(Generic[C]):
                 whitened.append(solve_triangular(root, piece, lower=True, check_finite=False))
         return np.concatenate(whitened)
 
-    def misfits(self, predicted: Array) -> Array:
+    def scaled_residuals(self, predicted: Array) -> Array:
         """Numbers whose squares sum to χ². For counts that is the Poisson deviance.
 
         Single stars have no such numbers, and get 0. See `deviances`.
@@ -223,20 +221,20 @@ class Observations(Generic[C]):
             )
         return misfits
 
-    def misfit_slopes(self, predicted: Array, slopes: Array) -> Array:
+    def residual_jacobian(self, predicted: Array, slopes: Array) -> Array:
         """The derivatives of `misfits`, from `slopes` of the prediction, (points, directions)."""
         whitened, counted = self.whiten(slopes), self.counted
         if counted.any():
             expected = np.maximum(predicted[counted], 1e-100)
-            misfits = self.misfits(predicted)[counted]
+            misfits = self.scaled_residuals(predicted)[counted]
             close = np.abs(misfits) < 1e-4  # where the ratio below is all rounding
             gain = (1 - self._plain[0][counted] / expected) / np.where(close, 1, misfits)
             whitened[counted] = np.where(close, expected**-0.5, gain)[:, None] * slopes[counted]
         return whitened
 
-    def pull(self, predicted: Array) -> tuple[float, Array]:
+    def chi2_and_gradient(self, predicted: Array) -> tuple[float, Array]:
         """χ², and the slope of -χ²/2 by each prediction, for data with no single stars."""
-        (value, error, independent), misfits = self._plain, self.misfits(predicted)
+        (value, error, independent), misfits = self._plain, self.scaled_residuals(predicted)
         pull = -misfits / error if independent else -misfits @ self.whiten(np.eye(value.size))
         pull[self.counted] = (value / np.maximum(predicted, 1e-100) - 1)[self.counted]
         return float(misfits @ misfits), pull
@@ -247,7 +245,9 @@ class Observations(Generic[C]):
 
     def deviances(self, predicted: Array) -> Array:
         """Each point's part of χ²."""
-        pieces = zip(self, self.split(predicted), self.split(self.misfits(predicted)), strict=True)
+        pieces = zip(
+            self, self.split(predicted), self.split(self.scaled_residuals(predicted)), strict=True
+        )
         return np.concatenate([c.deviances(x) if c.individual else r**2 for c, x, r in pieces])
 
     def noise(self, rng: checks.Seed) -> Array:
@@ -255,3 +255,93 @@ class Observations(Generic[C]):
         normal = self.split(np.random.default_rng(rng).normal(size=self.size))
         pieces = zip(self, self._roots, normal, strict=True)
         return np.concatenate([c.error * x if root is None else root @ x for c, root, x in pieces])
+
+
+_MOST_APART = 30  # the factor between the sizes of two profiles of one system
+
+
+def comparable(name: str) -> str:
+    """A population's name, without the differences of case and spacing that mean nothing."""
+    return " ".join(name.casefold().replace("_", " ").replace("-", " - ").split())
+
+
+def matched_by_name(constraints: Sequence[C]) -> list[C]:
+    """The constraints, renumbered so that each named population has one number, and its own.
+
+    A name keeps the number that it first comes with, unless an earlier name has that number.
+    """
+    numbers: dict[str, int] = {}
+    names: dict[int, str] = {}
+    for c in constraints:
+        if c.population_name and comparable(c.population_name) not in numbers:
+            taken = {*names, *(o.population for o in constraints if _is_only_numbered(o))}
+            unused = min(set(range(len(taken) + 1)) - taken)
+            number = unused if c.population in names else c.population
+            numbers[comparable(c.population_name)], names[number] = number, c.population_name
+
+    matched = []
+    for c in constraints:
+        if c.population_name:
+            number = numbers[comparable(c.population_name)]
+            if number != c.population:
+                c = c.labelled(population=number)
+        elif len(names) > 1 and _is_only_numbered(c) and c.population == 0 and 0 in names:
+            checks.warn(
+                f"{c!r} names no population, but the other data have {_listed(names)}. It is taken "
+                f"to be of {names[0]!r}. Say which it is with a population column or "
+                "with_population(). A mixture of them all is "
+                f"with_population({[1] * (max(names) + 1)}).",
+                checks.ReliabilityWarning,
+            )
+            c = c.labelled(population_name=names[0])
+        matched.append(c)
+    if any(new is not old for new, old in zip(matched, constraints, strict=True)):
+        _warn_of_unmatched(matched, names)
+    return matched
+
+
+def _is_only_numbered(c: BaseConstraint) -> bool:
+    return not c.population_name and np.ndim(c.population) == 0
+
+
+def _listed(names: dict[int, str]) -> str:
+    return " and ".join(map(repr, names.values()))
+
+
+def _warn_of_unmatched(constraints: Sequence[BaseConstraint], names: dict[int, str]) -> None:
+    """Warn if the densities and the velocities seem to spell their populations differently."""
+    with_density = {c.population for c in constraints if c.population_name and not c.per_star}
+    with_velocity = {c.population for c in constraints if c.population_name and c.per_star}
+    only_density = {number: names[number] for number in sorted(with_density - with_velocity)}
+    only_velocity = {number: names[number] for number in sorted(with_velocity - with_density)}
+    if only_density and only_velocity:
+        checks.warn(
+            f"There are densities but no velocities for {_listed(only_density)}, and velocities "
+            f"but no densities for {_listed(only_velocity)}. Populations are matched by name, so "
+            "give each population the same name in every file.",
+            checks.ReliabilityWarning,
+        )
+
+
+def check_length_units(constraints: Sequence[BaseConstraint]) -> None:
+    """Refuse a table with no unit of length that seems to share the unit of another table."""
+    read = [(c, source) for c in constraints for source in c.provenance]
+    stated = [(c, source) for c, source in read if source.length_unit]
+    for bare, bare_source in (pair for pair in read if pair[1].length_unit == ""):
+        for other, source in stated:
+            from astropy.units import Unit  # a table has been read, so astropy is loaded already
+
+            unit = Unit(source.length_unit)
+            size, other_size = (np.abs(c.coordinate).mean() for c in (bare, other))
+            if unit.is_equivalent("kpc") and size > 0 and other_size > 0:
+                as_kpc, as_shared = (
+                    abs(np.log(size * factor / other_size)) for factor in (1, unit.to("kpc"))
+                )
+                if as_kpc <= min(as_shared, np.log(_MOST_APART)):
+                    continue
+            raise ValueError(
+                f"{bare.axis} has no unit in {bare_source.name}, so it would be taken as kpc, but "
+                f"in {source.name} it is in {unit}. Look up the unit that its authors used, and "
+                "put it in "
+                f'the header, or give units={{"{bare.axis}": ...}}.'
+            )

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..compiled.arrays import aligned, padded
 from ..compiled.cells import STRADDLES, Cells
 from ..compiled.objective import Meter, Points
-from ..compiled.simd import LANES
 from ..compiled.team import Team
 from ..compiled.windows import Windows
+from ..numerics.jit import LANES, aligned, padded
 from .observations import Observations
 
 _BUCKETS_PER_CELL = 256  # so that few particles share a bucket with an edge

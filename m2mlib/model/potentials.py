@@ -106,10 +106,6 @@ class BasePotential:
             )
         return _SUMS[self.geometry](self.terms + other.terms)
 
-    def _level(self, sites: Array, /) -> Array:
-        """What a smooth distribution function needs of a potential. It adds over the terms."""
-        return self._energy(sites)
-
     def _energy(self, z: Array, /) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define _energy(z).")
 

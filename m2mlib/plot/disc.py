@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from .. import checks
 from ..checks import Array
 from ..disc.constraints import Constraint, VelocityHistogram
-from ..fitting.engine import Engine
+from ..fitting.engine import Optimiser
 from ..fitting.settings import Settings
 from ..model.model import Model
 from ..model.observations import Observations
@@ -25,8 +25,8 @@ _GOLDEN = 0.382  # no simple fraction, so that a ring of particles never shows o
 
 def seen(model: Model, constraint: Constraint, looks: int = 1) -> Array:
     """The mean prediction over `looks` snapshots, spread over a period."""
-    engine = Engine(model, Observations([constraint]), Settings())
-    return engine.watch(looks, model.period / (looks + _GOLDEN)).predicted
+    engine = Optimiser(model, Observations([constraint]), Settings())
+    return engine.observe(looks, model.period / (looks + _GOLDEN)).predicted
 
 
 def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .. import checks
 from ..checks import Array
-from ..fitting.engine import Engine
+from ..fitting.engine import Optimiser
 from ..fitting.settings import Settings
 from ..fitting.swarm import time_step
 from ..model.model import Model
@@ -26,7 +26,7 @@ _SHOWN_DISPERSIONS = 7  # on either side of the systemic velocity, so that the f
 
 
 def _seen(model: Model, data: Observations) -> Array:
-    return Engine(model, data, Settings()).watch(_LOOKS, 4 * time_step(model)).predicted
+    return Optimiser(model, data, Settings()).observe(_LOOKS, 4 * time_step(model)).predicted
 
 
 def _draws(fit: Fit, chain: Chain | None) -> list[Any]:

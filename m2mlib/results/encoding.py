@@ -11,11 +11,10 @@ import numpy as np
 from .. import sphere
 from ..checks import Array
 from ..disc import constraints, potentials
-from ..disc.custom_potentials import Tabulated
+from ..disc.custom_potentials import SelfGravity, Tabulated
 from ..disc.particles import Particles
-from ..disc.self_gravity import SelfGravity
-from ..model import kernels, priors
-from ..model.constraints import BaseConstraint
+from ..model import priors
+from ..model.constraints import BaseConstraint, Epanechnikov, TopHat
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.potentials import sum_of
@@ -44,8 +43,8 @@ _FIELDS: dict[type, str] = {
     constraints.MeanV2: _POINTS,
     constraints.MeanV: _POINTS,
     constraints.VelocityHistogram: "edges value error z_range covariance population",
-    kernels.Epanechnikov: "width",
-    kernels.TopHat: "width",
+    Epanechnikov: "width",
+    TopHat: "width",
     potentials.Harmonic: "omega",
     potentials.Halo: "halo_density",
     potentials.Sheet: "surface_density scale_height",

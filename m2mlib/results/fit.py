@@ -59,7 +59,9 @@ class Fit(Report):
         its own error together. It is NaN if the star is probably no member.
         """
         gaussian = (self.data.value - self.predicted) / self.data.error
-        residuals = np.where(self.data.counted, -self.data.misfits(self.predicted), gaussian)
+        residuals = np.where(
+            self.data.counted, -self.data.scaled_residuals(self.predicted), gaussian
+        )
         for k, (c, part) in enumerate(zip(self.data, self.data.split(residuals), strict=True)):
             if c.individual:
                 part[:] = star_results.residuals(c, self.details, k)

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import checks
 from ..checks import ConvergenceWarning
-from ..fitting.averaged import AveragedPosterior
+from ..posterior.quadrature import QuadraturePosterior
+from ..posterior.reparametrisation import rounded
 from ..progress import Tick, bar
 from ..results import diagnosis
 from ..results.chain import Chain
@@ -19,7 +19,6 @@ from ..results.fit import Fit
 from .checkpoint import Checkpoint
 from .nuts import Draws, nuts
 from .options import check_snapshot_size, posterior_around, seed_of
-from .reparametrisation import rounded
 from .workers import Workers, processes
 
 KEPT_MODELS = 100
@@ -71,7 +70,7 @@ def sample_exactly(
     chains, warmup = checks.count("chains", chains), checks.count("warmup", warmup, least=20)
     if thin is not None:
         check_snapshot_size(fit, chains * most / checks.count("thin", thin))
-    posterior = posterior_around(fit, free, priors, AveragedPosterior)
+    posterior = posterior_around(fit, free, priors, QuadraturePosterior)
     options = {
         "chains": chains,
         "warmup": warmup,
@@ -119,7 +118,7 @@ class _Run:
     """The draws so far, and their passage to a Chain."""
 
     def __init__(
-        self, fit: Fit, posterior: AveragedPosterior, settings: dict[str, Any], thin: int | None
+        self, fit: Fit, posterior: QuadraturePosterior, settings: dict[str, Any], thin: int | None
     ) -> None:
         self.fit, self.posterior, self.settings, self.thin = fit, posterior, settings, thin
         best = posterior.optimum(posterior.initial)
@@ -170,13 +169,13 @@ class _Run:
         """`chain`, with particles for every `thin`-th draw, and any profiles for every draw."""
         posterior, particles, x = self.posterior, self.fit.model.particles, chain.state["x"]
         thin = int(self.thin or -(-chain["chi2"].size // KEPT_MODELS))
-        model: Any = posterior.model
-        if posterior.start.geometry.volumes is None:  # its particles take long to make
-            model = partial(posterior.weighted, *posterior.scaffold(self.mode))
+        realise = posterior.distribution.realiser(*posterior.split(self.mode))
         kept = x[:, ::thin]
         arrays = [np.empty((*kept.shape[:2], *array.shape)) for array in particles.arrays]
         for at in np.ndindex(kept.shape[:2]):
-            for array, drawn in zip(arrays, model(kept[at]).particles.arrays, strict=True):
+            for array, drawn in zip(
+                arrays, realise(*posterior.split(kept[at])).particles.arrays, strict=True
+            ):
                 array[at] = drawn
         moments = [[posterior.moments(draw) for draw in each] for each in x]
         stacked = {

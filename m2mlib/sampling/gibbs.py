@@ -11,9 +11,9 @@ import numpy as np
 
 from ..checks import Array
 from ..fitting import tuning
-from ..fitting.engine import DivergenceError, Engine
+from ..fitting.engine import DivergenceError, Optimiser
 from ..fitting.settings import Settings
-from ..fitting.swarm import carried
+from ..fitting.swarm import adiabatically_evolved
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
@@ -49,7 +49,7 @@ def plan_for(fit: Fit, options: GibbsOptions) -> Plan:
         for both in (settings.free, settings.deltas)
     )
     refit = replace(settings, steps=options.steps, free=free, deltas=deltas, priors={})
-    orbits = carried(fit.start, fit.model.parameters) if joint else fit.model
+    orbits = adiabatically_evolved(fit.start, fit.model.parameters) if joint else fit.model
     restart = orbits.with_weights(tuning.starting_weights(fit.start, fit.data, settings))
     return Plan(restart, fit.data, refit, options)
 
@@ -57,7 +57,7 @@ def plan_for(fit: Fit, options: GibbsOptions) -> Plan:
 def _refit(
     plan: Plan, refit: Settings, model: Model, noises: tuple[Array, Array], tick: Tick
 ) -> Model:
-    engine = Engine(model.with_weights(plan.restart.particles.w), plan.data, refit, tick=tick)
+    engine = Optimiser(model.with_weights(plan.restart.particles.w), plan.data, refit, tick=tick)
     engine.resample(*noises)
     gentle = refit.steps // _GENTLE_PART if plan.options.scheme == "joint" else 0
     settling = gentle // len(_GENTLENESS)
@@ -84,7 +84,7 @@ def _resample_weights(plan: Plan, model: Model, random: np.random.Generator, tic
     return _refit(plan, refit, model, noises, tick)
 
 
-def _window(plan: Plan, engine: Engine, name: str) -> tuple[int, float]:
+def _window(plan: Plan, engine: Optimiser, name: str) -> tuple[int, float]:
     """The number and the size of the steps over which χ² is averaged."""
     if name in plan.options.windows:
         return plan.options.windows[name], plan.refit.dt
@@ -93,13 +93,13 @@ def _window(plan: Plan, engine: Engine, name: str) -> tuple[int, float]:
     return steps, duration / steps
 
 
-def _averaged_chi2(plan: Plan, engine: Engine, window: tuple[int, float]) -> float:
-    chi2, predicted = engine.watch(*window)
+def _averaged_chi2(plan: Plan, engine: Optimiser, window: tuple[int, float]) -> float:
+    chi2, predicted = engine.observe(*window)
     return plan.data.chi2(predicted) if plan.options.scheme == "joint" and chi2 < np.inf else chi2
 
 
 def _metropolis(
-    plan: Plan, engine: Engine, name: str, width: float, random: np.random.Generator
+    plan: Plan, engine: Optimiser, name: str, width: float, random: np.random.Generator
 ) -> tuple[float, float]:
     """Algorithm 2 or 3 for one parameter. Returns the final χ² and the fraction accepted."""
     dt, prior = plan.refit.dt, plan.options.priors.get(name)
@@ -138,13 +138,13 @@ def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) ->
     now = dict(zip(plan.options.updates, state.values, strict=True))
     if plan.options.scheme == "joint" and plan.refit.steps:
         # Fresh orbits, so that no shaking of them adds up.
-        model = carried(plan.restart, now, tick=tick)
+        model = adiabatically_evolved(plan.restart, now, tick=tick)
     else:
         model = plan.restart.with_particles(*state.particles).with_parameters(**now)
     if plan.refit.steps:
         model = _resample_weights(plan, model, random, tick)
     watching = Settings(dt=plan.refit.dt, individual_steps=plan.refit.individual_steps)
-    engine = Engine(model, plan.data, watching, tick=tick)
+    engine = Optimiser(model, plan.data, watching, tick=tick)
     widths, accepted = state.widths.copy(), np.zeros(len(plan.options.updates))
     for k, name in enumerate(plan.options.updates):
         chi2, accepted[k] = _metropolis(plan, engine, name, widths[k], random)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..posterior.reparametrisation import Density
 from ..progress import Tick
-from .reparametrisation import Density
 
 TARGET_ACCEPTANCE = 0.95  # short steps, for the posterior is curved
 
@@ -55,7 +55,7 @@ def nuts(
         done = next(trajectories)
         tick(int(done <= warmup or (done - warmup) % stride == 0))
         density(y)
-        return {"x": np.append(density.locate(y), density.posterior.misfit.chi2)}
+        return {"x": np.append(density.locate(y), density.posterior.likelihood.chi2)}
 
     model = nutpie.compiled_pyfunc.from_pyfunc(
         size,

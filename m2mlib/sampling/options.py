@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import checks
 from ..fitting import tuning
-from ..fitting.posterior import Posterior
 from ..fitting.settings import checked_names
 from ..model.priors import checked_priors
+from ..posterior.problem import Posterior
 from ..results.fit import Fit
 
 RAMP_PERIODS = 20

@@ -10,15 +10,16 @@ import numpy as np
 
 from .. import checks
 from ..checks import ConvergenceWarning
-from ..fitting.mode import ParticlePosterior
 from ..fitting.schedule import follow_the_force
 from ..fitting.settings import Settings, check_steps_can_serve
 from ..model.observations import Observations
+from ..posterior import resampling
+from ..posterior.mode import ParticlePosterior
 from ..progress import bar
 from ..results import diagnosis
 from ..results.chain import Chain
 from ..results.fit import Fit
-from . import gibbs, resampling
+from . import gibbs
 from .checkpoint import Checkpoint
 from .exact import sample_exactly, schedule_for
 from .options import (
@@ -192,12 +193,11 @@ def _around_the_mode(
     posterior = posterior_around(fit, free, priors, ParticlePosterior)
     warmup, best = checks.count("warmup", warmup, least=0), posterior.mode()
     options = ResamplingOptions(**posterior.settings, warmup=warmup, chains=chains, seed=seed)
-    volumes_of = fit.start.geometry.volumes
-    orbits, volumes = (
-        (fit.model, volumes_of(fit.start)) if volumes_of else posterior.scaffold(best.x)
+    orbits = posterior.distribution.fixed_orbits(
+        fit.start, *posterior.split(best.x), fitted=fit.model
     )
     sweeps = Sweeps(fit, options, thin, posterior.diagnose_with_particles(best, fit.model))
-    return sweeps, resampling.Plan(posterior, best.x, orbits, volumes, options)
+    return sweeps, resampling.Plan(posterior, best.x, orbits, options)
 
 
 def _run(

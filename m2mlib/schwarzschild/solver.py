@@ -5,15 +5,15 @@ from typing import Any, Literal
 
 from .. import checks
 from ..checks import Array
-from ..fitting.averaged import AveragedPosterior
-from ..fitting.mode import solved
 from ..fitting.settings import check_reach, checked_names
 from ..model.constraints import BaseConstraint
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess, checked_priors
+from ..posterior.library import LibraryProblem
+from ..posterior.mode import solved
+from ..posterior.quadrature import QuadraturePosterior
 from ..results.fit import Fit
-from .library import LibraryProblem
 
 
 def kernels(model: Model, constraint: BaseConstraint) -> Array:
@@ -57,11 +57,11 @@ def fit(
             "weight_prior must be GaussianProcess() or None here. For Entropy, use m2m.fit."
         )
     wanted = {name: given.get(name) for name in names}
-    problem: AveragedPosterior | LibraryProblem
+    problem: QuadraturePosterior | LibraryProblem
     if weight_prior is None:
         check_reach(model, data)
         problem = LibraryProblem(model, data, wanted)
     else:
-        problem = AveragedPosterior(model, data, wanted, weight_prior)
+        problem = QuadraturePosterior(model, data, wanted, weight_prior)
     settings = {"free": tuple(names), "weight_prior": weight_prior}
     return solved(problem, settings, "schwarzschild", progress)

@@ -8,8 +8,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array, Units
 from ..model import units
-from ..model.constraints import BaseConstraint, BaseHistogram, even_error
-from ..model.kernels import Kernel, TopHat
+from ..model.constraints import BaseConstraint, BaseHistogram, Kernel, TopHat, even_error
 from ..model.units import ARCMIN, KM_S, has_unit
 
 COMPONENTS = "los", "radial", "tangential"  # along the line of sight, and the two on the sky
@@ -174,7 +173,7 @@ def dispersion(
 ) -> MeanV2:
     """The `MeanV2` for a published dispersion: σ², with the error 2σ δσ."""
     moving = proper_motion or has_unit(sigma, "mas/yr")
-    standards, stated = PROPER_MOTION if moving else checks.SPEED, units.unit_of(sigma)
+    standards, stated = PROPER_MOTION if moving else checks.VELOCITY, units.unit_of(sigma)
     sigma = units.converted("sigma", sigma, units.conversion("sigma", stated, standards), standards)
     sigma = checks.vector("sigma", sigma)
     checks.require("sigma", sigma, sigma > 0, "positive")
@@ -217,7 +216,7 @@ class VelocityHistogram(BaseHistogram, Constraint):
         moving = proper_motion or has_unit(edges, "mas/yr")
         ring = checks.vector("R_range", R_range, checks.ANGLE if angular else checks.LENGTH, size=2)
         checks.require("R_range", ring, ring >= 0, "zero or positive")
-        R, kernel = self._set_bins(edges, PROPER_MOTION if moving else checks.SPEED, value, ring)
+        R, kernel = self._set_bins(edges, PROPER_MOTION if moving else checks.VELOCITY, value, ring)
         super().__init__(
             R,
             value,

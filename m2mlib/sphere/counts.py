@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from .. import checks
 from ..checks import Array
-from ..model.kernels import TopHat
+from ..model.constraints import TopHat
 from .constraints import Constraint
 
 
@@ -57,10 +57,10 @@ class VelocityCounts(_Counts):
     def __post_init__(self) -> None:
         super().__post_init__()
         low, high = (
-            checks.vector(k, getattr(self, k), checks.SPEED, size=len(self))
+            checks.vector(k, getattr(self, k), checks.VELOCITY, size=len(self))
             for k in ("v_min", "v_max")
         )
-        errors = checks.vector("velocity_errors", self.velocity_errors, checks.SPEED)
+        errors = checks.vector("velocity_errors", self.velocity_errors, checks.VELOCITY)
         checks.require("v_min", low, (low >= 0) & (low < high), "from 0, and below v_max")
         checks.require("velocity_errors", errors, errors >= 0, "zero or positive")
         if self.proper_motion:

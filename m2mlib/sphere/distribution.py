@@ -14,23 +14,27 @@ import numpy as np
 import scipy
 
 from ..checks import Array
-from ..compiled.labelled import Nodes
-from ..model.distributions import Misfit, SmoothDistribution, Trails
+from ..model.distributions import (
+    FixedOrbits,
+    LikelihoodGradients,
+    OrbitAveragedKernels,
+    SmoothDistribution,
+)
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
 from ..model.units import G
-from . import lattice, scales
+from . import quasi_random, scales
 from .custom_potentials import with_stars
 from .grid import RADIAL_STEP, Grid
 from .grid_masses import GridMasses, OwnGravity
+from .orbit_averaging import SphericalKernels
 from .orbits import Orbits
+from .phase_space import Nodes, gravity, tables_of, weighed
 from .potentials import J_DIVERGENT_SLOPE, NFW
 from .shapes import BROAD, NEARLY_ISOTROPIC, Shapes
 from .sky import Sky, background_note, has_background, initial_background
 from .star_likelihood import Evaluation, StarLikelihood, nuisance_scales
-from .tables import gravity, tables_of, weighed
-from .trails import SphericalTrails
 
 _INNERMOST, _OUTERMOST = 0.03, 40  # the grid's least reach, in half-light radii
 _BEYOND_THE_DATA = 6  # and in the farthest point's radius, since stars beyond it are in its sight
@@ -47,7 +51,7 @@ def _span(c: Any) -> tuple[float, float]:
 class SphericalDistribution(SmoothDistribution):
     """With its scales taken from `data`. `start` gives the number of populations and particles."""
 
-    bent = True
+    is_curved = True
 
     def __init__(self, start: Model, data: Observations, process: GaussianProcess) -> None:
         self.data, self.distance, self.count = data, start.distance, len(start.particles)
@@ -96,9 +100,9 @@ class SphericalDistribution(SmoothDistribution):
         return int(self.ends[-1])
 
     @property
-    def guessed(self) -> Any:  # type: ignore[override]
+    def centred_on_data(self) -> Any:  # type: ignore[override]
         return np.concatenate(
-            [*(s.guessed for s in self.shapes), np.zeros(self.size - self.own, bool)]
+            [*(s.centred_on_data for s in self.shapes), np.zeros(self.size - self.own, bool)]
         )
 
     @property
@@ -112,9 +116,13 @@ class SphericalDistribution(SmoothDistribution):
     def region(self) -> str:
         return f"within {scales.HALF_LIGHT_IN_SPACE * self.pivot:.3g} kpc"
 
-    def level(self, term: Any, sites: Array) -> Array:
+    def gravity(self, term: Any, sites: Array) -> Array:
         """The squared circular speed. For the stars' own gravity, it is as if all were within."""
-        return G * term.total_mass / sites if term.self_gravitating else term._level(sites)
+        return (
+            G * term.total_mass / sites
+            if term.self_gravitating
+            else term._circular_speed_squared(sites)
+        )
 
     def automatic_priors(self, start: Model, names: Collection[str]) -> dict[str, Any]:
         """For single stars: those of the main term's amplitude, and of a halo's inner slope.
@@ -175,7 +183,7 @@ class SphericalDistribution(SmoothDistribution):
         """The kpc in the data's unit."""
         return self.data[0].scales(observer["distance"])[0]
 
-    def sites(self, observer: Mapping[str, float]) -> Array:
+    def gravity_grid(self, observer: Mapping[str, float]) -> Array:
         return self.grid.sites * self.length(observer)
 
     def shapes_at(self, coefficients: Array) -> list[tuple[Array, Array]]:
@@ -183,18 +191,18 @@ class SphericalDistribution(SmoothDistribution):
         rows = coefficients[: self.own].reshape(len(self.shapes), -1)
         return [shapes(row) for shapes, row in zip(self.shapes, rows, strict=True)]
 
-    def misfit(
+    def likelihood(
         self,
         terms: Sequence[Any],
         levels: Array,
         observer: Mapping[str, float],
         coefficients: Array,
         free: Collection[str],
-    ) -> Misfit:
+    ) -> LikelihoodGradients:
         distance, shapes = observer["distance"], self.shapes_at(coefficients)
         own = None
         if any(term.self_gravitating for term in terms):
-            levels, own_levels = gravity(terms, self.sites(observer))
+            levels, own_levels = gravity(terms, self.gravity_grid(observer))
             own = OwnGravity(own_levels, self._plummer_shares, self.enclosing)
         on_grid = GridMasses(self.grid, [values for values, _ in shapes], levels, own)
         masses = on_grid.masses
@@ -202,7 +210,7 @@ class SphericalDistribution(SmoothDistribution):
         _, sky_nuisances, *star_nuisances = np.split(coefficients, self.ends[:-1])
         sums = self.sky.sums(masses.reshape(-1, *self.grid.shape))
         profiles, slopes_in_sums, slopes = self.sky.predict(sums, distance, sky_nuisances)
-        chi2, dlnL_dprofiles = self.profiles.pull(profiles)
+        chi2, dlnL_dprofiles = self.profiles.chi2_and_gradient(profiles)
         dlnL_dmasses = np.array(
             [self.sky.pull_masses(dlnL_dprofiles * each) for each in slopes_in_sums]
         )
@@ -234,12 +242,14 @@ class SphericalDistribution(SmoothDistribution):
         ]
         dlnL_dobserver = {}
         if "distance" in free:
-            farther, own_farther = gravity(terms, self.sites({"distance": distance * (1 + 1e-6)}))
+            farther, own_farther = gravity(
+                terms, self.gravity_grid({"distance": distance * (1 + 1e-6)})
+            )
             change = dlnL_dlevels @ (farther - levels)
             change += 0.0 if own is None else dlnL_down_levels @ (own_farther - own.circular2)
             fading = dlnL_dprofiles @ (self.sky.fading * profiles)
             dlnL_dobserver["distance"] = float((change / 1e-6 - fading) / distance)
-        return Misfit(
+        return LikelihoodGradients(
             chi2,
             predicted,
             dlnL_dlevels,
@@ -275,7 +285,7 @@ class SphericalDistribution(SmoothDistribution):
         With self-gravity, `shells` gives the mass at each radius for such speeds, and the `shares`
         are improved for some `rounds`.
         """
-        outside, own = gravity(terms, self.sites(observer))
+        outside, own = gravity(terms, self.gravity_grid(observer))
         for _ in range(rounds if own.any() else 0):
             within = np.maximum(self.enclosing @ shells(outside + own * shares), 1e-300)
             shares = np.maximum(within / within[-1], 1e-12)
@@ -295,7 +305,7 @@ class SphericalDistribution(SmoothDistribution):
         return [tables_of(grid, circular2, each) for each in shapes], shares
 
     def _orbits(self, model: Model, shares: Array) -> Orbits:
-        sites = self.sites(model.observer)
+        sites = self.gravity_grid(model.observer)
         return Orbits(
             with_stars(model.potential, {"sites": sites, "shares": shares}), sites[0], sites[-1]
         )
@@ -309,14 +319,20 @@ class SphericalDistribution(SmoothDistribution):
         l2 = (particles.angular_momentum / length) ** 2
         return self.grid.nodes_at(particles.radius / length, speed2, l2, volumes)
 
-    def at_particles(self, model: Model, coefficients: Array) -> Array:
+    def f_at_particles(self, model: Model, coefficients: Array) -> Array:
         tables, _ = self._settled(model, coefficients)
         return self._weights(self._nodes_of(model, np.ones(len(model.particles))), tables)
 
-    def seen_from(self, orbits: Model, model: Model) -> Model:
-        position, velocity, w = orbits.particles.arrays
-        farther = self.length(model.observer) / self.length(orbits.observer)
-        return model.with_particles(position * farther, velocity, w)
+    def reweighted(self, orbits: FixedOrbits, model: Model, coefficients: Array) -> Model:
+        """At another distance, the particles are first scaled to keep their angles on the sky."""
+        position, velocity, w = orbits.model.particles.arrays
+        stretch = self.length(model.observer) / self.length(orbits.model.observer)
+        scaled = orbits.model.with_particles(position * stretch, velocity, w)
+        return super().reweighted(orbits._replace(model=scaled), model, coefficients)
+
+    def realiser(self, model: Model, coefficients: Array) -> Callable[[Model, Array], Model]:
+        """New particles take long to make, so one set is reweighted for every draw."""
+        return partial(self.reweighted, self.fixed_orbits(model, model, coefficients))
 
     def realise(
         self, model: Model, coefficients: Array, *, count: int | None = None, phase: float = 0.0
@@ -325,9 +341,9 @@ class SphericalDistribution(SmoothDistribution):
         tables, shares = self._settled(model, coefficients)
         counts = np.exp([level for (level, *_), _ in self.shapes_at(coefficients)])
         stars = np.sum(counts / counts.sum(axis=1, keepdims=True), axis=0)
-        particles, volumes = lattice.fill(
+        particles, volumes = quasi_random.fill(
             self._orbits(model, shares),
-            self.sites(model.observer),
+            self.gravity_grid(model.observer),
             stars,
             count or self.count,
             phase,
@@ -339,9 +355,11 @@ class SphericalDistribution(SmoothDistribution):
         )
         return model.with_weights(w if len(w) > 1 else w[0])
 
-    def trails(self, start: Model, model: Model, coefficients: Array) -> Trails:
+    def orbit_averaged_kernels(
+        self, start: Model, model: Model, coefficients: Array
+    ) -> OrbitAveragedKernels:
         _, shares = self._settled(model, coefficients)
-        return SphericalTrails(
+        return SphericalKernels(
             self, self._orbits(model, shares), self.length(model.observer), shares
         )
 
@@ -361,4 +379,4 @@ class SphericalDistribution(SmoothDistribution):
             "radial": radial,
             "tangential": tangential,
         }
-        return moments | {"sites": self.sites(model.observer), "shares": shares}
+        return moments | {"sites": self.gravity_grid(model.observer), "shares": shares}

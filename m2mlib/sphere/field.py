@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..compiled.arrays import aligned, padded
-from ..compiled.central import BATCH, NODE, NODE_BITS, QUEUE_ROWS, SLOPE, WIDTH, CentralField
+from ..numerics.jit import aligned, padded
+from .motion import BATCH, NODE, NODE_BITS, QUEUE_ROWS, SLOPE, WIDTH, CentralField
 from .potentials import Potential
 
 _INWARD, _OUTWARD = 2.0**-20, 2.0**14  # how far the table reaches, in the system's sizes
@@ -30,7 +30,7 @@ def _table(potential: Potential, s: Array) -> Array:
 def central_field(
     potential: Potential,
     size: float,
-    pace: Array,
+    step_ratio: Array,
     changes: list[tuple[int, float, float, Potential]] | None = None,
 ) -> CentralField:
     """Each of `changes` is a parameter's place, its value, another, and the potential then."""
@@ -48,7 +48,7 @@ def central_field(
         origin=origin,
         mixed_at=origin.copy(),
         table=padded(table),
-        pace=pace,
+        step_ratio=step_ratio,
         energy=aligned(BATCH),
         owed=aligned(BATCH),
         waiting=np.zeros(BATCH, np.int64),
@@ -59,7 +59,7 @@ def central_field(
 
 
 def pack_field(
-    model: Any, pace: Array, *, toward: Mapping[str, float], symmetrised: bool
+    model: Any, step_ratio: Array, *, toward: Mapping[str, float], symmetrised: bool
 ) -> CentralField:
     """The table is exact at the model's parameters and at each value in `toward`."""
     changes = [
@@ -68,5 +68,5 @@ def pack_field(
         if name not in model.observer and toward.get(name, now) != now
     ]
     return central_field(
-        model.snapshot_potential, float(np.median(model.particles.radius)), pace, changes
+        model.snapshot_potential, float(np.median(model.particles.radius)), step_ratio, changes
     )

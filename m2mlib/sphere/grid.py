@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 
 from ..checks import Array
-from ..compiled.labelled import Nodes
+from .phase_space import Nodes
 
 RADIAL_STEP = 0.18  # in ln r
 SPEEDS = 28

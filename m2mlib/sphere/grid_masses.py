@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..compiled import labelled
-from ..compiled.labelled import LEVEL, ROWS, Weighed
+from . import phase_space
 from .grid import SPEEDS, Grid
-from .tables import pull_circular, tables_of, weighed
+from .phase_space import LEVEL, ROWS, Weighed, pull_circular, tables_of, weighed
 
 _ROUNDS = 5  # of making the stars' gravity their own; each cuts the mismatch about threefold
 _MOST_AT_TOP_SPEED = 0.004  # a Gaussian has this share there at twice the grid's dispersion
@@ -79,7 +78,7 @@ class GridMasses:
             dlnL_dcircular2 = np.zeros(grid.sites.size)
             for p, table in enumerate(tables):
                 dlnL_dtable = np.zeros(table.shape)
-                labelled.pull_tables(grid.nodes, table, found[p], dlnL_dmasses[p], dlnL_dtable)
+                phase_space.pull_tables(grid.nodes, table, found[p], dlnL_dmasses[p], dlnL_dtable)
                 dlnL_dcircular2 += pull_circular(grid, circular2, dlnL_dtable)
                 dlnL_dshapes[p] += dlnL_dtable[LEVEL:]
             dlnL_doutside += dlnL_dcircular2

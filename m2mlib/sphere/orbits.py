@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 from ..checks import Array
-from ..compiled.central import advance_centrally
 from .field import central_field
+from .motion import advance_centrally
 from .potentials import Potential
 
 _MARGIN = 5.0  # in ln r, beyond the radii in question: deep enough for any pericentre that matters

@@ -27,7 +27,7 @@ class Particles(BaseParticles):
 
     def __post_init__(self) -> None:
         position = checks.array("position", self.position, checks.LENGTH)
-        velocity = checks.array("velocity", self.velocity, checks.SPEED)
+        velocity = checks.array("velocity", self.velocity, checks.VELOCITY)
         if position.shape != velocity.shape or position.ndim != 2 or len(position) != 3:
             raise ValueError(
                 f"position and velocity have the shapes {position.shape} and {velocity.shape}. "

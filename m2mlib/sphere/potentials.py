@@ -8,10 +8,10 @@ from scipy.interpolate import CubicSpline
 
 from .. import checks
 from ..checks import Array
-from ..compiled import halo
 from ..model.observations import Observations
 from ..model.potentials import BasePotential, SumOfTerms, sum_of
 from ..model.units import G
+from ..numerics.jit import entry_point, jit
 from . import scales
 
 PC3 = 1e9  # in a kpc³
@@ -48,7 +48,7 @@ class Potential(BasePotential):
 
     def circular_speed(self, r: Any) -> Array:
         """The speed of a circular orbit, in km/s."""
-        return np.sqrt(self._level(checked_radii(r)))
+        return np.sqrt(self._circular_speed_squared(checked_radii(r)))
 
     def force(self, r: Any) -> Array:
         """The acceleration -dΦ/dr."""
@@ -112,11 +112,11 @@ class Potential(BasePotential):
     def _mass(self, r: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define _mass(r).")
 
-    def _level(self, r: Array, /) -> Array:
+    def _circular_speed_squared(self, r: Array, /) -> Array:
         return G * self._mass(r) / r
 
     def _force(self, r: Array, /) -> Array:
-        return -self._level(r) / r
+        return -self._circular_speed_squared(r) / r
 
     def _density(self, r: Array) -> Array:
         step = 1e-4
@@ -126,7 +126,7 @@ class Potential(BasePotential):
     def _energy(self, r: Array, /) -> Array:
         # Summed inward, so that a point mass cannot swamp the outer values.
         inward = CubicSpline(
-            -LOG_RADII[::-1], self._level(np.exp(LOG_RADII[::-1]))
+            -LOG_RADII[::-1], self._circular_speed_squared(np.exp(LOG_RADII[::-1]))
         ).antiderivative()
         return -inward(-np.clip(np.log(r), LOG_RADII[0], LOG_RADII[-1]))
 
@@ -197,7 +197,7 @@ class NFW(Potential):
 
     def _mass(self, r: Array) -> Array:
         shape = np.empty(np.shape(r))
-        halo.enclosed(np.ravel(r / self.scale_radius), 3.0 - self.inner_slope, shape.reshape(-1))
+        enclosed(np.ravel(r / self.scale_radius), 3.0 - self.inner_slope, shape.reshape(-1))
         return 4 * np.pi * PC3 * self.scale_density * self.scale_radius**3 * shape
 
     def _density(self, r: Array) -> Array:
@@ -249,3 +249,41 @@ class Sum(SumOfTerms, Potential):
 
     def _density(self, r: Array) -> Array:
         return np.sum([term._density(r) for term in self.addends], axis=0)
+
+
+_TERMS = 56  # of a series in a number that is at most 1/2, which is then exact to rounding
+
+
+@jit
+def _inner_part(t: float, power: float) -> float:
+    """∫₀ᵗ s^(p-1) / (1 - s) ds = Σ t^(p+n) / (p + n)."""
+    total = 0.0
+    for n in range(_TERMS, -1, -1):
+        total = total * t + 1 / (power + n)
+    return t**power * total
+
+
+@jit
+def _outer_series(u: float, power: float) -> float:
+    """∫₀ᵘ ((1 - s)^(p-1) - 1) / s ds, by the binomial series."""
+    total, term = 0.0, 1.0
+    for n in range(1, _TERMS + 1):
+        term *= (1 - power / n) * u
+        total += term / n
+    return total
+
+
+@entry_point
+def enclosed(x: Array, power: float, out: Array) -> None:
+    """Fill `out` with ∫ x^(2-γ) (1 + x)^(γ-3) dx from 0, which is ∫₀ᵗ s^(p-1) / (1 - s) ds.
+
+    Here p = 3 - γ is the `power`, and t = x / (1 + x). Beyond t = 1/2, the rest is the integral of
+    (1 - u)^(p-1) / u from u = 1 - t to 1/2, which is a logarithm and a binomial series.
+    """
+    to_the_middle = _inner_part(0.5, power) + _outer_series(0.5, power)
+    for k in range(x.size):
+        if x[k] <= 1:
+            out[k] = _inner_part(x[k] / (1 + x[k]), power)
+        else:
+            u = 1 / (1 + x[k])
+            out[k] = to_the_middle + np.log(0.5 / u) - _outer_series(u, power)

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.special import log_expit
 
 from ..checks import Array
-from ..compiled.labelled import CORE, CUT_POWER
 from ..model.priors import LEVEL_WIDTH, GaussianProcess
+from .phase_space import CORE, CUT_POWER
 
 INNER_SLOPE, OUTER_SLOPE, SLOPE_WIDTH = 3.8, 2.3, 0.5  # medians of |d ln N / dx|, and a width in ln
 BIAS_WIDTH, BIAS_WIGGLE = 0.5, 0.35  # the last is relative to the process
@@ -66,7 +66,7 @@ class Shapes:
         self.log_total = np.log(total / (x[1] - x[0]))
         level = log_expit((x[-1] - _TAPER - x) * 8)
         self.mean = np.array([level, np.full(x.size, prior.bias), cut + cut_slope * x])
-        self.guessed = np.arange(self.size) == 0
+        self.centred_on_data = np.arange(self.size) == 0
 
     def isotropic(self) -> Any:
         """The coefficients of the prior's own N, with next to no anisotropy."""

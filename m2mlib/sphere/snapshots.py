@@ -7,7 +7,7 @@ import numpy as np
 from .. import checks
 from ..model.model import Model
 from ..model.particles import MAX_PARTICLES
-from . import lattice
+from . import quasi_random
 from .orbits import Orbits
 
 
@@ -51,7 +51,9 @@ def snapshot(
     orbits = Orbits.around(model.snapshot_potential, model.particles.radius)
     times = random.uniform(size=pairs) * orbits.radial_period(*orbits.labels(position, velocity))
     moved = np.vstack(
-        lattice.turned(*orbits.moved(position, velocity, times), random.uniform(size=(3, pairs)))
+        quasi_random.turned(
+            *orbits.moved(position, velocity, times), random.uniform(size=(3, pairs))
+        )
     )
     columns = [*np.hstack([moved, -moved])[:, :n], np.full(n, mass / n)]
     return Table(

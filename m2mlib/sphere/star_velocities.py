@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp
 
 from .. import checks
 from ..checks import Array
-from ..model.kernels import TopHat
+from ..model.constraints import TopHat
 from . import mixture
 from .constraints import Constraint
 from .mixture import LOG_DISPERSION, LOG_ODDS, SYSTEMIC
@@ -88,7 +88,7 @@ class StarVelocities(Constraint):
 
     @property
     def units(self) -> checks.Units:  # type: ignore[override]
-        return checks.SPEED
+        return checks.VELOCITY
 
     @property
     def has_foreground(self) -> bool:

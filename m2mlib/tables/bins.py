@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.kernels import Kernel, TopHat
+from ..model.constraints import Kernel, TopHat
 from ..model.units import check_width
 from .columns import Columns
 from .schema import KERNELS

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..model.joining import comparable
-from ..model.observations import Observations
+from ..model.observations import Observations, comparable
 from ..model.provenance import ReadingLog
 from . import cells
 from .columns import Columns

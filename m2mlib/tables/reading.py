@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..disc.constraints import Constraint, MeanV2, VelocityHistogram
-from ..model.kernels import Kernel
+from ..model.constraints import Kernel
 from ..model.observations import MAX_POINTS, Observations
 from ..model.provenance import ReadingLog
 from ..model.units import check_same_tracer

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from .. import checks, sphere
-from ..model.kernels import Kernel
+from ..model.constraints import Kernel
 from ..model.observations import Observations
 from ..model.provenance import ReadingLog, StarList
 from ..model.units import LARGEST

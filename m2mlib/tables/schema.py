@@ -2,7 +2,7 @@
 
 from .. import checks, sphere
 from ..disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
-from ..model.kernels import Epanechnikov, TopHat
+from ..model.constraints import Epanechnikov, TopHat
 from ..sphere.constraints import COMPONENTS, PER_AREA
 
 KINDS: dict[str, type[Constraint]] = {
@@ -17,12 +17,12 @@ LENGTHS = ("z", "z_min", "z_max", "kernel_width")
 SPEEDS = ("v_min", "v_max")
 _LABELS = "kernel", "constraint", "population", "population_name"
 # In the order of the constraints that are read, where sigma_z takes the place of v2.
-MEASURED = {"density": Density.units, "sigma_z": checks.SPEED} | {
+MEASURED = {"density": Density.units, "sigma_z": checks.VELOCITY} | {
     name: kind.units for name, kind in KINDS.items()
 }
 STANDARDS = (
     dict.fromkeys(LENGTHS, checks.LENGTH)
-    | dict.fromkeys(SPEEDS, checks.SPEED)
+    | dict.fromkeys(SPEEDS, checks.VELOCITY)
     | {name + suffix: units for name, units in MEASURED.items() for suffix in ("", "_error")}
     | dict.fromkeys(_LABELS, checks.PURE)
 )
@@ -50,7 +50,7 @@ RING_STANDARDS = (
     dict.fromkeys(RADII, checks.LENGTH + checks.ANGLE)
     | dict.fromkeys(SPEEDS, _MOVING["sigma"])
     | {name + suffix: units for name, units in RING_MEASURED.items() for suffix in ("", "_error")}
-    | {name + suffix: checks.SPEED for name in STARS for suffix in ("", "_error")}
+    | {name + suffix: checks.VELOCITY for name in STARS for suffix in ("", "_error")}
     | dict.fromkeys(("star_weight", "star_log_odds"), checks.PURE)
     | {"star_distance": checks.LENGTH}
     | dict.fromkeys((*COUNTS, *_LABELS, "fit_background"), checks.PURE)

@@ -9,7 +9,7 @@ from astropy.table import MaskedColumn, Table
 
 from .. import checks
 from ..model.observations import Observations
-from ..results.atomic import replacing
+from ..results.storage import replacing
 from ..sphere.counts import StarCounts, VelocityCounts
 from ..sphere.star_velocities import StarVelocities
 from .schema import KERNELS, KINDS, RING_KINDS, SPEEDS

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import m2mlib as m2m
-from m2mlib.fitting.engine import Engine
+from m2mlib.fitting.engine import Optimiser
 from m2mlib.fitting.settings import Settings
 
 from .. import reference
@@ -70,7 +70,7 @@ def test_the_shortcuts_for_few_or_even_heights_match_numpy(heights, path):
         kind(z, rng.uniform(0.3, 0.6, heights), 0.1, kernel=kernel)
         for kind in (m2m.Density, m2m.MeanV2)
     )
-    assert np.any(getattr(Engine(model, data, Settings()).meter.room, path))
+    assert np.any(getattr(Optimiser(model, data, Settings()).meter.room, path))
     options = {"steps": 25, "dt": 0.02, "eps": 2e-3, "free": {"zsun": 1e-4, "omega": 1e-3}}
     end = m2m.fit(model, data, deltas={"omega": 0.3}, **options).model
     _, _, w, zsun, omega = reference.fit(model, data, **options)
@@ -87,7 +87,7 @@ def test_narrow_kernels_far_apart_keep_their_precision():
     )
     data = m2m.Observations([m2m.DensityV2(heights, np.ones(4), 1, kernel=m2m.Epanechnikov(2e-3))])
     wanted = reference.forces(data, z, model.particles.vz, model.particles.w, 0.0)[0]
-    assert Engine(model, data, Settings()).watch(1, 1.0)[1] == pytest.approx(
+    assert Optimiser(model, data, Settings()).observe(1, 1.0)[1] == pytest.approx(
         wanted, rel=1e-7, abs=0
     )
 
@@ -110,7 +110,7 @@ class MeanV4(m2m.Constraint):
 
 def forces(model, data):
     """∂F/∂w and ∂F/∂(zsun, vsun), from one step that is too small to matter."""
-    engine = Engine(model, data, Settings(dt=1e-9, eps=1e-9, free={"zsun": 1e-9, "vsun": 1e-9}))
+    engine = Optimiser(model, data, Settings(dt=1e-9, eps=1e-9, free={"zsun": 1e-9, "vsun": 1e-9}))
     chi2, _ = engine.run(1)
     assert chi2 == pytest.approx(data.chi2(model.predict(data)), rel=1e-9)
     return engine.state.gradient, engine.steering.forces[:2]

@@ -11,7 +11,7 @@ from galpy.util import conversion
 
 import m2mlib as m2m
 from m2mlib.disc import orbits
-from m2mlib.fitting.swarm import carried
+from m2mlib.fitting.swarm import adiabatically_evolved
 
 RO, VO = 8.0, 220.0
 Z = np.array([-2.0, -0.3, -0.01, 0.05, 0.4, 1.5])
@@ -109,7 +109,7 @@ def test_phase_points_lie_where_the_leapfrog_goes():
 )
 def test_the_ramp_conserves_the_action(potential, name):
     before = stars(potential)
-    after = carried(before, {name: 1.5 * before.parameters[name]})
+    after = adiabatically_evolved(before, {name: 1.5 * before.parameters[name]})
     assert after.particles.action(after.potential) == pytest.approx(
         before.particles.action(potential), rel=0.01
     )

@@ -8,8 +8,8 @@ import m2mlib as m2m
 from benchmarks import agreement
 from benchmarks.mocks import untuned_problem
 from m2mlib.disc import isothermal
-from m2mlib.fitting.averaged import AveragedPosterior
-from m2mlib.fitting.mode import ParticlePosterior
+from m2mlib.posterior.mode import ParticlePosterior
+from m2mlib.posterior.quadrature import QuadraturePosterior
 
 from ..conftest import DISC, EVERY_KIND
 
@@ -30,7 +30,9 @@ def with_trails(model, data):
     posterior = ParticlePosterior(
         model, data, dict.fromkeys(model.parameters), m2m.GaussianProcess()
     )
-    posterior.trails = posterior.distribution.trails(model, model, posterior.initial)
+    posterior.kernels = posterior.distribution.orbit_averaged_kernels(
+        model, model, posterior.initial
+    )
     return posterior
 
 
@@ -56,7 +58,7 @@ def test_the_force_and_its_curvature_match_finite_differences_and_the_exact_grad
     jacobian = posterior.jacobian(x)
     differences = optimize.approx_fprime(x, posterior.residuals, 1e-6)
     assert np.linalg.norm(jacobian - differences) < 1e-3 * np.linalg.norm(jacobian)
-    exact = AveragedPosterior(
+    exact = QuadraturePosterior(
         model, EVERY_KIND, dict.fromkeys(model.parameters), m2m.GaussianProcess()
     )
     force = -posterior.residuals(x) @ jacobian

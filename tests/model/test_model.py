@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import m2mlib as m2m
-from m2mlib.fitting.swarm import carried
+from m2mlib.fitting.swarm import adiabatically_evolved
 
 K = {"kernel": m2m.Epanechnikov(0.1)}
 HARMONIC = m2m.Harmonic(1.3)
@@ -60,7 +60,7 @@ def test_isothermal_particles_follow_the_sech2_law():
 def test_true_weights_give_the_target_dispersion(omega):
     particles = m2m.Particles.isothermal(50_000, sigma=0.2, potential=HARMONIC, rng=2)
     w = particles.true_weights(sigma_in=0.2, sigma=0.1, potential=HARMONIC, omega=omega)
-    moved = carried(m2m.Model(particles, HARMONIC), {"omega": omega or 1.3}).particles
+    moved = adiabatically_evolved(m2m.Model(particles, HARMONIC), {"omega": omega or 1.3}).particles
     assert np.sqrt([w @ moved.vz**2, w @ moved.z**2]) == pytest.approx(
         [0.1, 0.1 / (omega or 1.3)], rel=0.02
     )

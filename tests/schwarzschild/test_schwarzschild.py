@@ -10,9 +10,9 @@ import m2mlib as m2m
 from benchmarks import calibration
 from m2mlib import schwarzschild
 from m2mlib.disc.potentials import STIFFNESS_PER_DENSITY
-from m2mlib.fitting.averaged import AveragedPosterior
-from m2mlib.fitting.swarm import Swarm
-from m2mlib.sampling.reparametrisation import Reparametrisation
+from m2mlib.fitting.swarm import ParticleState
+from m2mlib.posterior.quadrature import QuadraturePosterior
+from m2mlib.posterior.reparametrisation import Reparametrisation
 
 from .. import reference
 from ..conftest import DISC, EVERY_KIND
@@ -28,7 +28,7 @@ def assert_is_the_gradient(density, x):
 def test_orbit_averages_match_a_followed_orbit(potential):
     for zmax in 0.11, 0.45:
         model = m2m.Model(m2m.Particles([zmax], [0.0], 1), potential, zsun=0.02, vsun=3.0)
-        swarm, path = Swarm(model), []
+        swarm, path = ParticleState(model), []
         for _ in range(20_000):
             swarm.advance(1, model.period / 20_000)
             path.append((swarm.position[0], swarm.velocity[0]))
@@ -49,7 +49,7 @@ def test_the_closed_form_equals_the_quadrature(start, mock):
 
 def test_the_smooth_model_is_the_sum_of_its_orbits_and_has_the_right_gradient():
     model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
-    posterior = AveragedPosterior(
+    posterior = QuadraturePosterior(
         model, EVERY_KIND, dict.fromkeys(model.parameters), m2m.GaussianProcess()
     )
     x = posterior.initial + 0.1 * np.random.default_rng(0).normal(size=posterior.initial.size)
@@ -66,7 +66,7 @@ def test_the_smooth_model_is_the_sum_of_its_orbits_and_has_the_right_gradient():
 def test_the_samplers_shear_keeps_volumes_and_gradients():
     model = m2m.Model.guess(EVERY_KIND, potential=DISC, n=80, rng=1)
     priors = dict.fromkeys(model.parameters) | {"halo_density": stats.uniform(0, 0.05)}
-    posterior = AveragedPosterior(model, EVERY_KIND, priors, m2m.GaussianProcess())
+    posterior = QuadraturePosterior(model, EVERY_KIND, priors, m2m.GaussianProcess())
     density = Reparametrisation(posterior, posterior.initial, np.eye(posterior.initial.size))
     y = 0.3 * np.random.default_rng(1).normal(size=posterior.initial.size)
     y[2:5] = 0.4, -0.4, 0.5  # far enough along the ridge for it to bend

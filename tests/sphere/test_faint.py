@@ -16,7 +16,7 @@ from scipy.integrate import quad
 import m2mlib as m2m
 from benchmarks import faint, faint_mocks
 from m2mlib import sphere
-from m2mlib.fitting.averaged import AveragedPosterior
+from m2mlib.posterior.quadrature import QuadraturePosterior
 from m2mlib.sphere import scales
 from m2mlib.sphere.star_likelihood import StarLikelihood
 from m2mlib.sphere.star_velocities import StarVelocities
@@ -88,7 +88,7 @@ def test_a_stars_likelihood_is_the_closed_form_of_a_plummer_sphere(error):
     light = sphere.SurfaceDensity(np.unique(R), (1 + (np.unique(R) / a) ** 2) ** -2, 0.01)
     data = m2m.Observations([light, stars])
     start = m2m.Model.guess(data, potential=sphere.Plummer(mass, a), n=100, rng=1)
-    grid = AveragedPosterior(start, data, {}, m2m.GaussianProcess()).distribution.grid
+    grid = QuadraturePosterior(start, data, {}, m2m.GaussianProcess()).distribution.grid
     binding = known.G * mass / np.hypot(a, grid.radii)[:, None] - grid.speeds**2 / 2
     masses = np.maximum(binding, 0).reshape(1, -1, 1) ** 3.5 * grid.nodes.volume
     found = StarLikelihood(grid, stars, 1)(masses, np.zeros(2)).likelihood.value
@@ -100,7 +100,7 @@ def test_a_stars_likelihood_is_the_closed_form_of_a_plummer_sphere(error):
 )
 def test_the_gradient_matches_finite_differences(potential, fit):
     start = m2m.Model.guess(fit.data, potential=potential, n=100, rng=1)
-    posterior = AveragedPosterior(
+    posterior = QuadraturePosterior(
         start, fit.data, dict.fromkeys(potential.parameters), m2m.GaussianProcess()
     )
     at = np.random.default_rng(1).normal(size=posterior.initial.size) / 3
@@ -111,7 +111,7 @@ def test_the_gradient_matches_finite_differences(potential, fit):
 
 def test_a_step_that_overflows_is_rejected_and_raises_nothing():
     fit = faint.fitted(STARS | {"half_light_radius_error": RADIUS / 10})  # correlated errors
-    posterior = AveragedPosterior(fit.model, fit.data, {}, m2m.GaussianProcess())
+    posterior = QuadraturePosterior(fit.model, fit.data, {}, m2m.GaussianProcess())
     step = np.zeros(posterior.initial.size)
     step[0] = 1e4  # in ln of the number of stars
     with np.errstate(all="ignore"):

@@ -10,8 +10,8 @@ import pytest
 
 import m2mlib as m2m
 from m2mlib import sphere
-from m2mlib.fitting.averaged import AveragedPosterior
-from m2mlib.sampling.reparametrisation import rounded
+from m2mlib.posterior.quadrature import QuadraturePosterior
+from m2mlib.posterior.reparametrisation import rounded
 
 from . import known
 from .known import MASS, RADIUS
@@ -133,7 +133,7 @@ def test_the_averaged_gradient_matches_finite_differences():
     potential = sphere.NFW(0.1, 0.5, 0.5) + sphere.Plummer(5e6, 0.25)
     free = dict.fromkeys(["scale_density", "inner_slope", "stellar_mass"])
     start = m2m.Model.guess(data, potential=potential, n=100, rng=1)
-    posterior = AveragedPosterior(start, data, free, m2m.GaussianProcess(terms=6))
+    posterior = QuadraturePosterior(start, data, free, m2m.GaussianProcess(terms=6))
     straightened = rounded(posterior, posterior.optimum(posterior.initial))
     rng = np.random.default_rng(1)
     for density in posterior, straightened:

@@ -9,7 +9,7 @@ import pytest
 import m2mlib as m2m
 from m2mlib import sphere
 from m2mlib.fitting import threads
-from m2mlib.fitting.engine import Engine
+from m2mlib.fitting.engine import Optimiser
 from m2mlib.fitting.settings import Settings
 
 from .. import reference
@@ -52,7 +52,7 @@ def test_analytic_forces_match_finite_differences():
             sphere.MeanV4(R, [0.1] * 3, 0.02, component="tangential", proper_motion=True, **smooth),
         ]
     )
-    engine = Engine(model, data, Settings(dt=1e-15, eps=1e-15, free={"distance": 1e-15}))
+    engine = Optimiser(model, data, Settings(dt=1e-15, eps=1e-15, free={"distance": 1e-15}))
     assert engine.run(1).chi2 == pytest.approx(data.chi2(model.predict(data)), rel=1e-9)
     direction = rng.normal(size=(2, 500)) * particles.w
     wanted = slope(data, lambda h: model.with_weights(particles.w + h * direction), 1e-5)
@@ -68,7 +68,7 @@ def test_a_snapshot_gives_the_closed_forms_and_its_histogram():
     bins = sphere.VelocityHistogram(edges, edges[1:], 1.0, R_range=(0, known.RADIUS))
     inside = np.hypot(*model.particles.position[:2]) < known.RADIUS
     wanted = np.histogram(model.particles.velocity[2, inside], edges)[0] / inside.sum()
-    looped = Engine(model, m2m.Observations([bins]), Settings()).watch(1, 1e-12).predicted
+    looped = Optimiser(model, m2m.Observations([bins]), Settings()).observe(1, 1e-12).predicted
     assert looped == pytest.approx(model.predict(bins), rel=1e-9)
     assert looped == pytest.approx(wanted, abs=0.007)
 
@@ -86,7 +86,7 @@ def test_any_number_of_cores_gives_the_same_fit(geometry, monkeypatch, mock):
     ends = []
     for cores in 1, 2, 3:
         monkeypatch.setattr(threads, "cores", lambda cores=cores: cores)
-        engine = Engine(model, data, settings, all_cores=True)
+        engine = Optimiser(model, data, settings, all_cores=True)
         assert len(engine.blocks) == (cores if threads.CAN_WAIT else 1)
         engine.run(8)
         ends.append(np.concatenate([engine.w[0], engine.position.ravel(), engine.theta]))

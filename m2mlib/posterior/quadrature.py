@@ -6,8 +6,7 @@ from scipy.optimize import minimize
 from ..checks import Array
 from ..model.potentials import BasePotential
 from ..progress import Tick
-from .coordinates import TABLE_STEP
-from .posterior import Optimum, Posterior
+from .problem import TABLE_STEP, Optimum, Posterior
 
 _PARAMETER_STEP = 1e-6  # of a coordinate, for the finite difference of the potential
 _COEFFICIENT_STEP = 1e-5  # for the finite difference of the gradient
@@ -15,7 +14,7 @@ _CLOSE_ENOUGH = 0.02  # in standard deviations: how near to the mode Newton's me
 _MOST_ITERATIONS = 100
 
 
-class AveragedPosterior(Posterior):
+class QuadraturePosterior(Posterior):
     """Call it for the log density and its gradient."""
 
     @property
@@ -35,34 +34,34 @@ class AveragedPosterior(Posterior):
         """∂Φ/∂x at `sites` for one parameter, given each term's part of Φ there."""
         index, own = self.moving[name]
         stepped = terms[index]._unchecked({own: value + _PARAMETER_STEP * slope})
-        return (self.distribution.level(stepped, sites) - parts[index]) / _PARAMETER_STEP
+        return (self.distribution.gravity(stepped, sites) - parts[index]) / _PARAMETER_STEP
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         values, slopes = self.coordinates(x[: len(self.priors)])
         terms, observer = self.terms(values), self.observer | values
-        sites = self.distribution.sites(observer)
-        parts = [self.distribution.level(term, sites) for term in terms]
-        self.misfit = misfit = self.distribution.misfit(
+        sites = self.distribution.gravity_grid(observer)
+        parts = [self.distribution.gravity(term, sites) for term in terms]
+        self.likelihood = misfit = self.distribution.likelihood(
             terms, sum(parts[1:], parts[0]), observer, x[len(values) :], values
         )
         gradient = -x
         for k, ((name, value), slope) in enumerate(zip(values.items(), slopes, strict=True)):
             if name in self.observer:
-                gradient[k] += slope * misfit.by_observer[name]
+                gradient[k] += slope * misfit.dlnL_dobserver[name]
             else:
                 own = terms[self.moving[name][0]].self_gravitating
-                by_levels = misfit.by_own_levels if own else misfit.by_levels
-                gradient[k] += by_levels @ self.change(terms, parts, sites, name, value, slope)
-        gradient[len(values) :] += misfit.by_coefficients
+                dlnL_dgravity = misfit.dlnL_dself_gravity if own else misfit.dlnL_dgravity
+                gradient[k] += dlnL_dgravity @ self.change(terms, parts, sites, name, value, slope)
+        gradient[len(values) :] += misfit.dlnL_dcoefficients
         return -(misfit.chi2 + float(x @ x)) / 2, gradient
 
     def predict(self, x: Array) -> Array:
         self(x)
-        return self.misfit.predicted
+        return self.likelihood.predicted
 
     def details(self, x: Array) -> dict[str, Array]:
         self(x)
-        return self.misfit.details() | {"predicted": self.misfit.predicted}
+        return self.likelihood.details() | {"predicted": self.likelihood.predicted}
 
     def _curvature(self, x: Array) -> Array:
         """The Hessian of -ln of the posterior, by finite differences of its gradient."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from ..fitting.mode import ParticlePosterior
-from ..model.model import Model
+from ..model.distributions import FixedOrbits
 from ..progress import Tick
-from .options import ResamplingOptions
-from .sweeps import State, sweep_generator
+from ..sampling.options import ResamplingOptions
+from ..sampling.sweeps import State, sweep_generator
+from .mode import ParticlePosterior
 
 _TOLERANCE = 1e-5  # the relative change of -2 ln of the posterior that ends a refit
 
@@ -24,8 +24,7 @@ class Plan:
 
     posterior: ParticlePosterior
     mode: Array
-    orbits: Model
-    volumes: Array
+    orbits: FixedOrbits
     options: ResamplingOptions
 
 
@@ -41,7 +40,7 @@ def sweep(plan: Plan, state: State, chain: int, index: int, tick: Tick = int) ->
         tolerance=_TOLERANCE,
         callback=lambda *step: tick(1),
     )
-    model = posterior.weighted(plan.orbits, plan.volumes, found.x)
+    model = posterior.distribution.reweighted(plan.orbits, *posterior.split(found.x))
     values = np.array(list(posterior.parameters(found.x).values()))
     chi2, converged = data.chi2(posterior.predict(found.x)), np.full(values.size, found.success)
     return State(

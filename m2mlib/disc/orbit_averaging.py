@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from ..checks import Array
-from ..compiled import motion, trails
+from ..compiled import motion
 from ..compiled.cells import HELIOCENTRIC
-from ..model.distributions import Trails
+from ..model.distributions import OrbitAveragedKernels
 from ..model.model import Model
 from ..model.observations import Observations
-from . import orbits
+from . import orbit_samples, orbits
 from .field import pack_field
 from .particles import Particles
 from .potentials import Potential
@@ -26,7 +26,7 @@ _STRIPS_PER_HEIGHT, _MOST_STRIPS = 4, 64  # a change of potential is straight ac
 _EVERY_STAR = 0.0, -np.inf, np.inf, 0.0  # the channel of a mean's denominator
 
 
-class VerticalTrails(Trails):
+class VerticalKernels(OrbitAveragedKernels):
     """For f on `energies`, in units of Φ at `pivot`. `height` is that of the thinnest layer."""
 
     def __init__(
@@ -49,24 +49,26 @@ class VerticalTrails(Trails):
         ceiling = float(orbits.turning_height(model.potential, edges[-1]))
         rows, self.numerator, self.denominator = _rows(data)
         strips, row = _strips(rows, model.zsun, ceiling, height)
-        sums = np.zeros((row.size, 2, grid.size, trails.SUMS))
+        sums = np.zeros((row.size, 2, grid.size, orbit_samples.SUMS))
         for paths in _paths(model, edges, grid):
             for index, out in enumerate(sums):
-                trails.follow(strips, index, paths, model.vsun, out)
+                orbit_samples.follow(strips, index, paths, model.vsun, out)
 
         heights = np.column_stack([strips.low, strips.high]).ravel()
         self.sites, self.levels = heights - model.zsun, model.potential(heights)
         self.shape = len(rows), grid.size
-        visited = sums[..., trails.SIZE] > 0
+        visited = sums[..., orbit_samples.SIZE] > 0
         strip, sums = np.nonzero(visited)[0], sums[visited].T
-        means = sums / sums[trails.SIZE]
-        self.visits = trails.Visits(
+        means = sums / sums[orbit_samples.SIZE]
+        self.visits = orbit_samples.Visits(
             row=row[strip],
             edge=2 * strip,
-            place=means[trails.PLACE].copy(),
-            mass=sums[trails.MASS].copy(),
-            energy=means[trails.ENERGY].copy(),
-            velocity=np.where(strips.channel[strip, HELIOCENTRIC], means[trails.VELOCITY], np.nan),
+            place=means[orbit_samples.PLACE].copy(),
+            mass=sums[orbit_samples.MASS].copy(),
+            energy=means[orbit_samples.ENERGY].copy(),
+            velocity=np.where(
+                strips.channel[strip, HELIOCENTRIC], means[orbit_samples.VELOCITY], np.nan
+            ),
         )
 
     def _kernels(self, terms: Sequence[Potential], observer: Mapping[str, float]) -> Array:
@@ -74,7 +76,7 @@ class VerticalTrails(Trails):
         z = np.append(self.sites + observer["zsun"], self.pivot)
         levels = sum((term._energy(z) for term in terms[1:]), terms[0]._energy(z))
         rise, scale, kernels = levels[:-1] - self.levels, levels[-1], np.zeros(self.shape)
-        trails.spread(
+        orbit_samples.spread(
             self.visits, rise, observer["vsun"] - self.vsun, scale, self.energies, kernels
         )
         return kernels / np.sqrt(scale)
@@ -103,9 +105,9 @@ class VerticalTrails(Trails):
         populations = zip(self.mix.T, f, self.basis, strict=True)
         return np.hstack([mix[:, None] * (by_f * row @ basis.T) for mix, row, basis in populations])
 
-    def covered(self) -> Self:
+    def within_particles(self) -> Self:
         part, within = copy.copy(self), self.visits.energy < self.highest
-        part.visits = trails.Visits(*(column[within] for column in self.visits))
+        part.visits = orbit_samples.Visits(*(column[within] for column in self.visits))
         return part
 
 
@@ -125,7 +127,7 @@ def _orbit_edges(start: Model, potential: Potential, grid: Array) -> tuple[Array
     return np.interp(places, nodes, np.sqrt(grid)) ** 2, float(highest)
 
 
-def _paths(model: Model, edges: Array, grid: Array) -> Iterator[trails.Paths]:
+def _paths(model: Model, edges: Array, grid: Array) -> Iterator[orbit_samples.Paths]:
     """Follow an orbit between each pair of `edges`, each at a time step that suits it."""
     theta = np.array(list(model.parameters.values()))
     for first in range(0, edges.size - 1, _ORBITS_AT_ONCE):
@@ -142,7 +144,7 @@ def _paths(model: Model, edges: Array, grid: Array) -> Iterator[trails.Paths]:
             heights[:, step], speeds[:, step] = z, -v
             motion.advance(field, theta, z, v, w, (0, z.size), dt[0], 1)
         pool = np.searchsorted(grid, energy) - 1
-        yield trails.Paths(heights, speeds, energy, np.diff(part) * dt, pool)
+        yield orbit_samples.Paths(heights, speeds, energy, np.diff(part) * dt, pool)
 
 
 def _rows(data: Observations) -> tuple[Array, Any, Any]:
@@ -156,7 +158,9 @@ def _rows(data: Observations) -> tuple[Array, Any, Any]:
     return rows, numerator, denominator
 
 
-def _strips(rows: Array, zsun: float, ceiling: float, height: float) -> tuple[trails.Strips, Any]:
+def _strips(
+    rows: Array, zsun: float, ceiling: float, height: float
+) -> tuple[orbit_samples.Strips, Any]:
     """Slice each row's kernel, as far as orbits go. Also return the row of each strip."""
     centre, reach, peak, bend, *channel = rows.T
     low, high = np.clip([centre + zsun - reach, centre + zsun + reach], -ceiling, ceiling)
@@ -165,4 +169,6 @@ def _strips(rows: Array, zsun: float, ceiling: float, height: float) -> tuple[tr
     width = ((high - low) / counts)[row]
     low = low[row] + width * (np.arange(row.size) - np.searchsorted(row, row))
     channels = np.transpose(channel)[row]
-    return trails.Strips(low, low + width, centre[row] + zsun, peak[row], bend[row], channels), row
+    return orbit_samples.Strips(
+        low, low + width, centre[row] + zsun, peak[row], bend[row], channels
+    ), row

@@ -8,8 +8,8 @@ only on that division, flattens the ridge. Such a shear has a Jacobian of 1.
 import numpy as np
 
 from ..checks import Array
-from ..fitting.averaged import AveragedPosterior
-from ..fitting.posterior import Optimum
+from .problem import Optimum
+from .quadrature import QuadraturePosterior
 
 _NARROW = 2.0  # how many times narrower than its prior an axis must be to need straightening
 # Single stars leave a wide posterior, across which the bends of its milder axes are not quadratic.
@@ -20,13 +20,13 @@ _PROBE = 0.7  # the step at which its bends are measured, in standard deviations
 class Reparametrisation:
     """x = centre + root y, then sheared. Call it for the log density at y and its gradient."""
 
-    def __init__(self, posterior: AveragedPosterior, centre: Array, root: Array) -> None:
+    def __init__(self, posterior: QuadraturePosterior, centre: Array, root: Array) -> None:
         self.posterior, self.centre, self.root = posterior, centre, root
         self.direction = np.zeros(centre.size)
         if len(posterior.moving) < 2:
             return
         values, slopes = posterior.coordinates(centre[: len(posterior.priors)])
-        terms, level = posterior.terms(values), posterior.distribution.level
+        terms, level = posterior.terms(values), posterior.distribution.gravity
         sites = posterior.distribution.pivot * np.array([0.5, 1.0, 2.0])
         for k, name in enumerate(values):
             if name in posterior.moving and values[name] > 0 and slopes[k]:
@@ -46,7 +46,7 @@ class Reparametrisation:
         posterior, gradient = self.posterior, np.zeros(x.size)
         values, slopes = posterior.coordinates(x[: len(posterior.priors)])
         terms, sites = posterior.terms(values), np.array([posterior.distribution.pivot])
-        parts = [posterior.distribution.level(term, sites) for term in terms]
+        parts = [posterior.distribution.gravity(term, sites) for term in terms]
         for k, name in enumerate(values):
             if name in posterior.moving:
                 change = posterior.change(terms, parts, sites, name, values[name], slopes[k])
@@ -82,7 +82,7 @@ class Saturating(Reparametrisation):
     So the other coordinates are made to follow the parameter itself, which is one more shear.
     """
 
-    def __init__(self, posterior: AveragedPosterior, centre: Array, root: Array) -> None:
+    def __init__(self, posterior: QuadraturePosterior, centre: Array, root: Array) -> None:
         super().__init__(posterior, centre, root)
         not_an_amplitude = self.direction[: len(posterior.priors)] == 0
         self.bounded = np.flatnonzero(np.logical_and(posterior.bounded, not_an_amplitude))
@@ -153,9 +153,9 @@ class Straightened:
         return value, gradient + gradient[: len(slopes)] @ slopes
 
 
-def rounded(posterior: AveragedPosterior, best: Optimum) -> "Density":
+def rounded(posterior: QuadraturePosterior, best: Optimum) -> "Density":
     """The posterior in coordinates in which its peak is round."""
-    if not posterior.distribution.bent:
+    if not posterior.distribution.is_curved:
         root = np.linalg.cholesky(np.linalg.inv(best.jacobian.T @ best.jacobian))
         return Reparametrisation(posterior, best.x, root)
     _, narrowing, axes = np.linalg.svd(best.jacobian, full_matrices=False)

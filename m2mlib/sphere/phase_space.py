@@ -4,15 +4,17 @@ An orbit is labelled by the circular orbit of its energy, and by η = L / L_circ
 ln f = LEVEL - BIAS ln(η² + CORE) - 3 ln(1 + CUT η²), where all three depend on the energy.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checks import Array
-from .grids import interval_of
-from .jit import jit, jit_sums
-from .lanewise import exp, log
-from .simd import LANES, load, store
+from ..model.units import G
+from ..numerics.interpolation import interval_of
+from ..numerics.jit import LANES, entry_point, entry_point_with_sums, jit
+from ..numerics.simd import load, store
+from ..numerics.vector_math import exp, log
 
 # The rows of the tables, against radius: Φ there, and then what holds for the circular orbit there.
 POTENTIAL, ENERGY, LOG_L2, LEVEL, BIAS, LOG_CUT, ROWS = range(7)
@@ -54,7 +56,7 @@ def _shaped(uncut: Any, eta2: Any, bias: float, cut: float) -> Any:
     return uncut * kept * kept * kept, by_cut, bias * eta2 / (eta2 + CORE) - by_cut
 
 
-@jit
+@entry_point
 def weigh_nodes(nodes: Nodes, tables: Array, out: Weighed) -> None:
     """Fill in `out`, which starts as zeros."""
     energies, k = tables[ENERGY], 0
@@ -97,7 +99,7 @@ def _by_energy(
     return total / (tables[ENERGY, k + 1] - tables[ENERGY, k]) if found.share[g] else 0.0
 
 
-@jit_sums
+@entry_point_with_sums
 def pull_tables(nodes: Nodes, tables: Array, found: Weighed, pull: Array, out: Array) -> None:
     """Add ∂F/∂tables to `out`, given `pull` = ∂F/∂mass."""
     for g in range(nodes.site.size):
@@ -130,7 +132,7 @@ def _add_between(out: Array, slope: float, rows: Array, k: int, share: float) ->
         out[d] += slope * (lower[d] + share * (upper[d] - lower[d]))
 
 
-@jit
+@entry_point
 def push_tables(nodes: Nodes, tables: Array, found: Weighed, changes: Array, out: Array) -> None:
     """Add the change of mass to `out` (groups, directions), for groups of one member.
 
@@ -153,3 +155,51 @@ def push_tables(nodes: Nodes, tables: Array, found: Weighed, changes: Array, out
         ):
             _add_between(out[g], slope, changes[row], k, found.share[g])
         _add_between(out[g], energy, changes[POTENTIAL], nodes.site[g], nodes.place[g])
+
+
+def tables_of(grid: Any, circular2: Array, shapes: Array) -> Array:
+    """For the squared circular speeds at the sites, and one population's three `shapes`."""
+    tables = np.empty((ROWS, circular2.size))
+    tables[POTENTIAL] = grid.integral @ circular2
+    tables[ENERGY] = tables[POTENTIAL] + circular2 / 2
+    tables[LOG_L2] = 2 * grid.log_sites + np.log(circular2)
+    tables[LEVEL:] = shapes
+    tables[LEVEL] -= 3 * (tables[LOG_L2] / 2 + np.log(2 * np.pi))
+    return tables
+
+
+def table_changes(grid: Any, circular2: Array, change: Array) -> Array:
+    """How the tables follow a `change` of `circular2`, of shape (sites, directions)."""
+    changes = np.zeros((ROWS, *change.shape))
+    changes[POTENTIAL] = grid.integral @ change
+    changes[ENERGY] = changes[POTENTIAL] + change / 2
+    changes[LOG_L2] = change / circular2[:, None]
+    changes[LEVEL] = -3 / 2 * changes[LOG_L2]
+    return changes
+
+
+def pull_circular(grid: Any, circular2: Array, pulls: Array) -> Array:
+    """The transpose of `table_changes`."""
+    by_logarithm = pulls[LOG_L2] - 3 / 2 * pulls[LEVEL]
+    return (
+        (pulls[POTENTIAL] + pulls[ENERGY]) @ grid.integral
+        + pulls[ENERGY] / 2
+        + by_logarithm / circular2
+    )
+
+
+def weighed(nodes: Nodes, tables: Array) -> Weighed:
+    """The mass at `nodes`."""
+    groups = nodes.site.size
+    found = Weighed(np.zeros(groups, np.int64), np.zeros(groups), *np.zeros((4, *nodes.l2.shape)))
+    weigh_nodes(nodes, tables, found)
+    return found
+
+
+def gravity(terms: Sequence[Any], radii: Array) -> tuple[Array, Array]:
+    """The squared circular speed of the outside terms, and that of the stars if all were within."""
+    outside = sum(
+        (term._circular_speed_squared(radii) for term in terms if not term.self_gravitating),
+        0 * radii,
+    )
+    return outside, G * sum(term.total_mass for term in terms if term.self_gravitating) / radii

@@ -11,13 +11,11 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ..checks import Array
-from ..compiled import labelled
-from ..compiled.labelled import LEVEL, ROWS
-from ..model.distributions import Trails
-from . import lattice
+from ..model.distributions import OrbitAveragedKernels
+from . import phase_space, quasi_random
 from .grid import RADIAL_STEP, Grid, sharpening
 from .orbits import Orbits
-from .tables import gravity, table_changes, tables_of, weighed
+from .phase_space import LEVEL, ROWS, gravity, table_changes, tables_of, weighed
 
 ORBITS, LOOKS = 24_000, 32  # and the looks at each, in one radial period
 _SIZE_POOLS, _ETA_POOLS = 2, 10  # the first to each site; its bias on ⟨v²⟩ is 0.4% over its square
@@ -37,7 +35,7 @@ class Visits(NamedTuple):
 
 def _visits(grid: Grid, orbits: Orbits, length: float) -> Visits:
     """Follow particles that fill the orbits evenly, for one radial period each."""
-    along, around, phase = lattice.even_points(ORBITS, 3)
+    along, around, phase = quasi_random.even_points(ORBITS, 3)
     span, eta = np.ptp(grid.log_sites), np.sin(around * np.pi / 2) ** 2
     sizes = length * np.exp(grid.log_sites[0] + along * span)
     stretch = span * np.pi / 2 * np.sin(around * np.pi)  # of ln(size) and η, over the unit square
@@ -72,7 +70,7 @@ def _visits(grid: Grid, orbits: Orbits, length: float) -> Visits:
     return Visits(radius, volume[filled], mean_log_r, mean_energy, mean_l2, sharing)
 
 
-class SphericalTrails(Trails):
+class SphericalKernels(OrbitAveragedKernels):
     """For `smooth`, a SphericalDistribution, with `length` kpc in the data's unit."""
 
     def __init__(self, smooth: Any, orbits: Orbits, length: float, shares: Array) -> None:
@@ -130,11 +128,11 @@ class SphericalTrails(Trails):
             """How each population's visits change with each coefficient."""
             out = np.zeros((len(shapes), self.nodes.site.size, smooth.own))
             for p, changes in enumerate(direct + table_changes(self.grid, circular2, speed_change)):
-                labelled.push_tables(self.nodes, tables[p], found[p], changes, out[p])
+                phase_space.push_tables(self.nodes, tables[p], found[p], changes, out[p])
             return out
 
         changes = masses(np.zeros(direct.shape[2:]))
-        _, own = gravity(terms, smooth.sites(observer))
+        _, own = gravity(terms, smooth.gravity_grid(observer))
         enclosing = smooth.enclosing @ self.sharpen
         within = enclosing @ (self.by_radius @ sum(each.mass for each in found))
         for _ in range(_SETTLING - 2 if own.any() else 0):  # the stars' gravity follows them
@@ -150,6 +148,3 @@ class SphericalTrails(Trails):
             for slopes, each in zip(by_sums, changes, strict=True)
         )
         return np.vstack([by_own, by_nuisances]).T
-
-    def covered(self) -> Trails:
-        return self  # the fitted model's particles are made to cover all of its f

@@ -12,19 +12,19 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, ConvergenceWarning
-from ..model.distributions import Trails
+from ..fitting import tuning
+from ..fitting.engine import Optimiser, tracked_particles
+from ..fitting.settings import Settings
+from ..fitting.swarm import STEPS_PER_PERIOD
+from ..model.distributions import FixedOrbits, OrbitAveragedKernels
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
 from ..progress import Tick, bar
 from ..results import diagnosis
 from ..results.fit import Fit
-from . import tuning
-from .averaged import AveragedPosterior
-from .engine import Engine, tracked_particles
-from .posterior import Optimum, Posterior, Problem
-from .settings import Settings
-from .swarm import STEPS_PER_PERIOD, carried
+from .problem import Optimum, Posterior, Problem
+from .quadrature import QuadraturePosterior
 
 MOST_RUNS = 8  # of the orbits
 _NEAR = 1.0  # in standard deviations: orbits run this near the mode need not be run again
@@ -36,21 +36,21 @@ _HEAVIEST_PARTICLE = 0.05  # of a population's stars
 class ParticlePosterior(Posterior):
     """The posterior, as the particles of `start` measure it."""
 
-    trails: Trails
+    kernels: OrbitAveragedKernels
 
     def _arguments(self, x: Array) -> tuple[list[Any], dict[str, float], Array]:
         values = self.parameters(x)
         return self.terms(values), self.observer | values, x[len(values) :]
 
     def predict(self, x: Array) -> Array:
-        return self.trails.predict(*self._arguments(x))
+        return self.kernels.predict(*self._arguments(x))
 
     def jacobian(self, x: Array) -> Array:
         """The derivatives of the residuals. The force is -Jᵀ r, and its curvature is JᵀJ."""
         here, nudges = self.predict(x), _NUDGE * np.eye(len(self.priors), x.size)
         by_parameters = [(self.predict(x + nudge) - here) / _NUDGE for nudge in nudges]
-        slopes = np.column_stack([*by_parameters, self.trails.gradient(*self._arguments(x))])
-        return np.vstack([self.data.misfit_slopes(here, slopes), np.eye(x.size)])
+        slopes = np.column_stack([*by_parameters, self.kernels.gradient(*self._arguments(x))])
+        return np.vstack([self.data.residual_jacobian(here, slopes), np.eye(x.size)])
 
     def mode(self, tick: Tick = int) -> Optimum:
         """Run the orbits and step to the optimum, until that is the model that they were run in."""
@@ -59,7 +59,9 @@ class ParticlePosterior(Posterior):
         chi2: list[float] = []
         for _ in range(MOST_RUNS):
             model = self.start.with_parameters(**self.parameters(x))
-            self.trails = self.distribution.trails(self.start, model, x[len(self.priors) :])
+            self.kernels = self.distribution.orbit_averaged_kernels(
+                self.start, model, x[len(self.priors) :]
+            )
             best = self.optimum(x, tick)
             path, chi2 = path + best.path, chi2 + best.chi2
             if settled := np.linalg.norm(best.jacobian @ (best.x - x)) < _NEAR:
@@ -74,7 +76,7 @@ class ParticlePosterior(Posterior):
 
     def _uncovered(self, model: Model, x: Array) -> list[str]:
         """A caveat if the particles of the fitted `model` cannot stand for its f."""
-        missing = self.predict(x) - self.trails.covered().predict(*self._arguments(x))
+        missing = self.predict(x) - self.kernels.within_particles().predict(*self._arguments(x))
         rows = model.particles.rows
         if np.sum(self.data.whiten(missing) ** 2) > self.data.size + _MISSING_CHI2:
             fault = "they do not reach far enough"
@@ -88,32 +90,19 @@ class ParticlePosterior(Posterior):
         ]
 
 
-def _carried_in_stages(model: Model, values: dict[str, float]) -> Model:
-    """`carried`, with a time step chosen afresh whenever a parameter has doubled or halved."""
-    old = model.parameters
-    scaled = [k for k in values if k not in model.observer and old[k] * values[k] > 0]
-    stages = int(np.ceil(max((abs(np.log2(values[k] / old[k])) for k in scaled), default=1)))
-    for part in np.arange(1, stages) / max(stages, 1):
-        model = carried(
-            model, {k: old[k] * (values[k] / old[k]) ** part for k in scaled}, all_cores=True
-        )
-    return carried(model, values, all_cores=True)
-
-
-def _weight_history(
-    posterior: ParticlePosterior, model: Model, volumes: Array, best: Optimum
-) -> Array:
-    tracked = tracked_particles(len(model.particles))
-    few = model.with_particles(*(array[..., tracked] for array in model.particles.arrays))
-    return np.array(
-        [posterior.weighted(few, volumes[tracked], x).particles.rows[0] for x in best.path]
-    )
+def _weight_history(posterior: ParticlePosterior, orbits: FixedOrbits, best: Optimum) -> Array:
+    """The weights of a few particles at each iteration, as (iterations, particles)."""
+    tracked = tracked_particles(len(orbits.model.particles))
+    arrays = (array[..., tracked] for array in orbits.model.particles.arrays)
+    few = FixedOrbits(orbits.model.with_particles(*arrays), orbits.volumes[tracked])
+    models = (posterior.distribution.reweighted(few, *posterior.split(x)) for x in best.path)
+    return np.array([model.particles.rows[0] for model in models])
 
 
 def _stepping_settings(model: Model, data: Observations, asked: Settings) -> Settings:
     """With the dt and ε that the paper's update would take from `model`, for a period."""
     settings = tuning.first_choices(model, replace(asked, weight_prior=None))
-    eps, _ = tuning.weight_rate(Engine(model, data, Settings()), settings)
+    eps, _ = tuning.weight_rate(Optimiser(model, data, Settings()), settings)
     return replace(
         settings, eps=eps, steps=round(STEPS_PER_PERIOD), weight_prior=asked.weight_prior
     )
@@ -162,17 +151,14 @@ def find_the_mode(
     priors = {name: asked.priors.get(name) for name in asked.free}
     no_rates = {"free": dict.fromkeys(asked.free)}
     if data.individual.any():  # one star's likelihood is too fine for particles to measure
-        exact = AveragedPosterior(model, data, priors, process)
+        exact = QuadraturePosterior(model, data, priors, process)
         return solved(exact, vars(asked) | no_rates, "m2m", progress)
     posterior = ParticlePosterior(model, data, priors, process)
     with bar(None, "fit", "iteration", progress) as shown:
         best = posterior.mode(shown.update)
-    if volumes_of := model.geometry.volumes:
-        orbits, volumes = _carried_in_stages(model, posterior.parameters(best.x)), volumes_of(model)
-    else:
-        orbits, volumes = posterior.scaffold(best.x)
-    fitted = posterior.weighted(orbits, volumes, best.x)
-    weights = _weight_history(posterior, fitted, volumes, best)
+    orbits = posterior.distribution.fixed_orbits(model, *posterior.split(best.x))
+    fitted = posterior.distribution.reweighted(orbits, *posterior.split(best.x))
+    weights = _weight_history(posterior, orbits._replace(model=fitted), best)
     return _fit_at(
         posterior,
         best,

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..checks import Array
-from ..fitting.posterior import Problem
 from ..model.model import Model
 from ..model.observations import Observations
+from .problem import Problem
 
 _LINEARISATIONS = 30
 _STRIDE = 0.7  # of the way to each linear solution; stopping short keeps weight in every kernel

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .jit import jit, jit_hot
-from .lanewise import absolute, at_least, ceiling, if_above, lane_bits, root
-from .simd import LANES, load, load_pair, pair, peek, store, transpose
+from ..numerics.jit import LANES, entry_point, jit, jit_hot
+from ..numerics.simd import load, load_pair, pair, peek, store, transpose
+from ..numerics.vector_math import absolute, at_least, ceiling, if_above, lane_bits, root
 
 NODE_BITS = 46  # of a float's fraction, those below its node
 LEVEL, SLOPE, BEND, NODE = range(LANES)  # the table's columns: Φ, dΦ/ds, d²Φ/ds² and s
@@ -31,7 +31,7 @@ class CentralField(NamedTuple):
     origin: Array  # (changes,)
     mixed_at: Array  # (changes,) the parameters for which `table` holds
     table: Array  # (nodes, 4)
-    pace: Array  # (particles,) each particle's time step over dt
+    step_ratio: Array  # (particles,) each particle's time step over dt
     energy: Array  # (BATCH,) scratch: what each has to keep, or NaN before its first step
     owed: Array  # (BATCH,) scratch: the time of those that are too near the centre for one step
     waiting: Any  # (BATCH,) scratch: which those are
@@ -140,7 +140,7 @@ def _step_all(
 ) -> None:
     """One step for each particle that can take it in one. The others are owed their time."""
     for i in range(first, last, WIDTH):
-        x, v, h = _load(position, i), _load(velocity, i), dt * load_pair(field.pace, i)
+        x, v, h = _load(position, i), _load(velocity, i), dt * load_pair(field.step_ratio, i)
         level, slope = _look_up(field, _dot(x, x))
         speed2, reach = _haste(field, _dot(x, x), v, slope)
         owed = if_above(h * h * speed2, reach, h, 0.0)
@@ -151,7 +151,7 @@ def _step_all(
         _store(velocity, i, v)
     # In a second, short loop, the processor can work on several groups at once.
     for i in range(first, last, WIDTH):
-        h = dt * load_pair(field.pace, i) - load_pair(field.owed, i - first)
+        h = dt * load_pair(field.step_ratio, i) - load_pair(field.owed, i - first)
         energy = load_pair(field.energy, i - first)
         x, v = _land(field, _load(position, i), _load(velocity, i), energy, h)
         _store(position, i, x)
@@ -204,7 +204,7 @@ def _step_the_rest(
                     queue[row, k] = queue[row, count]
 
 
-@jit
+@entry_point
 def advance_centrally(
     field: CentralField,
     theta: Array,
@@ -224,5 +224,5 @@ def advance_centrally(
         for _ in range(steps):
             _step_all(field, position, velocity, first, whole, dt)
             for i in range(whole, last):
-                field.owed[i - first] = dt * field.pace[i]
+                field.owed[i - first] = dt * field.step_ratio[i]
             _step_the_rest(field, position, velocity, first, last, dt)

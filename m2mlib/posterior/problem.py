@@ -1,13 +1,16 @@
-"""The question that both solvers answer, and the search for its most probable point.
+"""Free parameters as coordinates in which their priors are unit Gaussians.
+
+The question that both solvers answer, and the search for its most probable point.
 
 Every coordinate has a unit Gaussian prior: first the parameters, then any coefficients of ln f. So
 -2 ln of the posterior is a sum of squares, of the data's residuals and of the coordinates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # which loads its stats, half a second's work, only on first use
 from scipy.optimize import OptimizeResult, least_squares
 from scipy.special import ndtri
 
@@ -20,7 +23,55 @@ from ..model.priors import GaussianProcess
 from ..progress import Tick
 from ..results import diagnosis
 from ..results.diagnosis import BARELY_NARROWED, Diagnosis, FittedParameter
-from .coordinates import Coordinates, default_prior
+
+BREADTH = 3  # of an automatic prior: a factor for a positive parameter, and else in its scales
+LIMIT = 8.0  # the standard deviations of a prior that are tabulated
+_EDGE = 2.0
+_GRID = np.linspace(-LIMIT, LIMIT, 3201)
+TABLE_STEP = 2 * LIMIT / (_GRID.size - 1)
+
+
+def default_prior(model: Model, name: str, observer_scales: Mapping[str, float]) -> Any:
+    """A broad prior about the starting value."""
+    value = model.parameters[name]
+    if name in observer_scales:
+        return scipy.stats.norm(value, BREADTH * observer_scales[name])
+    index, own = model.potential.owners[name]
+    if bounds := model.potential.terms[index].ranges.get(own):
+        return scipy.stats.uniform(bounds[0], max(bounds[1], value) - bounds[0])
+    if model.lower_bounds[name] == 0:
+        return scipy.stats.lognorm(np.log(BREADTH), scale=value)
+    return scipy.stats.norm(value, BREADTH * (abs(value) or 1))
+
+
+class Coordinates:
+    """Maps the whole real line to each parameter's allowed range, by its prior's quantiles."""
+
+    def __init__(self, model: Model, priors: dict[str, Any]) -> None:
+        self.names, tables = list(priors), []
+        for name, prior in priors.items():
+            bound = model.lower_bounds[name]
+            excluded, allowed = prior.cdf(bound), prior.sf(bound)
+            tail = allowed * scipy.stats.norm.cdf(-np.abs(_GRID))
+            table = np.where(_GRID < 0, prior.ppf(excluded + tail), prior.isf(tail))
+            tables.append(np.maximum(table, bound + 1e-12 * abs(prior.median())))
+        self.tables = [table.tolist() for table in tables]  # plain floats are quicker one by one
+        starts = zip(map(model.parameters.__getitem__, self.names), self.tables, strict=True)
+        # At the very edge of its prior a parameter would not feel the data.
+        self.start = np.clip(
+            [np.interp(value, table, _GRID) for value, table in starts], -_EDGE, _EDGE
+        )
+
+    def __call__(self, x: Array) -> tuple[dict[str, float], list[float]]:
+        """The parameters at `x`, and their derivatives."""
+        values, slopes = {}, []
+        for name, table, position in zip(self.names, self.tables, x.tolist(), strict=True):
+            at = (min(max(position, -LIMIT), LIMIT - 1e-9) + LIMIT) / TABLE_STEP
+            rise = table[int(at) + 1] - table[int(at)]
+            values[name] = table[int(at)] + at % 1 * rise
+            slopes.append(rise / TABLE_STEP if abs(position) < LIMIT else 0.0)
+        return values, slopes
+
 
 _RELEASED = 1e-2  # what is left of a prior that is let go, in the inverse of its width
 _UNMEASURED_FACTOR = 2.0  # a mass that is less certain than this has not been measured
@@ -41,7 +92,7 @@ class Problem:
     """Fit `data` by the parameters in `priors`. `start` gives the others."""
 
     jacobian: Any = None  # a method that differentiates the residuals, if there is one
-    guessed: Any = ()  # see SmoothDistribution
+    centred_on_data: Any = ()  # see SmoothDistribution
 
     def __init__(
         self,
@@ -79,7 +130,7 @@ class Problem:
 
     def residuals(self, x: Array) -> Array:
         """Numbers whose squares sum to -2 ln of the posterior."""
-        return np.append(self.data.misfits(self.predict(x)), x)
+        return np.append(self.data.scaled_residuals(self.predict(x)), x)
 
     def optimum(self, x: Array, tick: Tick = int) -> Optimum:
         """Take Gauss-Newton steps from `x`, within a region where they can be trusted."""
@@ -135,7 +186,9 @@ class Problem:
         """
         prior_precision_root = np.ones(best.x.size)
         if release_guesses:
-            prior_precision_root[len(self.priors) :] = np.where(self.guessed, _RELEASED, 1.0)
+            prior_precision_root[len(self.priors) :] = np.where(
+                self.centred_on_data, _RELEASED, 1.0
+            )
         _, triangle = np.linalg.qr(
             np.vstack(
                 [best.jacobian[: len(best.jacobian) - best.x.size], np.diag(prior_precision_root)]
@@ -210,7 +263,7 @@ class Posterior(Problem):
         from_the_data |= {k: prior for k, prior in (earlier or {}).items() if k in from_the_data}
         super().__init__(start, data, priors, self.distribution.observer_scales, from_the_data)
         self.initial = np.append(self.initial, self.distribution.initial)
-        self.observer, self.guessed = start.observer, self.distribution.guessed
+        self.observer, self.centred_on_data = start.observer, self.distribution.centred_on_data
         self.moving = {name: at for name, at in start.potential.owners.items() if name in priors}
 
     def terms(self, values: dict[str, float]) -> list[BasePotential]:
@@ -298,22 +351,13 @@ class Posterior(Problem):
         rest = {name: share for name, share in narrowing.items() if name not in explained}
         return diagnosis.unmeasured(self.data, unaided, rest) + caveats, notes
 
+    def split(self, x: Array) -> tuple[Model, Array]:
+        """The start with the parameters at `x`, and the coefficients of f at `x`."""
+        return self.start.with_parameters(**self.parameters(x)), x[len(self.priors) :]
+
     def model(self, x: Array) -> Model:
         """The model at `x`, with new particles."""
-        model = self.start.with_parameters(**self.parameters(x))
-        return self.distribution.realise(model, x[len(self.priors) :])
-
-    def scaffold(self, x: Array) -> tuple[Model, Array]:
-        """The `model` at `x`, and the volumes of phase space that its particles stand for."""
-        model = self.model(x)
-        f = self.distribution.at_particles(model, x[len(self.priors) :]).sum(axis=0)
-        return model, model.particles.rows.sum(axis=0) / np.where(f > 0, f, np.inf)
-
-    def weighted(self, orbits: Model, volumes: Array, x: Array) -> Model:
-        """The model at `x`, on the particles of `orbits`, which stand for these `volumes`."""
-        model = self.distribution.seen_from(orbits, orbits.with_parameters(**self.parameters(x)))
-        w = volumes * self.distribution.at_particles(model, x[len(self.priors) :]) + 1e-300
-        return model.with_weights(w.reshape(orbits.particles.w.shape))
+        return self.distribution.realise(*self.split(x))
 
     def moments(self, x: Array) -> dict[str, Array]:
         """What a chain keeps of each draw, if the geometry has profiles."""

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .cells import HELIOCENTRIC, HIGHEST, LOWEST, POWER, integer_power
-from .grids import interval_of
-from .jit import jit
+from ..compiled.cells import HELIOCENTRIC, HIGHEST, LOWEST, POWER, integer_power
+from ..numerics.interpolation import interval_of
+from ..numerics.jit import entry_point, jit
 
 # What `follow` sums for each visit: its mass, then |mass| alone and times what it averages.
 MASS, SIZE, ENERGY, PLACE, VELOCITY, SUMS = range(6)
@@ -91,7 +91,7 @@ def _cross(
                 sums[VELOCITY] += abs(mass) * velocity
 
 
-@jit
+@entry_point
 def follow(strips: Strips, s: int, paths: Paths, vsun: float, out: Array) -> None:
     """Add all visits to strip `s` to `out`, of shape (directions, pools, SUMS)."""
     for i in range(len(paths.z)):
@@ -99,7 +99,7 @@ def follow(strips: Strips, s: int, paths: Paths, vsun: float, out: Array) -> Non
             _cross(strips, s, paths, i, side, vsun, out)
 
 
-@jit
+@entry_point
 def spread(
     visits: Visits, rise: Array, boost: float, scale: float, energies: Array, out: Array
 ) -> None:

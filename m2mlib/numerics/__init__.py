@@ -1,0 +1,1 @@
+"""Compiled tools that know no physics."""

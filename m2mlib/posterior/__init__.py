@@ -1,0 +1,1 @@
+"""The posterior of a smooth distribution function."""
