@@ -10,9 +10,8 @@ from functools import partial
 
 import m2mlib as m2m
 from m2mlib import sphere
-from m2mlib.fitting.engine import Optimiser
-from m2mlib.fitting.settings import Settings
-from m2mlib.fitting.swarm import time_step
+from m2mlib.paper.optimiser import Optimiser, Settings
+from m2mlib.paper.orbits import time_step
 from tests import reference
 from tests.sphere import known
 from tests.sphere.test_loop import in_rings, plummer
@@ -24,8 +23,8 @@ WORK = 2e7  # particles × steps
 
 def step(model, data, options, *, all_cores=False):
     """Nanoseconds for one particle for one step."""
-    engine = Optimiser(model, data, Settings(**options), all_cores=all_cores)
-    return seconds(partial(engine.run, round(WORK / len(model.particles))), 5) * 1e9 / WORK
+    optimiser = Optimiser(model, data, Settings(**options), all_cores=all_cores)
+    return seconds(partial(optimiser.run, round(WORK / len(model.particles))), 5) * 1e9 / WORK
 
 
 def steps():

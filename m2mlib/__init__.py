@@ -7,25 +7,25 @@ __version__ = "1.1.0"
 
 import importlib
 from types import ModuleType
+from typing import Any
 
-from . import sphere
 from .checks import ConvergenceWarning, ReliabilityWarning
 from .disc import geometry as _disc  # noqa: F401 (importing a geometry registers it)
 from .disc.constraints import Constraint, Density, DensityV2, MeanV, MeanV2, VelocityHistogram
 from .disc.custom_potentials import CustomPotential, GalpyPotential, SelfGravity
-from .disc.particles import Particles
+from .disc.orbits import Particles
 from .disc.potentials import Halo, Harmonic, Potential, Sheet, Slab
-from .fitting.engine import DivergenceError
-from .fitting.fitter import fit
-from .fitting.swarm import evolve
+from .methods import fit, sample
 from .model.constraints import Epanechnikov, TopHat
 from .model.model import Model
 from .model.observations import Observations
 from .model.priors import Entropy, GaussianProcess
+from .model.registry import READERS
+from .paper.optimiser import DivergenceError
+from .paper.orbits import evolve
 from .results.chain import Chain
 from .results.fit import Fit
 from .results.loading import load
-from .sampling.sampler import sample
 
 # These load on first use, which keeps matplotlib, astropy and widgets out of `import m2mlib`.
 _MODULES = (
@@ -37,6 +37,7 @@ _MODULES = (
     "plot",
     "schwarzschild",
     "simplex",
+    "sphere",
 )
 
 __all__ = [
@@ -70,9 +71,17 @@ __all__ = [
     "fit",
     "load",
     "sample",
-    "sphere",
 ]
 __all__ += _MODULES
+
+
+def _from_stars() -> Any:
+    from .catalogues.members import from_stars
+
+    return from_stars
+
+
+READERS["from_stars"] = _from_stars
 
 
 def __getattr__(name: str) -> ModuleType:

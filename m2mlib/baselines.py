@@ -1,17 +1,17 @@
 """The paper's two comparisons: a grid of fits, and a parametric isothermal model."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from . import checks
 from .checks import Array
-from .fitting.fitter import fit
-from .fitting.settings import FitOptions, checked_names
-from .fitting.swarm import adiabatically_evolved
-from .model.model import Model
+from .methods import fit
+from .model.interfaces import IsothermalModel
+from .model.model import Model, checked_names
 from .model.observations import Observations
+from .paper.orbits import adiabatically_evolved
 from .progress import bar
 from .results.report import printable
 
@@ -64,11 +64,11 @@ def grid(
     values: Any,
     *,
     progress: bool = True,
-    **options: Unpack[FitOptions],
+    **options: Any,
 ) -> Scan:
     """Fit the weights with `name` fixed at each of `values`. `options` go to the paper's `fit`.
 
-    The particles are carried slowly to each potential, so every fit has the same orbits.
+    The potential is changed adiabatically to each value, so every fit has the same orbits.
     """
     options.setdefault("weight_prior", None)
     values, chi2 = _trial_values(model, data, name, values), []
@@ -92,6 +92,7 @@ def isothermal(
     either way. `chi2` is -2 ln of the marginal likelihood, for a flat prior on the amplitude.
     """
     values = _trial_values(model, data, name, values)
+    geometry = model.geometry.require(IsothermalModel, "baselines.isothermal")
     linear = ~data.per_star
     if not linear.any():
         raise ValueError(
@@ -100,14 +101,16 @@ def isothermal(
     typical = model.particles.dispersion
 
     def marginal(trial: Model, log_sigma: float) -> float:
-        unit = model.geometry.isothermal(trial, data, typical * np.exp(log_sigma))
-        shape, rest = data.whiten(unit * linear), data.whiten(data.value - unit * ~linear)
-        scale = np.abs(shape).max()
-        shape /= scale
-        overlap, power = max(float(shape @ rest), 0.0), shape @ shape
-        return rest @ rest - overlap**2 / power + np.log(power) + 2 * np.log(scale)
+        """-2 ln ∫ exp(-χ²/2) dA = |b|² - (a·b)²/|a|² + ln |a|², where χ² = |A a - b|²."""
+        unit = geometry.isothermal(trial, data, typical * np.exp(log_sigma))
+        a, b = data.whiten(unit * linear), data.whiten(data.value - unit * ~linear)
+        scale = np.abs(a).max()  # taken out of a, so that its square cannot underflow
+        a /= scale
+        overlap = max(float(a @ b), 0.0)  # the amplitude A cannot be negative
+        return b @ b - overlap**2 / (a @ a) + np.log(a @ a) + 2 * np.log(scale)
 
     def marginalised(value: float) -> float:
+        """-2 ln of the integral of that likelihood over ln σ."""
         trial, low, high = model.with_parameters(**{name: value}), -np.log(10), np.log(10)
         for _ in range(3):  # close in on the peak, however narrow it is
             nodes = np.linspace(low, high, _NODES)

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -123,6 +123,29 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
     """Raise unless `value` is a `kind`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be like {example}, but is a {type(value).__name__}.")
+
+
+def priors(given: Mapping[str, Any] | None, start: Mapping[str, float]) -> dict[str, Any]:
+    """Return priors that are distributions of the parameters in `start`, and allow that start."""
+    checked = dict(given or {})
+    known("free parameter in priors", checked, start)
+    for name, prior in checked.items():
+        if not (hasattr(prior, "dist") and hasattr(prior.dist, "logpdf")):
+            raise TypeError(
+                f"The prior on {name} must be a frozen continuous distribution from scipy.stats, "
+                "such as scipy.stats.norm(1.3, 0.1)."
+            )
+        if any(hasattr(value, "unit") for value in (*prior.args, *prior.kwds.values())):
+            raise ValueError(
+                f"SciPy would ignore the units in the prior on {name}. "
+                "Give plain numbers, in kpc and km/s."
+            )
+        if not np.isfinite(prior.logpdf(start[name])):
+            raise ValueError(
+                f"The prior on {name} rules out its starting value, {start[name]:g}. "
+                "Start inside the prior, or widen it."
+            )
+    return checked
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -7,12 +7,11 @@ import numpy as np
 
 from . import checks
 from .disc.constraints import Constraint, Density, DensityV2, MeanV2
-from .disc.particles import Particles
+from .disc.orbits import Particles
 from .disc.potentials import Harmonic
 from .model.constraints import Epanechnikov, Kernel
-from .model.model import Model
+from .model.model import MAX_PARTICLES, Model
 from .model.observations import Observations
-from .model.particles import MAX_PARTICLES
 
 _PACKAGE = Path(__file__).parent
 # A wheel holds the data inside the package, and a checkout beside it.

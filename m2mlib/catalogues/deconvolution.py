@@ -6,11 +6,10 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, ConvergenceWarning
-from ..compiled.deconvolution import AMPLITUDE, WEIGHT
 from ..disc.constraints import MeanV, MeanV2
-from ..progress import Tick, bar, cores
-from ..sampling.workers import Workers
+from ..progress import Tick, Workers, bar, cores
 from . import mixture
+from ._xd import AMPLITUDE, WEIGHT
 from .profile import Bins, Profile
 from .stars import Stars
 

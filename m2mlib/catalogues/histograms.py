@@ -14,10 +14,10 @@ from scipy.stats import qmc
 
 from .. import checks
 from ..checks import Array
-from ..compiled.deconvolution import AMPLITUDE, COVARIANCE, MEAN
 from ..disc.constraints import VelocityHistogram
 from ..model import units
 from . import mixture
+from ._xd import AMPLITUDE, COVARIANCE, MEAN
 from .counting import checked_samples
 from .stars import Stars
 

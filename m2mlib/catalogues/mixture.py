@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..compiled.deconvolution import AMPLITUDE, COVARIANCE, MEAN, MIXTURE_COLUMNS, SCRATCH, improve
 from ..progress import Tick
+from ._xd import AMPLITUDE, COVARIANCE, MEAN, MIXTURE_COLUMNS, SCRATCH, improve
 from .stars import Stars
 
 MAX_COMPONENTS = 8

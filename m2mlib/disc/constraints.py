@@ -8,6 +8,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.constraints import BaseConstraint, BaseHistogram, Kernel
+from ..model.observations import Observations
 from ..model.units import LARGEST, unit_of
 
 
@@ -109,3 +110,15 @@ class VelocityHistogram(BaseHistogram, Constraint):
         super().__init__(
             z, value, error, kernel=kernel, covariance=covariance, population=population
         )
+
+
+def shows_the_plane(data: Observations) -> bool:
+    """Whether the densities rise and fall again. One flank says little of where the middle is."""
+    densities = [c for c in data if not c.per_star]
+    if not densities:
+        return False
+    z = np.concatenate([c.z for c in densities])
+    reach = np.concatenate([np.broadcast_to(c.kernel.reach, len(c)) for c in densities])
+    both_sides = np.any(z > reach / 2) and np.any(z < -reach / 2)
+    nearest_peak = min(abs(c.z[np.argmax(c.value)]) for c in densities)
+    return bool(both_sides or nearest_peak > np.abs(z).mean())

@@ -8,9 +8,14 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.galpy_scales import ScaledGalpy, galpy_scales, galpy_terms
-from ..model.potentials import FixedTable, FromFunction
-from .particles import Particles
+from ..model.custom_potentials import (
+    FixedTable,
+    FromFunction,
+    ScaledGalpy,
+    galpy_scales,
+    galpy_terms,
+)
+from .orbits import Particles
 from .potentials import PULL_PER_SURFACE_DENSITY, Potential
 
 _ENERGY_UNIT = "km2 s-2"

@@ -14,13 +14,13 @@ from functools import cached_property
 import numpy as np
 
 from ..checks import Array
-from ..compiled.objective import Points
-from ..fitting.swarm import adiabatically_evolved
 from ..model.distributions import FixedOrbits, LikelihoodGradients, SmoothDistribution
 from ..model.model import Model
 from ..model.observations import Observations
-from ..model.packing import pack_data
 from ..model.priors import LEVEL_WIDTH, GaussianProcess
+from ..paper.force_of_change import Points
+from ..paper.optimiser import points_of
+from ..paper.orbits import adiabatically_evolved
 from . import guess, orbits, quadrature
 from .library import PHASES
 from .orbit_averaging import VerticalKernels
@@ -59,14 +59,17 @@ class VerticalDistribution(SmoothDistribution):
         )
         self.size = self.basis[..., 0].size
         self.centred_on_data = np.tile([True, True] + [False] * process.terms, count)
-        self.data, self.thinnest = data, float(orbits.turning_height(potential, variance.min() / 2))
+        self.data, self.thinnest = (
+            data,
+            float(orbits.turning_height(potential, variance.min() / 2)),
+        )
 
     @cached_property
     def _quadrature(self) -> tuple[Tables, Nodes, Points, Array]:
         """What `misfit` integrates with, and its sites for a Sun in the plane."""
         count, height = len(self.mean), self.observer_scales["zsun"]
         tables, nodes, heights = quadrature.pack(self.data, count, self.energies, height)
-        points = pack_data(self.data, count, 0, slopes=False).points
+        points = points_of(self.data)
         return tables, nodes, points, np.append(heights, 0.0)
 
     def f(self, coefficients: Array) -> Array:

@@ -1,81 +1,231 @@
-"""The disc's side of the seam: motion along z, seen from the Sun. See `Geometry`."""
+"""The disc as a `Geometry`: motion along z, seen from the Sun.
 
-from typing import Any
+`model/interfaces.py` explains each method.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..compiled import motion
-from ..model.geometry import Channel, Geometry
-from ..model.model import Model
+from ..model.interfaces import (
+    Channel,
+    ForceOfChange,
+    IsothermalModel,
+    OrbitAverages,
+    SmoothPosterior,
+    SmoothWeights,
+)
+from ..model.model import Geometry, Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
 from ..model.units import LARGEST
-from . import field, guess, isothermal, library, orbits, shells
-from .constraints import Constraint
+from ..numerics.jit import aligned
+from ..numerics.kernel_sums import Cells
+from ..results.encoding import register
+from . import deposit, guess, isothermal, library, motion, orbits, potentials
+from .constraints import (
+    Constraint,
+    Density,
+    DensityV2,
+    MeanV,
+    MeanV2,
+    VelocityHistogram,
+    shows_the_plane,
+)
+from .custom_potentials import SelfGravity, Tabulated
 from .distribution import VerticalDistribution
-from .ladder import rows_of
-from .library import VerticalLibrary
-from .particles import Particles
+from .orbits import Particles
 
 _LAYER_THICKNESS = 5  # in mean heights; hardly any particle is farther from the plane
+_TABLE_NODES = 4096
+_TERM_NANOSECONDS, _SORT_NANOSECONDS = 3, 80
+# For each term that `motion.py` has a closed form of: its kind, and its constant.
+_CLOSED_FORMS: dict[type, tuple[int, float]] = {
+    potentials.Harmonic: (motion.HARMONIC, 1.0),
+    potentials.Halo: (motion.UNIFORM, potentials.STIFFNESS_PER_DENSITY),
+    potentials.Sheet: (motion.SHEET, potentials.PULL_PER_SURFACE_DENSITY),
+    potentials.Slab: (motion.SLAB, potentials.STIFFNESS_PER_DENSITY),
+    SelfGravity: (motion.MIRRORED_PARTICLES, potentials.PULL_PER_SURFACE_DENSITY),
+}
 
 
-def _period(model: Model, multiple: float) -> float:
-    potential, w = model.snapshot_potential, model.particles.rows.sum(axis=0)
-    energy = multiple * np.average(model.particles.energy(potential), weights=w)
-    return float(orbits.period(potential, orbits.turning_height(potential, energy)))
+class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverages, IsothermalModel):
+    """The vertical structure of a disc, which every method supports."""
 
+    name = "disc"
+    particles = Particles
+    observer: ClassVar = {"zsun": checks.LENGTH, "vsun": checks.VELOCITY}
+    always_printed = ("zsun",)
+    sliding = "zsun"
+    fast_channels = deposit.FAST_CHANNELS
 
-def _shares_one_period(model: Model) -> bool:
-    return orbits.share_a_period(model.snapshot_potential, np.abs(model.particles.z).max() or 1.0)
+    # Geometry
 
+    def guess(
+        self, data: Observations, potential: Any, n: int | None, rng: checks.Seed, distance: Any
+    ) -> Model:
+        return guess.guess(data, potential, n, rng, distance)
 
-def _slide_limit(model: Model, data: Observations) -> float:
-    return np.abs(data.z + model.zsun).max() + _LAYER_THICKNESS * np.abs(model.particles.z).mean()
+    def period(self, model: Model, multiple: float) -> float:
+        potential, w = model.snapshot_potential, model.particles.rows.sum(axis=0)
+        energy = multiple * np.average(model.particles.energy(potential), weights=w)
+        return float(orbits.period(potential, orbits.turning_height(potential, energy)))
 
+    def check_free(self, names: list[str], data: Observations) -> None:
+        if "vsun" in names and not any(constraint.heliocentric for constraint in data):
+            raise ValueError(
+                "Only a MeanV or a VelocityHistogram constrains vsun. Add one, or fix it."
+            )
 
-def _observer_scales(model: Model, weighted: bool) -> dict[str, float]:
-    z, vz, _ = model.particles.arrays
-    weights = model.particles.rows.sum(axis=0) if weighted else None
-    height, speed = (float(np.average(np.abs(x), weights=weights)) for x in (z, vz))
-    return {"zsun": height, "vsun": speed}
+    def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
+        reasons = {}
+        if not shows_the_plane(data):
+            reasons["zsun"] = "they have no densities on both sides of the plane"
+        of_potential = [name for name in names if name not in self.observer]
+        if data.per_star.all():
+            reasons |= dict.fromkeys(of_potential, "weighing needs a density as well as velocities")
+        elif not any(c.power > 1 or np.isfinite(c.velocity_bins).any() for c in data):
+            reasons |= dict.fromkeys(
+                of_potential, "weighing needs a dispersion as well as a density"
+            )
+        return {name: reason for name, reason in reasons.items() if name in names}
 
+    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
+        """Heights that cannot be in kpc, and a density that has a flat background."""
+        caveats = []
+        units = {unit for term in model.potential.terms for unit in term.units.values()}
+        farthest = np.abs(data.coordinate).max()
+        if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
+            caveats.append(
+                f"This potential needs heights in kpc, but the data reach {farthest:g}, which is "
+                "far "
+                'beyond any disc. Give their unit, as in units={"z": "pc"} or as a Quantity.'
+            )
+        if any(_levels_off(c) for c in data if not c.per_star and c.power == 0):
+            caveats.append(
+                "The density levels off far from the plane, as a background would. A disc's fit "
+                "counts that as stars of the disc, which lowers the mass. Subtract the background."
+            )
+        return caveats
 
-def _check_free(names: list[str], data: Observations) -> None:
-    if "vsun" in names and not any(constraint.heliocentric for constraint in data):
-        raise ValueError("Only a MeanV or a VelocityHistogram constrains vsun. Add one, or fix it.")
+    def as_table(self, term: Any, model: Model) -> Tabulated:
+        heights = np.abs(model.particles.z).max() * np.sinh(np.linspace(0, 7, 1000)) / 100
+        return Tabulated(heights, term.force(heights), term.parameters)
 
+    # OrbitIntegration
 
-def _blind_spots(names: list[str], data: Observations) -> dict[str, str]:
-    reasons = {}
-    if not guess.shows_the_plane(data):
-        reasons["zsun"] = "they have no densities on both sides of the plane"
-    of_potential = [name for name in names if name not in DISC.observer]
-    if data.per_star.all():
-        reasons |= dict.fromkeys(of_potential, "weighing needs a density as well as velocities")
-    elif not any(c.power > 1 or np.isfinite(c.velocity_bins).any() for c in data):
-        reasons |= dict.fromkeys(of_potential, "weighing needs a dispersion as well as a density")
-    return {name: reason for name, reason in reasons.items() if name in names}
-
-
-def _input_caveats(model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-    """Caveats for heights that cannot be in kpc, and for a density that has a flat background."""
-    caveats = []
-    units = {unit for term in model.potential.terms for unit in term.units.values()}
-    farthest = np.abs(data.coordinate).max()
-    if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
-        caveats.append(
-            f"This potential needs heights in kpc, but the data reach {farthest:g}, which is far "
-            'beyond any disc. Give their unit, as in units={"z": "pc"} or as a Quantity.'
+    def field(
+        self, model: Model, step_ratio: Array, *, toward: Mapping[str, float], symmetrised: bool
+    ) -> motion.VerticalField:
+        """A term with no closed form becomes a table, which is linear in each parameter."""
+        names = list(model.parameters)
+        scale = 2 * float(np.mean(np.abs(model.particles.z))) or 1.0
+        x = np.linspace(0, motion.TABLE_END, _TABLE_NODES)
+        heights, no_table = scale * x / (1 - x), np.zeros(_TABLE_NODES)
+        rows: list[tuple[int, int, float, Array]] = []  # kind, first parameter, constant, table
+        first = len(model.observer)
+        for term in model.potential.terms:
+            if type(term) in _CLOSED_FORMS:
+                kind, constant = _CLOSED_FORMS[type(term)]
+                if kind == motion.MIRRORED_PARTICLES and not symmetrised:
+                    kind = motion.PARTICLES
+                rows.append((kind, first, constant, no_table))
+            else:
+                force = term.force(heights)
+                rows.append((motion.TABLE, 0, 0.0, force))
+                for index, (own_name, value) in enumerate(term.parameters.items(), first):
+                    if (other := toward.get(names[index], value)) != value:
+                        change = term.with_parameters(**{own_name: other}).force(heights) - force
+                        rows.append((motion.TABLE_CHANGE, index, value, change / (other - value)))
+            first += len(term.parameters)
+        kinds, firsts, constants, tables = map(np.array, zip(*rows, strict=True))
+        if not np.all(np.isfinite(tables)):
+            raise ValueError(
+                f"The force of {model.potential!r} is not finite everywhere below |z| = "
+                f"{heights[-1]:.3g}. Write it so that it does not overflow there."
+            )
+        to_sort = step_ratio.size if model.potential.has_self_gravity else 0
+        order = np.tile(np.arange(to_sort, dtype=np.uint32), (2, 1))
+        return motion.VerticalField(
+            kinds, firsts, constants, tables, scale, step_ratio, order, np.zeros(order.shape)
         )
-    if any(_levels_off(c) for c in data if not c.per_star and c.power == 0):
-        caveats.append(
-            "The density levels off far from the plane, as a background would. A disc's fit counts "
-            "that as stars of the disc, which lowers the mass. Subtract the background."
+
+    def is_tabulated(self, model: Model) -> bool:
+        return any(type(term) not in _CLOSED_FORMS for term in model.potential.terms)
+
+    def step_cost(self, model: Model) -> float:
+        sorting = _SORT_NANOSECONDS if model.potential.has_self_gravity else 0
+        return _TERM_NANOSECONDS * len(model.potential.terms) + sorting
+
+    def shares_one_period(self, model: Model) -> bool:
+        return orbits.share_a_period(
+            model.snapshot_potential, np.abs(model.particles.z).max() or 1.0
         )
-    return caveats
+
+    def exact_period(self, field: motion.VerticalField, theta: Array) -> float | None:
+        if field.kinds.max() > motion.UNIFORM:
+            return None
+        values = theta[field.first_parameter]
+        omega2 = np.where(field.kinds == motion.HARMONIC, values**2, field.constants * values)
+        return float(2 * np.pi / np.sqrt(omega2.sum()))
+
+    # ForceOfChange
+
+    def channels(self, constraint: Constraint) -> list[Channel]:
+        bins = zip(*constraint.velocity_bins, strict=True)
+        return [(constraint.power, low, high, constraint.heliocentric) for low, high in bins]
+
+    def workspace(self, data: Observations, particles: int, cells: Cells) -> deposit.Locations:
+        return deposit.Locations(np.zeros(particles, np.uint32), aligned(particles))
+
+    def reached(self, model: Model, constraint: Constraint) -> Any:
+        potential, rows = model.snapshot_potential, model.particles.rows
+        members = constraint.mix(len(rows)) @ rows > 0
+        nearest = np.maximum(np.abs(constraint.z + model.zsun) - constraint.kernel.reach, 0)
+        return potential(nearest) < model.particles.energy(potential)[members].max(initial=0.0)
+
+    def observer_scales(self, model: Model, *, weighted: bool) -> dict[str, float]:
+        z, vz, _ = model.particles.arrays
+        weights = model.particles.rows.sum(axis=0) if weighted else None
+        height, velocity = (float(np.average(np.abs(x), weights=weights)) for x in (z, vz))
+        return {"zsun": height, "vsun": velocity}
+
+    def kernel_slide(self, model: Model, data: Observations) -> float:
+        return min(np.min(c.kernel.reach) for c in data)
+
+    def slide_limit(self, model: Model, data: Observations) -> float:
+        return (
+            np.abs(data.z + model.zsun).max() + _LAYER_THICKNESS * np.abs(model.particles.z).mean()
+        )
+
+    # The other methods
+
+    def log_weight_basis(self, model: Model, process: GaussianProcess) -> tuple[Array, Array]:
+        particles, potential = model.particles, model.snapshot_potential
+        energy, action = (
+            x / np.average(x, weights=particles.w)
+            for x in (particles.energy(potential), particles.action(potential))
+        )
+        smooth = process.basis(process.label(action, action.max())).T
+        return np.array([np.ones_like(energy), energy]), smooth
+
+    def smooth_distribution(
+        self, start: Model, data: Observations, process: GaussianProcess
+    ) -> VerticalDistribution:
+        return VerticalDistribution(start, data, process)
+
+    def averaged_kernels(self, model: Model, constraint: Constraint) -> Array:
+        return library.particle_kernels(model, constraint)
+
+    def orbit_library(self, start: Model) -> library.VerticalLibrary:
+        return library.VerticalLibrary(start)
+
+    def isothermal(self, model: Model, data: Observations, sigma: float) -> Array:
+        components = isothermal.Components(np.ones((1, 1)), np.full((1, 1), sigma))
+        return isothermal.predict(data, model.potential, model.zsun, model.vsun, components)
 
 
 def _levels_off(c: Constraint) -> bool:
@@ -94,59 +244,18 @@ def _levels_off(c: Constraint) -> bool:
     return bool(whole_fall > 0.5 and outer_fall < whole_fall / 10)
 
 
-def _channels(constraint: Constraint) -> list[Channel]:
-    bins = zip(*constraint.velocity_bins, strict=True)
-    return [(constraint.power, low, high, constraint.heliocentric) for low, high in bins]
+DISC = Disc()
 
-
-def _reached(model: Model, constraint: Constraint) -> Any:
-    potential, rows = model.snapshot_potential, model.particles.rows
-    members = constraint.mix(len(rows)) @ rows > 0
-    nearest = np.maximum(np.abs(constraint.z + model.zsun) - constraint.kernel.reach, 0)
-    return potential(nearest) < model.particles.energy(potential)[members].max(initial=0.0)
-
-
-def _log_weight_basis(model: Model, process: GaussianProcess) -> tuple[Array, Array]:
-    particles, potential = model.particles, model.snapshot_potential
-    energy, action = (
-        x / np.average(x, weights=particles.w)
-        for x in (particles.energy(potential), particles.action(potential))
-    )
-    smooth = process.basis(process.label(action, action.max())).T
-    return np.array([np.ones_like(energy), energy]), smooth
-
-
-def _isothermal(model: Model, data: Observations, sigma: float) -> Array:
-    components = isothermal.Components(np.ones((1, 1)), np.full((1, 1), sigma))
-    return isothermal.predict(data, model.potential, model.zsun, model.vsun, components)
-
-
-DISC = Geometry(
-    name="disc",
-    taken_names=frozenset(["zsun", "vsun", *Particles.fields]),
-    field=field.pack_field,
-    is_tabulated=field.is_tabulated,
-    step_cost=field.step_cost,
-    period=_period,
-    frequency=motion.frequency,
-    shares_one_period=_shares_one_period,
-    observer={"zsun": checks.LENGTH, "vsun": checks.VELOCITY},
-    sliding="zsun",
-    slide_limit=_slide_limit,
-    kernel_slide=lambda model, data: min(np.min(c.kernel.reach) for c in data),
-    observer_scales=_observer_scales,
-    check_free=_check_free,
-    blind_spots=_blind_spots,
-    input_caveats=_input_caveats,
-    fast_channels=((0.0, -np.inf, np.inf, 0.0), (2.0, -np.inf, np.inf, 0.0)),
-    channels=_channels,
-    room=rows_of,
-    reached=_reached,
-    averaged_kernels=library.particle_kernels,
-    volumes=shells.volumes,
-    log_weight_basis=_log_weight_basis,
-    smooth_distribution=VerticalDistribution,
-    orbit_library=VerticalLibrary,
-    guess=guess.guess,
-    isothermal=_isothermal,
-)
+_POINTS = "z value error kernel covariance population"
+for _kind in Density, DensityV2, MeanV2, MeanV:
+    register(_kind, _POINTS)
+register(Constraint, _POINTS, traits=("power", "per_star", "heliocentric", "label"))
+register(VelocityHistogram, "edges value error z_range covariance population")
+register(Particles, "z vz w")
+register(potentials.Harmonic, "omega")
+register(potentials.Halo, "halo_density")
+register(potentials.Sheet, "surface_density scale_height")
+register(potentials.Slab, "slab_density slab_height")
+register(potentials.Sum, "addends")
+register(Tabulated, "heights forces values")
+register(SelfGravity, "mass_scale")

@@ -5,14 +5,13 @@ from scipy.optimize import least_squares
 
 from .. import checks
 from ..checks import Array
-from ..model.model import Model
+from ..model.model import MAX_PARTICLES, Model
 from ..model.observations import Observations
-from ..model.particles import MAX_PARTICLES
 from ..numerics.interpolation import LARGEST_LOG
 from . import isothermal, orbits
-from .constraints import VelocityHistogram
+from .constraints import VelocityHistogram, shows_the_plane
 from .isothermal import Components
-from .particles import Particles
+from .orbits import Particles
 from .potentials import Harmonic, Potential
 
 PHASES = 8  # particles evenly spaced round each orbit, which cancels most of their noise
@@ -50,18 +49,6 @@ def _scales(data: Observations, potential: Potential | None) -> tuple[float, flo
     variance = np.median(variances) if variances or not potential else 2 * potential(height)
     peaks = [c.value.max() for c in densities] + [c.value.max() / variance for c in pressures]
     return float(np.max(peaks) if peaks else 1 / height), float(height), float(np.sqrt(variance))
-
-
-def shows_the_plane(data: Observations) -> bool:
-    """Whether the densities rise and fall again. One flank says little of where the middle is."""
-    densities = [c for c in data if not c.per_star]
-    if not densities:
-        return False
-    z = np.concatenate([c.z for c in densities])
-    reach = np.concatenate([np.broadcast_to(c.kernel.reach, len(c)) for c in densities])
-    both_sides = np.any(z > reach / 2) and np.any(z < -reach / 2)
-    nearest_peak = min(abs(c.z[np.argmax(c.value)]) for c in densities)
-    return bool(both_sides or nearest_peak > np.abs(z).mean())
 
 
 def smooth_fit(

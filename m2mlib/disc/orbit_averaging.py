@@ -8,14 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from ..checks import Array
-from ..compiled import motion
-from ..compiled.cells import HELIOCENTRIC
 from ..model.distributions import OrbitAveragedKernels
 from ..model.model import Model
 from ..model.observations import Observations
+from ..paper.orbits import ParticleState
 from . import orbit_samples, orbits
-from .field import pack_field
-from .particles import Particles
+from .deposit import HELIOCENTRIC
+from .orbits import Particles
 from .potentials import Potential
 from .shells import shells
 
@@ -129,20 +128,20 @@ def _orbit_edges(start: Model, potential: Potential, grid: Array) -> tuple[Array
 
 def _paths(model: Model, edges: Array, grid: Array) -> Iterator[orbit_samples.Paths]:
     """Follow an orbit between each pair of `edges`, each at a time step that suits it."""
-    theta = np.array(list(model.parameters.values()))
     for first in range(0, edges.size - 1, _ORBITS_AT_ONCE):
         part = edges[first : first + _ORBITS_AT_ONCE + 1]
         energy = (part[1:] + part[:-1]) / 2
         particles = Particles(orbits.turning_height(model.potential, energy), 0.0, 1.0)
-        dt = particles.period(model.potential) / (4 * STEPS)
-        field = pack_field(
-            replace(model, particles=particles), dt / dt[0], toward={}, symmetrised=True
-        )
-        z, v, w = particles.z.copy(), particles.vz.copy(), particles.rows.copy()
-        heights, speeds = np.zeros((2, z.size, STEPS + 2))
+        launched = replace(model, particles=particles)
+        state, typical_dt = ParticleState(launched, individual=True), launched.period / (4 * STEPS)
+        dt = typical_dt * state.step_ratio[: energy.size]
+        heights, speeds = np.zeros((2, energy.size, STEPS + 2))
         for step in range(STEPS + 2):
-            heights[:, step], speeds[:, step] = z, -v
-            motion.advance(field, theta, z, v, w, (0, z.size), dt[0], 1)
+            heights[:, step], speeds[:, step] = (
+                state.position[: energy.size],
+                -state.velocity[: energy.size],
+            )
+            state.advance(1, typical_dt)
         pool = np.searchsorted(grid, energy) - 1
         yield orbit_samples.Paths(heights, speeds, energy, np.diff(part) * dt, pool)
 

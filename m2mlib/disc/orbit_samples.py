@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..compiled.cells import HELIOCENTRIC, HIGHEST, LOWEST, POWER, integer_power
 from ..numerics.interpolation import interval_of
 from ..numerics.jit import entry_point, jit
+from ..numerics.kernel_sums import HIGHEST, LOWEST, POWER, integer_power
+from .deposit import HELIOCENTRIC
 
 # What `follow` sums for each visit: its mass, then |mass| alone and times what it averages.
 MASS, SIZE, ENERGY, PLACE, VELOCITY, SUMS = range(6)

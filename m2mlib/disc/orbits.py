@@ -1,9 +1,102 @@
-"""Closed orbits in a potential: how high they go, how long they take, and where they are when."""
+"""A disc's particles, and their closed orbits: how high they go, and how long they take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
+from .. import checks
 from ..checks import Array
-from .potentials import Potential
+from ..model.model import MAX_PARTICLES, BaseParticles
+from .potentials import Harmonic, Potential
+
+_ISOTHERMAL_DEPTH = 30  # in σ²; fewer than one star in 10¹² has more energy
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Particles(BaseParticles):
+    """Heights `z` above the mid-plane, velocities `vz` and weights `w`, of shape (particles,).
+
+    For several populations on the same orbits, `w` has the shape (populations, particles).
+    """
+
+    z: Any
+    vz: Any
+    w: Any
+
+    geometry, fields = "disc", ("z", "vz", "w")
+
+    def __post_init__(self) -> None:
+        z = checks.vector("z", self.z, checks.LENGTH)
+        vz = checks.vector("vz", self.vz, checks.VELOCITY, size=z.size)
+        checks.set_frozen(self, z=z, vz=vz, w=self._checked_weights(z.size))
+
+    @classmethod
+    def isothermal(
+        cls,
+        n: int,
+        *,
+        sigma: float,
+        potential: Potential,
+        total_weight: float = 1.0,
+        rng: checks.Seed = None,
+    ) -> Self:
+        """Draw `n` particles of equal weight from f ∝ exp(-E/σ²)."""
+        n = checks.count("the number of particles", n, most=MAX_PARTICLES)
+        sigma = checks.positive("sigma", sigma, checks.VELOCITY)
+        checks.instance("potential", potential, Potential, "Harmonic(omega=1.3)")
+        w = checks.positive("total_weight", total_weight) / n
+        random = np.random.default_rng(rng)
+        top = turning_height(potential, _ISOTHERMAL_DEPTH * sigma**2)
+        grid = top * np.sinh(np.linspace(-4, 4, 8001)) / np.sinh(4)
+        mass = np.exp(-potential((grid[1:] + grid[:-1]) / 2) / sigma**2) * np.diff(grid)
+        z = np.interp(random.uniform(size=n), np.cumsum([0, *mass]) / mass.sum(), grid)
+        return cls(z, random.normal(scale=sigma, size=n), w)
+
+    def energy(self, potential: Potential) -> Array:
+        """Each particle's energy per unit mass."""
+        return potential(self.z) + self.vz**2 / 2
+
+    def zmax(self, potential: Potential) -> Array:
+        """The greatest height that each particle reaches."""
+        return turning_height(potential, self.energy(potential))
+
+    def period(self, potential: Potential) -> Array:
+        """Each particle's orbital period."""
+        return self._interpolated(period, potential)
+
+    def action(self, potential: Potential) -> Array:
+        """Each particle's action, which a slow change of the potential conserves."""
+        return self._interpolated(action, potential)
+
+    def _interpolated(self, quantity: Callable[..., Array], potential: Potential) -> Array:
+        """Integrate a few hundred orbits, so that the cost for each particle is one look-up."""
+        energy = self.energy(potential)
+        if not energy.any():
+            raise ValueError("Every particle is at rest in the plane. Give them velocities.")
+        log_energy = np.log(np.maximum(energy, 1e-9 * energy.max()))
+        grid = np.linspace(log_energy.min(), log_energy.max(), 400)
+        values = quantity(potential, turning_height(potential, np.exp(grid)))
+        return np.exp(np.interp(log_energy, grid, np.log(values)))
+
+    def true_weights(
+        self, *, sigma_in: float, sigma: float, potential: Harmonic, omega: float | None = None
+    ) -> Array:
+        """The weights, summing to 1, that make these particles isothermal with dispersion `sigma`.
+
+        The particles must have been drawn with `sigma_in` in the harmonic `potential`. With
+        `omega`, the weights are those that are right after a slow change to that frequency.
+        """
+        checks.instance("potential", potential, Harmonic, "Harmonic(omega=1.3)")
+        sigma_in = checks.positive("sigma_in", sigma_in, checks.VELOCITY)
+        sigma = checks.positive("sigma", sigma, checks.VELOCITY)
+        final = potential if omega is None else Harmonic(omega)
+        action = self.energy(potential) / potential.omega
+        log_w = -action * (final.omega / sigma**2 - potential.omega / sigma_in**2)
+        w = np.exp(log_w - log_w.max())
+        return w / w.sum()
+
 
 _NODES = 64
 _ANGLES = (np.arange(_NODES) + 0.5) * np.pi / (2 * _NODES)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.potentials import BasePotential, SumOfTerms
+from ..model.model import BasePotential, SumOfTerms
 from ..model.units import G
 
 PULL_PER_SURFACE_DENSITY = 2e6 * np.pi * G  # 2πG, in (km/s)²/kpc for 1 Msun/pc²

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..compiled.objective import Points, weigh
 from ..model.observations import Observations
 from ..numerics.interpolation import LARGEST_LOG, interval_of
 from ..numerics.jit import entry_point, jit, jit_sums
+from ..paper.force_of_change import Points, weigh_residuals
 from .constraints import Constraint
 from .isothermal import kernel_quadrature
 
@@ -81,8 +81,8 @@ def _integrate(
     tables: Tables, nodes: Nodes, points: Points, levels: Array, vsun: float, scale: float
 ) -> None:
     energies = tables.energies
-    for j in range(points.stars.size):
-        points.predicted[j], points.stars[j] = 0.0, _TINY if points.per_star[j] else 1.0
+    for j in range(points.density.size):
+        points.predicted[j], points.density[j] = 0.0, _TINY if points.per_star[j] else 1.0
     for n in range(nodes.point.size):
         v, logarithm = _velocity(nodes, n, vsun), tables.logarithms[nodes.table[n]]
         energy = (levels[nodes.height[n]] + v * v / 2) / scale
@@ -92,10 +92,10 @@ def _integrate(
         term = nodes.weight[n] * np.exp(min(logarithm[k] + place * rise, LARGEST_LOG))
         nodes.interval[n], nodes.place[n] = k, place
         nodes.term[n], nodes.log_slope[n] = term, rise / (width * scale)
-        sums = points.stars if nodes.in_denominator[n] else points.predicted
+        sums = points.density if nodes.in_denominator[n] else points.predicted
         sums[nodes.point[n]] += term * _raised(-vsun, nodes.exponent[n])
-    for j in range(points.stars.size):
-        points.predicted[j] /= points.stars[j]
+    for j in range(points.density.size):
+        points.predicted[j] /= points.density[j]
         points.residual[j] = points.predicted[j] - points.value[j]
 
 
@@ -114,10 +114,10 @@ def evaluate(
     """Return χ², ∂F/∂vsun and ∂F/∂ln(scale) for F = -χ²/2. Add ∂F/∂f and ∂F/∂Φ to the arrays."""
     _tabulate(tables, f, scale)
     _integrate(tables, nodes, points, levels, vsun, scale)
-    chi2, on_vsun, on_scale = weigh(points, points.residual), 0.0, 0.0
+    chi2, on_vsun, on_scale = weigh_residuals(points, points.residual), 0.0, 0.0
     for n in range(nodes.point.size):
         j, exponent, v = nodes.point[n], nodes.exponent[n], _velocity(nodes, n, vsun)
-        pull = nodes.term[n] / points.stars[j] * points.pull[j]
+        pull = nodes.term[n] / points.density[j] * points.dF_dy[j]
         pull *= -points.predicted[j] if nodes.in_denominator[n] else 1.0
         on_vsun -= pull * exponent * _raised(-vsun, exponent - 1)
         pull *= _raised(-vsun, exponent)

@@ -7,20 +7,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import checks
-from ..disc.particles import Particles
-from ..fitting.engine import Optimiser
-from ..fitting.settings import Settings, check_reach
-from ..fitting.swarm import time_step
-from ..fitting.tuning import weight_rate
+from ..disc.orbits import Particles
 from ..model.model import Model
 from ..model.observations import Observations
+from ..paper.fit import check_reach, weight_rate
+from ..paper.optimiser import Optimiser, Settings
+from ..paper.orbits import time_step
 from ..plot import disc, style
 from ..plot.figures import shared_legend
 from .explorer import Explorer, Player
 from .live import small_model
 
 FRAMES, STEPS_PER_FRAME = 100, 4
-_HASTE = 2  # times the rate that a fit would choose, so that a few periods show the whole change
+_SPEED_UP = 2  # times the rate that a fit would choose, so that a few periods show the whole change
 _TOO_HOT = 1.7  # the default start's dispersion, over that of the hottest population
 _WEDGE = 0.3  # its half-angle, in radians
 _LARGEST_DOT = 25  # the area of a heavy particle, in square points
@@ -40,11 +39,11 @@ def _fitted_frames(start: Model, data: Observations) -> tuple[list[Model], float
     """The model at each frame, and the periods between two frames."""
     check_reach(start, data)
     timing = Settings(dt=time_step(start))
-    engine, frames = Optimiser(start, data, timing), [start]
+    optimiser, frames = Optimiser(start, data, timing), [start]
     for _ in range(FRAMES):
-        engine.configure(replace(timing, eps=_HASTE * weight_rate(engine, timing)[0]))
-        engine.run(STEPS_PER_FRAME)
-        frames.append(engine.model())
+        optimiser.configure(replace(timing, eps=_SPEED_UP * weight_rate(optimiser, timing)[0]))
+        optimiser.run(STEPS_PER_FRAME)
+        frames.append(optimiser.model())
     return frames, STEPS_PER_FRAME * timing.dt / start.period
 
 

@@ -5,15 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import checks
-from ..fitting import tuning
-from ..fitting.engine import DivergenceError, Optimiser
-from ..fitting.fitter import fit
-from ..fitting.schedule import follow_the_force
-from ..fitting.settings import Settings, check_steps_can_serve
-from ..fitting.swarm import ParticleState
+from ..methods import fit
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import Entropy
+from ..paper.fit import fit_by_steps, with_default_steps
+from ..paper.optimiser import DivergenceError, Optimiser, Settings
+from ..paper.orbits import ParticleState
 from ..results.fit import Fit
 
 MOST_PARTICLES = 4000
@@ -66,23 +64,22 @@ class Live:
             steady=self.settings.steady,
             weight_prior=weight_prior,
         )
-        check_steps_can_serve(model, data, asked)
         try:
-            return follow_the_force(model, data, asked, progress=False), None
+            return fit_by_steps(model, data, asked, progress=False), None
         except DivergenceError as error:
-            return _replayed(model, data, tuning.first_choices(model, asked)), error
+            return _replayed(model, data, with_default_steps(model, asked)), error
 
 
 def _replayed(model: Model, data: Observations, settings: Settings) -> Fit:
-    """Repeat a fit in short runs. It ends with the last model before the engine gave up."""
-    engine, last = Optimiser(model, data, settings), model
+    """Repeat a fit in short runs. It ends with the last model before the optimiser gave up."""
+    optimiser, last = Optimiser(model, data, settings), model
     try:
-        while engine.step < settings.steps:
-            engine.run(min(1 + engine.step // _GROWTH, settings.steps - engine.step))
-            last = engine.model()
+        while optimiser.step < settings.steps:
+            optimiser.run(min(1 + optimiser.step // _GROWTH, settings.steps - optimiser.step))
+            last = optimiser.model()
     except DivergenceError:
         pass
-    history = engine.history()
+    history = optimiser.history()
     reached = np.flatnonzero(history["chi2"] > 0)  # the loop stops writing once χ² is infinite
     history = {name: values[reached] for name, values in history.items()}
     return Fit(
@@ -91,6 +88,6 @@ def _replayed(model: Model, data: Observations, settings: Settings) -> Fit:
         data=data,
         chi2=float(history["chi2"][-1]),
         predicted=last.predict(data),
-        history={"time": reached.astype(float) * engine.thin * settings.dt} | history,
-        settings=vars(replace(settings, steps=engine.step)),
+        history={"time": reached.astype(float) * optimiser.kept.thin * settings.dt} | history,
+        settings=vars(replace(settings, steps=optimiser.step)),
     )

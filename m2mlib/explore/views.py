@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from .. import checks
 from ..disc.constraints import VelocityHistogram
-from ..fitting.engine import DivergenceError
-from ..fitting.swarm import ParticleState, adiabatically_evolved
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import Entropy
+from ..paper.optimiser import DivergenceError
+from ..paper.orbits import ParticleState, adiabatically_evolved
 from ..plot import panels
 from ..plot.figures import shared_legend
 from ..results.fit import Fit

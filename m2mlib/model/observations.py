@@ -16,8 +16,8 @@ from scipy.special import kl_div
 from .. import checks
 from ..checks import Array
 from .constraints import BaseConstraint, Kernel
-from .geometry import GEOMETRIES, Geometry
 from .provenance import Provenance
+from .registry import GEOMETRIES
 from .units import Conversion, check_same_tracer
 
 MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
@@ -124,8 +124,8 @@ class Observations(Generic[C]):
         return {names[number]: number for number in sorted(names)}
 
     @property
-    def geometry(self) -> Geometry:
-        """The kind of system that was measured."""
+    def geometry(self) -> Any:
+        """The `Geometry` of the system that was measured."""
         return GEOMETRIES[self[0].geometry]
 
     @property

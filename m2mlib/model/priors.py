@@ -1,6 +1,5 @@
-"""Priors on the weights, and the handling of scipy.stats priors on parameters."""
+"""Priors on the weights."""
 
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -53,43 +52,25 @@ class GaussianProcess:
 
     @staticmethod
     def label(size: Array, top: float) -> Array:
-        """Labels for orbits of an action or energy `size`, in units of a typical one.
+        """arcsinh(√size) / arcsinh(√top): labels from 0 to 1 for the orbits up to `top`.
 
-        They are even in height within the bulk and closer beyond it, and reach 1 at `top`.
+        `size` is an action or an energy, in units of a typical one. The labels are even in an
+        orbit's amplitude where most stars are, and logarithmic beyond.
         """
         return np.arcsinh(np.sqrt(size)) / np.arcsinh(np.sqrt(top))
 
     def basis(self, label: Array) -> Array:
-        """B of shape (orbits, terms), such that the process is B times unit normal deviates."""
+        """B of shape (orbits, terms), such that the process is B times unit normal deviates.
+
+        B_k(x) = amplitude × Σ_n C(x, x_n) u_k(x_n) / √λ_k, where C is the correlation function,
+        and λ_k and u_k are its eigenvalues and eigenvectors on a grid x_n (Karhunen-Loève).
+        """
         nodes = np.linspace(0, 1, 101)
 
         def covariance(x: Array) -> Array:
             return np.exp(-0.5 * ((x[:, None] - nodes) / self.length) ** 2)
 
-        power, modes = np.linalg.eigh(covariance(nodes))
-        power, modes = power[::-1][: self.terms], modes[:, ::-1][:, : self.terms]
+        eigenvalues, modes = np.linalg.eigh(covariance(nodes))
+        eigenvalues, modes = eigenvalues[::-1][: self.terms], modes[:, ::-1][:, : self.terms]
         modes = modes * np.where(modes[0] < 0, -1, 1)  # LAPACK leaves the signs open
-        return self.amplitude * covariance(label) @ modes / np.sqrt(np.maximum(power, 1e-10))
-
-
-def checked_priors(priors: Mapping[str, Any] | None, start: Mapping[str, float]) -> dict[str, Any]:
-    """Check that `priors` are distributions on the parameters in `start`, and allow that start."""
-    priors = dict(priors or {})
-    checks.known("free parameter in priors", priors, start)
-    for name, prior in priors.items():
-        if not (hasattr(prior, "dist") and hasattr(prior.dist, "logpdf")):
-            raise TypeError(
-                f"The prior on {name} must be a frozen continuous distribution from scipy.stats, "
-                "such as scipy.stats.norm(1.3, 0.1)."
-            )
-        if any(hasattr(value, "unit") for value in (*prior.args, *prior.kwds.values())):
-            raise ValueError(
-                f"SciPy would ignore the units in the prior on {name}. "
-                "Give plain numbers, in kpc and km/s."
-            )
-        if not np.isfinite(prior.logpdf(start[name])):
-            raise ValueError(
-                f"The prior on {name} rules out its starting value, {start[name]:g}. "
-                "Start inside the prior, or widen it."
-            )
-    return priors
+        return self.amplitude * covariance(label) @ modes / np.sqrt(np.maximum(eigenvalues, 1e-10))

@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 from .. import checks
 from ..checks import Array
 from ..disc.constraints import Constraint, VelocityHistogram
-from ..fitting.engine import Optimiser
-from ..fitting.settings import Settings
 from ..model.model import Model
 from ..model.observations import Observations
+from ..paper.optimiser import Optimiser, Settings
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import style
@@ -86,7 +85,8 @@ def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
     own, ax, true = ax is None, style.axes(ax), (truth or {}).get("weights")
     as_f = fit.at_mode or (true is None and np.ptp(fit.start.particles.rows, axis=1).any())
     same_particles = fit.method == "m2m"  # the other solver makes new ones
-    volumes: Any = fit.model.geometry.volumes
+    from ..disc.shells import volumes
+
     share = volumes(fit.start if same_particles else fit.model) if as_f else 1.0
 
     def shown(model: Model) -> Array:

@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 
 from .. import checks
 from ..checks import Array
-from ..fitting.engine import Optimiser
-from ..fitting.settings import Settings
-from ..fitting.swarm import time_step
 from ..model.model import Model
 from ..model.observations import Observations
+from ..paper.optimiser import Optimiser, Settings
+from ..paper.orbits import time_step
 from ..results.chain import Chain
 from ..results.fit import Fit
 from ..sphere import star_results

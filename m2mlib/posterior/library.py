@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..checks import Array
+from ..model.interfaces import OrbitAverages
 from ..model.model import Model
 from ..model.observations import Observations
 from .problem import Problem
@@ -25,7 +26,8 @@ class LibraryProblem(Problem):
     """The best weights on a library of orbits that span those of `start`, for any parameters."""
 
     def __init__(self, start: Model, data: Observations, priors: dict[str, Any]) -> None:
-        self.library = start.geometry.orbit_library(start)
+        geometry = start.geometry.require(OrbitAverages, "weight_prior=None in schwarzschild.fit")
+        self.library = geometry.orbit_library(start)
         super().__init__(start, data, priors, self.library.observer_scales)
 
     def _solve(self, x: Array) -> _Solution:

@@ -5,30 +5,23 @@ parameters. Each step multiplies that force by the inverse of its time-averaged 
 (Gauss-Newton). Between runs of the orbits, another potential is tried by reweighting the particles.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..checks import Array, ConvergenceWarning
-from ..fitting import tuning
-from ..fitting.engine import Optimiser, tracked_particles
-from ..fitting.settings import Settings
-from ..fitting.swarm import STEPS_PER_PERIOD
 from ..model.distributions import FixedOrbits, OrbitAveragedKernels
 from ..model.model import Model
 from ..model.observations import Observations
-from ..model.priors import GaussianProcess
 from ..progress import Tick, bar
-from ..results import diagnosis
-from ..results.fit import Fit
+from ..results.fit import NOT_CONVERGED, Diagnosis, Fit, give_warnings
 from .problem import Optimum, Posterior, Problem
 from .quadrature import QuadraturePosterior
 
 MOST_RUNS = 8  # of the orbits
 _NEAR = 1.0  # in standard deviations: orbits run this near the mode need not be run again
-_NUDGE = 1e-5  # of a parameter's coordinate, for its finite difference
+_STEP = 1e-5  # of a parameter's coordinate, for its finite difference
 _MISSING_CHI2 = 10  # what leaving out the orbits without particles may cost, beyond 1 a point
 _HEAVIEST_PARTICLE = 0.05  # of a population's stars
 
@@ -47,9 +40,9 @@ class ParticlePosterior(Posterior):
 
     def jacobian(self, x: Array) -> Array:
         """The derivatives of the residuals. The force is -Jᵀ r, and its curvature is JᵀJ."""
-        here, nudges = self.predict(x), _NUDGE * np.eye(len(self.priors), x.size)
-        by_parameters = [(self.predict(x + nudge) - here) / _NUDGE for nudge in nudges]
-        slopes = np.column_stack([*by_parameters, self.kernels.gradient(*self._arguments(x))])
+        here, steps = self.predict(x), _STEP * np.eye(len(self.priors), x.size)
+        dy_dparameters = [(self.predict(x + step) - here) / _STEP for step in steps]
+        slopes = np.column_stack([*dy_dparameters, self.kernels.gradient(*self._arguments(x))])
         return np.vstack([self.data.residual_jacobian(here, slopes), np.eye(x.size)])
 
     def mode(self, tick: Tick = int) -> Optimum:
@@ -69,7 +62,7 @@ class ParticlePosterior(Posterior):
             x = best.x
         return best._replace(converged=best.converged and bool(settled), path=path, chi2=chi2)
 
-    def diagnose_with_particles(self, best: Optimum, model: Model) -> diagnosis.Diagnosis:
+    def diagnose_with_particles(self, best: Optimum, model: Model) -> Diagnosis:
         """`diagnose`, which also judges the particles of the fitted `model`."""
         found = self.diagnose(best)
         return found._replace(caveats=(*found.caveats, *self._uncovered(model, best.x)))
@@ -92,20 +85,11 @@ class ParticlePosterior(Posterior):
 
 def _weight_history(posterior: ParticlePosterior, orbits: FixedOrbits, best: Optimum) -> Array:
     """The weights of a few particles at each iteration, as (iterations, particles)."""
-    tracked = tracked_particles(len(orbits.model.particles))
+    tracked = orbits.model.particles.tracked
     arrays = (array[..., tracked] for array in orbits.model.particles.arrays)
     few = FixedOrbits(orbits.model.with_particles(*arrays), orbits.volumes[tracked])
     models = (posterior.distribution.reweighted(few, *posterior.split(x)) for x in best.path)
     return np.array([model.particles.rows[0] for model in models])
-
-
-def _stepping_settings(model: Model, data: Observations, asked: Settings) -> Settings:
-    """With the dt and ε that the paper's update would take from `model`, for a period."""
-    settings = tuning.first_choices(model, replace(asked, weight_prior=None))
-    eps, _ = tuning.weight_rate(Optimiser(model, data, Settings()), settings)
-    return replace(
-        settings, eps=eps, steps=round(STEPS_PER_PERIOD), weight_prior=asked.weight_prior
-    )
 
 
 def solved(problem: Any, settings: dict[str, Any], method: str, progress: bool) -> Fit:
@@ -123,11 +107,11 @@ def solved(problem: Any, settings: dict[str, Any], method: str, progress: bool) 
     )
 
 
-def _fit_at(problem: Problem, best: Optimum, found: diagnosis.Diagnosis, **fields: Any) -> Fit:
+def _fit_at(problem: Problem, best: Optimum, found: Diagnosis, **fields: Any) -> Fit:
     """Give the warnings of a fit at the optimum `best`, and build it with these other `fields`."""
-    diagnosis.warn(found.caveats)
+    give_warnings(found.caveats)
     if not best.converged:
-        checks.warn(diagnosis.NOT_CONVERGED, ConvergenceWarning)
+        checks.warn(NOT_CONVERGED, ConvergenceWarning)
     details = problem.details(best.x)
     predicted = details.pop("predicted")
     return Fit(
@@ -145,14 +129,16 @@ def _fit_at(problem: Problem, best: Optimum, found: diagnosis.Diagnosis, **field
 
 
 def find_the_mode(
-    model: Model, data: Observations, asked: Settings, process: GaussianProcess, progress: bool
+    model: Model,
+    data: Observations,
+    priors: dict[str, Any],
+    settings: dict[str, Any],
+    progress: bool,
 ) -> Fit:
-    """The most probable weights and free parameters, if ln f has the smooth prior `process`."""
-    priors = {name: asked.priors.get(name) for name in asked.free}
-    no_rates = {"free": dict.fromkeys(asked.free)}
+    """The most probable weights, and parameters in `priors`. The result records the `settings`."""
+    process = settings["weight_prior"]
     if data.individual.any():  # one star's likelihood is too fine for particles to measure
-        exact = QuadraturePosterior(model, data, priors, process)
-        return solved(exact, vars(asked) | no_rates, "m2m", progress)
+        return solved(QuadraturePosterior(model, data, priors, process), settings, "m2m", progress)
     posterior = ParticlePosterior(model, data, priors, process)
     with bar(None, "fit", "iteration", progress) as shown:
         best = posterior.mode(shown.update)
@@ -165,5 +151,5 @@ def find_the_mode(
         posterior.diagnose_with_particles(best, fitted),
         model=fitted,
         history=posterior.history(best) | {"weights": weights},
-        settings=vars(_stepping_settings(fitted, data, asked)) | posterior.settings | no_rates,
+        settings=settings | posterior.settings,
     )

@@ -7,7 +7,7 @@ Every coordinate has a unit Gaussian prior: first the parameters, then any coeff
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy  # which loads its stats, half a second's work, only on first use
@@ -15,14 +15,21 @@ from scipy.optimize import OptimizeResult, least_squares
 from scipy.special import ndtri
 
 from ..checks import Array
-from ..model.geometry import QUANTILES
-from ..model.model import Model
+from ..model.interfaces import QUANTILES, Headline, SmoothPosterior
+from ..model.model import BasePotential, Model, RadialProfiles, checked_names
 from ..model.observations import Observations
-from ..model.potentials import BasePotential
 from ..model.priors import GaussianProcess
 from ..progress import Tick
-from ..results import diagnosis
-from ..results.diagnosis import BARELY_NARROWED, Diagnosis, FittedParameter
+from ..results.driver import ChainOptions
+from ..results.fit import (
+    BARELY_NARROWED,
+    Diagnosis,
+    Fit,
+    FittedParameter,
+    poor_fit,
+    prior_conflicts,
+    unmeasured,
+)
 
 BREADTH = 3  # of an automatic prior: a factor for a positive parameter, and else in its scales
 LIMIT = 8.0  # the standard deviations of a prior that are tabulated
@@ -217,13 +224,13 @@ class Problem:
         """How far the data narrow each prior, the reasons not to trust the answer, and notes."""
         widths = np.linalg.norm(self._covariance_root(best, release_guesses=True), axis=1)
         narrowing = dict(zip(self.priors, widths.tolist(), strict=False))
-        conflicts, at_floors = diagnosis.prior_conflicts(self._fitted(best))
+        conflicts, at_floors = prior_conflicts(self._fitted(best))
         # Against a bound, a parameter stops following its coordinate, whose width then misleads.
         narrowing |= {name: min(narrowing[name], BARELY_NARROWED) for name in conflicts}
-        unaided = [name for name in self.automatic if name not in conflicts]
-        unmeasured, findings = self._what_is_measured(best, unaided, narrowing)
+        without_priors = [name for name in self.automatic if name not in conflicts]
+        unmeasured, findings = self._what_is_measured(best, without_priors, narrowing)
         caveats = (
-            *diagnosis.poor_fit(self.data, self.predict(best.x)),
+            *poor_fit(self.data, self.predict(best.x)),
             *self.start.geometry.input_caveats(self.start, self.data, by_steps=False),
             *conflicts.values(),
             *unmeasured,
@@ -239,10 +246,10 @@ class Problem:
         return {}
 
     def _what_is_measured(
-        self, best: Optimum, unaided: list[str], narrowing: dict[str, float]
+        self, best: Optimum, without_priors: list[str], narrowing: dict[str, float]
     ) -> tuple[list[str], list[str]]:
         """Caveats for what the data cannot measure, and notes on what they can."""
-        return diagnosis.unmeasured(self.data, unaided, narrowing), []
+        return unmeasured(self.data, without_priors, narrowing), []
 
 
 class Posterior(Problem):
@@ -257,14 +264,25 @@ class Posterior(Problem):
         earlier: dict[str, Any] | None = None,
     ) -> None:
         """A prior that the data set in an `earlier` fit is kept, so that its chains can resume."""
-        self.distribution = start.geometry.smooth_distribution(start, data, process)
-        unaided = [name for name, prior in priors.items() if prior is None]
-        from_the_data = self.distribution.automatic_priors(start, unaided)
+        geometry = start.geometry.require(SmoothPosterior, "A smooth distribution function")
+        self.distribution = geometry.smooth_distribution(start, data, process)
+        without_priors = [name for name, prior in priors.items() if prior is None]
+        from_the_data = self.distribution.automatic_priors(start, without_priors)
         from_the_data |= {k: prior for k, prior in (earlier or {}).items() if k in from_the_data}
         super().__init__(start, data, priors, self.distribution.observer_scales, from_the_data)
         self.initial = np.append(self.initial, self.distribution.initial)
         self.observer, self.centred_on_data = start.observer, self.distribution.centred_on_data
         self.moving = {name: at for name, at in start.potential.owners.items() if name in priors}
+
+    @classmethod
+    def around(cls, fit: Fit, options: ChainOptions) -> Self:
+        """A fit's posterior, with the parameters that are not to be sampled held where it ended."""
+        free = list(fit.settings["free"]) if options.free is None else options.free
+        names = checked_names(free, fit.model, fit.data)
+        stated = fit.stated_priors(names, options.priors)
+        held = {name: value for name, value in fit.model.parameters.items() if name not in names}
+        start, priors = fit.start.with_parameters(**held), {k: stated.get(k) for k in names}
+        return cls(start, fit.data, priors, fit.settings["weight_prior"], fit.settings["priors"])
 
     def terms(self, values: dict[str, float]) -> list[BasePotential]:
         """The potential's terms at these values of the free parameters."""
@@ -274,18 +292,19 @@ class Posterior(Problem):
         return terms
 
     def quantiles(self, best: Optimum) -> dict[str, Array]:
-        """Of the geometry's main quantities, which are taken to be linear in x."""
-        geometry = self.start.geometry
-        measure = geometry.measure(self.data, self.start.distance)
+        """The QUANTILES of the geometry's headline quantities, which are taken as linear in x."""
+        geometry, measure = self.start.geometry, None
+        if isinstance(geometry, Headline):
+            measure = geometry.measure(self.data, self.start.distance)
         if measure is None:
             return {}
 
         def measured(x: Array) -> dict[str, float]:
-            model = self.start.with_parameters(**self.parameters(x))
+            model, coefficients = self.split(x)
             potential = model.potential
-            if potential.has_self_gravity and geometry.drawn_potential:
-                moments = self.distribution.moments(model, x[len(self.priors) :])
-                potential = geometry.drawn_potential(potential, moments)
+            if potential.has_self_gravity and isinstance(geometry, RadialProfiles):
+                moments = self.distribution.moments(model, coefficients)
+                potential = geometry.with_self_gravity(potential, moments)
             return measure(potential)
 
         count = best.x.size if self.start.potential.has_self_gravity else len(self.priors)
@@ -312,7 +331,7 @@ class Posterior(Problem):
         return here, gradients
 
     def _what_is_measured(
-        self, best: Optimum, unaided: list[str], narrowing: dict[str, float]
+        self, best: Optimum, without_priors: list[str], narrowing: dict[str, float]
     ) -> tuple[list[str], list[str]]:
         """Judge by the mass where the stars are, since a term's parameters may be degenerate.
 
@@ -326,7 +345,9 @@ class Posterior(Problem):
         caveats, notes = [], self.distribution.notes(best.x[count:], widths[count:])
 
         factor = np.exp(np.linalg.norm(gradients.sum(axis=0) @ root) / masses.sum())
-        if self.data.geometry.blind_spots([k for k in unaided if k in self.moving], self.data):
+        if self.data.geometry.unmeasurable(
+            [k for k in without_priors if k in self.moving], self.data
+        ):
             explained = []  # `unmeasured` says which kind of data is missing
         elif factor > _UNMEASURED_FACTOR:
             explained = list(self.moving)
@@ -349,7 +370,7 @@ class Posterior(Problem):
                         "Such a degeneracy among parameters is normal: quote the mass."
                     )
         rest = {name: share for name, share in narrowing.items() if name not in explained}
-        return diagnosis.unmeasured(self.data, unaided, rest) + caveats, notes
+        return unmeasured(self.data, without_priors, rest) + caveats, notes
 
     def split(self, x: Array) -> tuple[Model, Array]:
         """The start with the parameters at `x`, and the coefficients of f at `x`."""
@@ -361,8 +382,6 @@ class Posterior(Problem):
 
     def moments(self, x: Array) -> dict[str, Array]:
         """What a chain keeps of each draw, if the geometry has profiles."""
-        if self.start.geometry.profiles is None:
+        if not isinstance(self.start.geometry, RadialProfiles):
             return {}
-        model = self.start.with_parameters(**self.parameters(x))
-        moments = self.distribution.moments(model, x[len(self.priors) :])
-        return moments | self.details(x)
+        return self.distribution.moments(*self.split(x)) | self.details(x)

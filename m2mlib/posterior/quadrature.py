@@ -1,10 +1,12 @@
 """The posterior with no particles: f is integrated exactly, and so is its gradient."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import minimize
 
 from ..checks import Array
-from ..model.potentials import BasePotential
+from ..model.model import BasePotential
 from ..progress import Tick
 from .problem import TABLE_STEP, Optimum, Posterior
 
@@ -26,34 +28,38 @@ class QuadraturePosterior(Posterior):
         self,
         terms: list[BasePotential],
         parts: list[Array],
-        sites: Array,
+        coordinates: Array,
         name: str,
         value: float,
         slope: float,
     ) -> Array:
-        """∂Φ/∂x at `sites` for one parameter, given each term's part of Φ there."""
-        index, own = self.moving[name]
-        stepped = terms[index]._unchecked({own: value + _PARAMETER_STEP * slope})
-        return (self.distribution.gravity(stepped, sites) - parts[index]) / _PARAMETER_STEP
+        """∂(gravity)/∂x at `coordinates` for the parameter `name`, by a finite difference.
+
+        `parts` holds each term's gravity there, and `slope` is d(value)/dx.
+        """
+        index, own_name = self.moving[name]
+        stepped = terms[index]._unchecked({own_name: value + _PARAMETER_STEP * slope})
+        return (self.distribution.gravity(stepped, coordinates) - parts[index]) / _PARAMETER_STEP
 
     def __call__(self, x: Array) -> tuple[float, Array]:
+        """ln P = -(χ² + |x|²)/2, and its gradient by x."""
         values, slopes = self.coordinates(x[: len(self.priors)])
         terms, observer = self.terms(values), self.observer | values
-        sites = self.distribution.gravity_grid(observer)
-        parts = [self.distribution.gravity(term, sites) for term in terms]
-        self.likelihood = misfit = self.distribution.likelihood(
+        grid = self.distribution.gravity_grid(observer)
+        parts = [self.distribution.gravity(term, grid) for term in terms]
+        self.likelihood = found = self.distribution.likelihood(
             terms, sum(parts[1:], parts[0]), observer, x[len(values) :], values
         )
         gradient = -x
         for k, ((name, value), slope) in enumerate(zip(values.items(), slopes, strict=True)):
             if name in self.observer:
-                gradient[k] += slope * misfit.dlnL_dobserver[name]
+                gradient[k] += slope * found.dlnL_dobserver[name]
             else:
-                own = terms[self.moving[name][0]].self_gravitating
-                dlnL_dgravity = misfit.dlnL_dself_gravity if own else misfit.dlnL_dgravity
-                gradient[k] += dlnL_dgravity @ self.change(terms, parts, sites, name, value, slope)
-        gradient[len(values) :] += misfit.dlnL_dcoefficients
-        return -(misfit.chi2 + float(x @ x)) / 2, gradient
+                is_own = terms[self.moving[name][0]].self_gravitating
+                dlnL_dgravity: Any = found.dlnL_dself_gravity if is_own else found.dlnL_dgravity
+                gradient[k] += dlnL_dgravity @ self.change(terms, parts, grid, name, value, slope)
+        gradient[len(values) :] += found.dlnL_dcoefficients
+        return -(found.chi2 + float(x @ x)) / 2, gradient
 
     def predict(self, x: Array) -> Array:
         self(x)

@@ -1,4 +1,4 @@
-"""The result of sampling, and its diagnosis."""
+"""The result of sampling, its convergence checks, and the quantities estimated from it."""
 
 import os
 import warnings
@@ -12,12 +12,11 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.geometry import QUANTILES
-from ..model.model import Model
-from ..sphere import star_results
-from . import diagnosis, storage
+from ..model.interfaces import QUANTILES, Headline
+from ..model.model import Model, RadialProfiles
+from . import storage
 from .encoding import saved_as
-from .fit import Fit
+from .fit import FROM_THE_START, Fit, closing_lines, membership_of, prior_notes
 from .report import Report
 
 _DRAWS = 0, 1  # the axes of the chains and their draws
@@ -114,13 +113,16 @@ class Chain(Report):
 
     def potentials(self) -> Iterator[Any]:
         """The potential at every draw, kept or not, one chain after another."""
-        fitted, with_stars = self.fit.model.potential, self.fit.model.geometry.drawn_potential
+        fitted, geometry = self.fit.model.potential, self.fit.model.geometry
         drawn = {name: x for name, x in self.draws.items() if name in fitted.parameters}
         for at in np.ndindex(self["chi2"].shape):
             potential = fitted.with_parameters(**{name: x[at] for name, x in drawn.items()})
-            if with_stars and self.moments:
-                potential = with_stars(potential, {key: x[at] for key, x in self.moments.items()})
+            if self.moments and isinstance(geometry, RadialProfiles):
+                potential = geometry.with_self_gravity(potential, self._moments_at(at))
             yield potential
+
+    def _moments_at(self, chain_and_draw: tuple[int, ...]) -> dict[str, Array]:
+        return {key: x[chain_and_draw] for key, x in self.moments.items()}
 
     def profiles(self, r: Any, *, population: int | str = 0) -> dict[str, Estimate]:
         """A sphere's `Model.profiles` at radii `r`, each as `estimate` would give it.
@@ -131,11 +133,13 @@ class Chain(Report):
         if isinstance(population, str):
             checks.known("population", [population], self.fit.data.population_names)
             population = self.fit.data.population_names[population]
-        fitted, shape = self.fit.model, self["chi2" if self.moments else "w"].shape[:2]
+        shape = self["chi2" if self.moments else "w"].shape[:2]
         if self.moments:
-            each = ({key: x[at] for key, x in self.moments.items()} for at in np.ndindex(shape))
-            pairs = zip(each, self.potentials(), strict=True)
-            rows = [fitted.profiles_from(*pair, r, population) for pair in pairs]
+            geometry = self.fit.model.radial_profiles
+            rows = [
+                geometry.profiles(self._moments_at(at), potential, r, population)
+                for at, potential in zip(np.ndindex(shape), self.potentials(), strict=True)
+            ]
         else:
             rows = [model.profiles(r, population=population) for model in self.models()]
         return {
@@ -165,20 +169,23 @@ class Chain(Report):
     def membership(self) -> Array:
         """As `Fit.membership`, but the mean over the draws."""
         means = {key: x.mean(axis=(0, 1)) for key, x in self.moments.items()}
-        return star_results.membership(self.fit.data, means)
+        return membership_of(self.fit.data, means)
 
     @cached_property
     def measured(self) -> dict[str, Array]:
         """The draws of what the printed form leads with, if it leads with anything."""
-        model = self.fit.model
-        measure = model.geometry.measure(self.fit.data, model.distance)
+        geometry, measure = self.fit.model.geometry, None
+        if isinstance(geometry, Headline):
+            measure = geometry.measure(self.fit.data, self.fit.model.distance)
         rows = list(map(measure, self.potentials())) if measure else []
-        return {key: np.array([row[key] for row in rows]) for key in (rows[0] if rows else ())}
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]} if rows else {}
 
     def _headline(self) -> list[str]:
-        model = self.fit.model
+        geometry = self.fit.model.geometry
+        if not (self.measured and isinstance(geometry, Headline)):
+            return []
         quantiles = {key: np.quantile(x, QUANTILES) for key, x in self.measured.items()}
-        return model.geometry.headline(self.fit.data, model.distance, quantiles, sampled=True)
+        return geometry.headline(self.fit.data, self.fit.model.distance, quantiles, sampled=True)
 
     @property
     def _independent(self) -> bool:
@@ -211,7 +218,8 @@ class Chain(Report):
         """Why this chain is too short to trust and what to do, or "" if it passes."""
         names = [name for name in self.draws if name != "chi2"] or ["chi2"]
         if self._independent:  # by construction, so chance alone would move the ESS and R-hat
-            few, apart = names * (self["chi2"].size < ENOUGH_DRAWS), []
+            few = names if self["chi2"].size < ENOUGH_DRAWS else []
+            apart = []
         else:
             few = [name for name in names if not self.ess[name] >= ENOUGH_DRAWS]
             apart = [name for name in names if self.rhat[name] > HIGHEST_RHAT]
@@ -251,7 +259,7 @@ class Chain(Report):
         return [
             f"chi2 is each draw's, against the real data, and is {which}.",
             self.fit._weights_note(),
-            *diagnosis.prior_notes(self.settings, self.narrowing),
-            *[diagnosis.FROM_THE_START] * (not self.fit.at_mode),
-            *diagnosis.closing_lines(self.fit.data, self.notes, self.caveats),
+            *prior_notes(self.settings, self.narrowing),
+            *[FROM_THE_START] * (not self.fit.at_mode),
+            *closing_lines(self.fit.data, self.notes, self.caveats),
         ]

@@ -1,107 +1,109 @@
-"""Results as JSON plus named arrays, and back. Only the classes listed here are ever built."""
+"""Results as JSON plus named arrays, and back. Only registered classes are ever built."""
 
 import hashlib
+import importlib
 import json
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .. import sphere
 from ..checks import Array
-from ..disc import constraints, potentials
-from ..disc.custom_potentials import SelfGravity, Tabulated
-from ..disc.particles import Particles
-from ..model import priors
 from ..model.constraints import BaseConstraint, Epanechnikov, TopHat
-from ..model.model import Model
+from ..model.model import Model, sum_of
 from ..model.observations import Observations
-from ..model.potentials import sum_of
+from ..model.priors import Entropy, GaussianProcess
 from ..model.provenance import Provenance, StarList
-from ..sphere.counts import StarCounts, VelocityCounts
-from ..sphere.custom_potentials import MassTable, as_table
-from ..sphere.star_velocities import StarVelocities
 
 T = TypeVar("T", bound=type)
-_POINTS = "z value error kernel covariance population"
-_SEEN = "covariance population component angular proper_motion"
-_RINGS = f"R value error kernel {_SEEN}"
 _ROUNDING = 1e-5  # after a long fit
-_TRAITS = "power", "per_star", "heliocentric", "label"
-
-# The file format: each class's name, and the arguments that rebuild it. An entry may only grow,
-# by arguments that have defaults, and then the format's version goes up.
-_FIELDS: dict[type, str] = {
-    Model: "particles potential zsun vsun distance",
-    Particles: "z vz w",
-    Observations: "constraints physical",
-    Provenance: "name columns notes warnings length_unit",
-    StarList: "membership point distance",
-    constraints.Density: _POINTS,
-    constraints.DensityV2: _POINTS,
-    constraints.MeanV2: _POINTS,
-    constraints.MeanV: _POINTS,
-    constraints.VelocityHistogram: "edges value error z_range covariance population",
-    Epanechnikov: "width",
-    TopHat: "width",
-    potentials.Harmonic: "omega",
-    potentials.Halo: "halo_density",
-    potentials.Sheet: "surface_density scale_height",
-    potentials.Slab: "slab_density slab_height",
-    potentials.Sum: "addends",
-    Tabulated: "heights forces values",
-    SelfGravity: "mass_scale",
-    priors.Entropy: "mu reference",
-    priors.GaussianProcess: "amplitude length terms",
-    sphere.Particles: "position velocity w",
-    sphere.SurfaceDensity: f"{_RINGS} fit_background",
-    sphere.MeanV2: _RINGS,
-    sphere.MeanV4: _RINGS,
-    StarCounts: _RINGS,
-    VelocityCounts: f"{_RINGS} v_min v_max velocity_errors",
-    StarVelocities: "R value error population component weight log_odds rough",
-    sphere.VelocityHistogram: f"edges value error R_range {_SEEN}",
-    sphere.NFW: "scale_density scale_radius inner_slope",
-    sphere.Plummer: "stellar_mass plummer_radius",
-    sphere.PointMass: "point_mass",
-    sphere.SelfGravity: "total_mass",
-    sphere.potentials.Sum: "addends",
-    MassTable: "radii masses values is_dark",
-}
-# What an older file means by leaving out an argument, where that is not the argument's default.
-_FORMERLY: dict[type, dict[str, Any]] = {sphere.SurfaceDensity: {"fit_background": False}}
 # A constraint's attributes that only describe it. They are saved, but never compared.
 _LABELS = "population_name", "provenance", "star_list"
 
 
-def _name(kind: type) -> str:
-    return "sphere." * (getattr(kind, "geometry", None) == "sphere") + kind.__name__
+class _Entry(NamedTuple):
+    """How the file format holds one class."""
+
+    kind: type
+    name: str
+    fields: list[str]
+    formerly: dict[str, Any]
+    traits: tuple[str, ...]
 
 
-_CLASSES = {_name(kind): kind for kind in _FIELDS}
+_BY_CLASS: dict[type, _Entry] = {}
+_BY_NAME: dict[str, _Entry] = {}
+
+
+def register(
+    kind: type,
+    fields: str,
+    *,
+    package: str = "",
+    formerly: dict[str, Any] | None = None,
+    traits: tuple[str, ...] = (),
+) -> None:
+    """Add a class to the file format.
+
+    Parameters
+    ----------
+    fields : str
+        The arguments that rebuild it. They may only be added to, by arguments that have defaults,
+        and then the format's version goes up.
+    package : str
+        The library's subpackage that registers it, unless `import m2mlib` does so itself.
+    formerly : dict
+        What an older file means by leaving out an argument, if that is not the argument's default.
+    traits : tuple of str
+        The class attributes that define a user's subclass of a constraint, which is then saved too.
+    """
+    name = f"{package}.{kind.__name__}" if package else kind.__name__
+    _BY_CLASS[kind] = _BY_NAME[name] = _Entry(kind, name, fields.split(), formerly or {}, traits)
 
 
 def saved_as(fields: str) -> Callable[[T], T]:
-    """Add a result's class to the file format, with the arguments that rebuild it."""
+    """`register`, as a decorator."""
 
     def add(kind: T) -> T:
-        _FIELDS[kind], _CLASSES[kind.__name__] = fields, kind
+        register(kind, fields)
         return kind
 
     return add
 
 
+register(Model, "particles potential zsun vsun distance")
+register(Observations, "constraints physical")
+register(Provenance, "name columns notes warnings length_unit")
+register(StarList, "membership point distance")
+register(Epanechnikov, "width")
+register(TopHat, "width")
+register(Entropy, "mu reference")
+register(GaussianProcess, "amplitude length terms")
+
+
+def _entry_named(name: str) -> _Entry:
+    package, _, _ = name.rpartition(".")
+    if name not in _BY_NAME and package.isalpha():
+        importlib.import_module(f"..{package}", __package__)  # which registers its classes
+    return _BY_NAME[name]
+
+
+def _entry_of(value: Any) -> _Entry | None:
+    """The entry of a value's class, or of the base that a user's simple subclass is saved by."""
+    if type(value) in _BY_CLASS:
+        return _BY_CLASS[type(value)]
+    bases = (each for each in _BY_CLASS.values() if each.traits and isinstance(value, each.kind))
+    base = next(bases, None)
+    return base if base and np.isinf(value.velocity_bins).all() else None
+
+
 def _without_code(model: Model) -> Model:
-    """Replace each term of the potential that a file cannot name by a table of its force."""
-
-    def table(term: Any) -> Any:
-        if term.geometry == "sphere":
-            return as_table(term)
-        heights = np.abs(model.particles.z).max() * np.sinh(np.linspace(0, 7, 1000)) / 100
-        return Tabulated(heights, term.force(heights), term.parameters)
-
-    terms = [term if type(term) in _FIELDS else table(term) for term in model.potential.terms]
+    """Replace each term of the potential that a file cannot name by a table."""
+    terms = [
+        term if type(term) in _BY_CLASS else model.geometry.as_table(term, model)
+        for term in model.potential.terms
+    ]
     return replace(model, potential=sum_of(terms))
 
 
@@ -136,28 +138,29 @@ def encode(
     if hasattr(value, "dist"):
         if type(_distribution(value.dist.name)) is type(value.dist):
             return {"prior": value.dist.name, **parts([("args", value.args), ("kwds", value.kwds)])}
-    elif isinstance(value, constraints.Constraint) or type(value) in _FIELDS:
+    elif entry := _entry_of(value):
         value = _without_code(value) if isinstance(value, Model) else value
-        fields = {key: getattr(value, key) for key in _FIELDS.get(type(value), _POINTS).split()}
+        fields = {key: getattr(value, key) for key in entry.fields}
         if fields.get("covariance") is not None:
             fields["error"] = None
-        described = {"class": _name(type(value)), "fields": parts(fields.items())}
+        described: dict[str, Any] = {"class": entry.name, "fields": parts(fields.items())}
         if labels and isinstance(value, BaseConstraint):
             described["labels"] = parts((key, getattr(value, key)) for key in _LABELS)
-        if type(value) in _FIELDS:
-            return described
-        if np.isinf(value.velocity_bins).all():
-            return described | {"traits": {key: getattr(value, key) for key in _TRAITS}}
+        if entry.traits:
+            described["class"] = type(value).__name__
+            described["traits"] = {key: getattr(value, key) for key in entry.traits}
+        return described
     raise ValueError(f"A {type(value).__name__} cannot be saved. Use one of m2mlib's own classes.")
 
 
-def _observable(name: str, traits: dict[str, Any], fields: dict[str, Any]) -> Any:
+def _of_a_subclass(name: str, traits: dict[str, Any], fields: dict[str, Any]) -> Any:
     """A constraint of a user's class, which is made anew here and in any process it is sent to."""
+    (base,) = (entry for entry in _BY_CLASS.values() if set(entry.traits) == set(traits) != set())
 
     def reduce(self: Any) -> Any:
-        return _observable, (name, traits, fields), vars(self)
+        return _of_a_subclass, (name, traits, fields), vars(self)
 
-    return type(name, (constraints.Constraint,), traits | {"__reduce__": reduce})(**fields)
+    return type(name, (base.kind,), traits | {"__reduce__": reduce})(**fields)
 
 
 def decode(node: Any, arrays: dict[str, Array]) -> Any:
@@ -175,10 +178,10 @@ def decode(node: Any, arrays: dict[str, Array]) -> Any:
         return family(*decode(node["args"], arrays), **decode(node["kwds"], arrays))
     fields = decode({"dict": node["fields"]}, arrays)
     if "traits" in node:
-        value = _observable(node["class"], {key: node["traits"][key] for key in _TRAITS}, fields)
+        value = _of_a_subclass(node["class"], node["traits"], fields)
     else:
-        kind = _CLASSES[node["class"]]
-        value = kind(**_FORMERLY.get(kind, {}) | fields)
+        entry = _entry_named(node["class"])
+        value = entry.kind(**entry.formerly | fields)
     if "labels" in node:
         value = value.labelled(**{key: decode(node["labels"][key], arrays) for key in _LABELS})
     return value
@@ -186,7 +189,7 @@ def decode(node: Any, arrays: dict[str, Array]) -> Any:
 
 def as_formerly(data: Observations) -> list[BaseConstraint]:
     """The constraints, as a file of an earlier format would have given them."""
-    return [c.labelled(**_FORMERLY.get(type(c), {})) for c in data]
+    return [c.labelled(**entry.formerly) if (entry := _entry_of(c)) else c for c in data]
 
 
 def _skeleton(value: Any) -> tuple[Any, list[Array]]:

@@ -4,8 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from ..model.model import Model
-from ..model.potentials import BasePotential, FixedTable
+from ..model.custom_potentials import FixedTable
+from ..model.model import BasePotential, Model
 from . import storage
 from .chain import Chain
 from .fit import Fit
@@ -21,16 +21,18 @@ def load(path: str | os.PathLike[str], *, potential: BasePotential | None = None
     if potential is None:
         return result
     if isinstance(result, Chain):
-        return replace(result, fit=revived(result.fit, potential))
-    return revived(result, potential)
+        return replace(result, fit=with_potential_code(result.fit, potential))
+    return with_potential_code(result, potential)
 
 
-def revived(fit: Fit, potential: BasePotential) -> Fit:
+def with_potential_code(fit: Fit, potential: BasePotential) -> Fit:
     """A loaded `fit`, with the `potential` that it was saved with in place of any tables."""
-    return replace(fit, model=_revived(fit.model, potential), start=_revived(fit.start, potential))
+    return replace(
+        fit, model=_with_code(fit.model, potential), start=_with_code(fit.start, potential)
+    )
 
 
-def _revived(model: Model, potential: Any) -> Model:
+def _with_code(model: Model, potential: Any) -> Model:
     saved = model.potential
     if list(potential.parameters) == list(saved.parameters) and len(potential.terms) == len(
         saved.terms

@@ -6,6 +6,7 @@ points are those of a disc: `Model.guess`, `fit`, `sample`, `evolve` and `schwar
 
 from typing import Any
 
+from ..model.registry import READERS
 from . import geometry  # noqa: F401 (importing a geometry registers it)
 from .constraints import MeanV2, MeanV4, SurfaceDensity, VelocityHistogram, dispersion
 from .custom_potentials import CustomDensity, CustomMass, GalpyPotential, SelfGravity
@@ -34,8 +35,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "from_stars":  # it reads catalogues, and so loads astropy
-        from ..catalogues.members import from_stars
-
-        return from_stars
+    if name == "from_stars":  # it reads tables, which belong to a later layer and load astropy
+        return READERS[name]()
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

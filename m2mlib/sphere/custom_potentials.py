@@ -9,8 +9,14 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from .. import checks
 from ..checks import Array
-from ..model.galpy_scales import ScaledGalpy, galpy_scales, galpy_terms
-from ..model.potentials import FixedTable, FromFunction, sum_of
+from ..model.custom_potentials import (
+    FixedTable,
+    FromFunction,
+    ScaledGalpy,
+    galpy_scales,
+    galpy_terms,
+)
+from ..model.model import sum_of
 from ..model.units import G
 from .potentials import LOG_RADII, PC3, Potential
 

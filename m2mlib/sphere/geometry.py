@@ -1,171 +1,286 @@
-"""The sphere's side of the seam: orbits in three dimensions, seen from afar. See `Geometry`."""
+"""The sphere as a `Geometry`: orbits in three dimensions, seen from afar.
 
+`model/interfaces.py` explains each method.
+"""
+
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .. import checks
-from ..compiled import sky
-from ..compiled.cells import BEND
-from ..model.geometry import Channel, Geometry
-from ..model.model import Model
+from ..checks import Array
+from ..model.interfaces import (
+    Channel,
+    ForceOfChange,
+    Headline,
+    Measure,
+    ParticleArrays,
+    SmoothPosterior,
+    StarLists,
+    advance,
+    ramp,
+)
+from ..model.model import MAX_PARTICLES, Geometry, Model, RadialProfiles
 from ..model.observations import Observations
-from ..model.particles import MAX_PARTICLES
 from ..model.priors import GaussianProcess
 from ..model.units import ARCMIN, KM_S, G
-from . import field, profiles, scales, summary
-from .constraints import COMPONENTS, Constraint, SurfaceDensity
-from .custom_potentials import with_stars
+from ..numerics.kernel_sums import Cells
+from ..results.encoding import register
+from . import deposit, profiles, scales, star_results, summary
+from .constraints import COMPONENTS, Constraint, MeanV2, MeanV4, SurfaceDensity, VelocityHistogram
+from .counts import StarCounts, VelocityCounts
+from .custom_potentials import MassTable, SelfGravity, as_table, with_stars
 from .distribution import SphericalDistribution
+from .field import pack_field
+from .motion import CentralField, advance_centrally
 from .particles import Particles
-from .potentials import Plummer
+from .potentials import NFW, Plummer, PointMass, Potential, Sum
+from .star_velocities import StarVelocities
 
 PARTICLES = 20_000
 _STEP_NANOSECONDS = 10
-_STEPS_BETWEEN_GRAVITY = 4  # of about 100 in a period
+_SAME_DISPERSION = 0.15  # counts in bins and single stars give one within this share of the other
 
 
-def _guess(
-    data: Observations, potential: Any, n: int | None, rng: checks.Seed, distance: Any
-) -> Model:
-    """Nearly isotropic Plummer spheres of the data's sizes. With no potential, in their own."""
-    count = PARTICLES if n is None else checks.count("n", n, most=MAX_PARTICLES)
-    distance = scales.distance_for(data, distance)
-    radius = scales.half_light_radius(data, distance)
-    if potential is None:
-        virial_mass = 32 / np.pi * radius * scales.central_dispersion(data, distance) ** 2 / G
-        potential = Plummer(virial_mass, radius)
-    # One particle on a circular orbit stands in, to give the distribution its scales.
-    place, w = [[radius], [0], [0]], np.ones((data.populations, 1))
-    resting = Model(Particles(place, np.zeros((3, 1)), w), potential, distance=distance)
-    speed = resting.snapshot_potential.circular_speed(radius)
-    lone = replace(resting, particles=Particles(place, [[0], [speed], [0]], w))
-    smooth = SphericalDistribution(lone, data, GaussianProcess())
-    coefficients = np.concatenate([shapes.isotropic() for shapes in smooth.shapes])
-    return smooth.realise(
-        lone, coefficients, count=count, phase=np.random.default_rng(rng).uniform()
-    )
+class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline, StarLists):
+    """A star cluster or a dwarf galaxy."""
 
+    name = "sphere"
+    particles = Particles
+    observer: ClassVar = {"distance": checks.LENGTH}
+    observer_floor = 0.0
+    always_individual = True
+    steps_between_gravity = 4  # of about 100 in a period
+    sliding = "distance"
+    kernels_stretch = True
+    fast_channels = deposit.FAST_CHANNELS
 
-def _period(model: Model, multiple: float) -> float:
-    """That of the circular orbit that holds half of the weight. Faster ones divide their steps."""
-    radius, w = model.particles.radius, model.particles.rows.sum(axis=0)
-    half = np.quantile(radius, 0.5, weights=w, method="inverted_cdf")
-    return float(2 * np.pi * half / model.snapshot_potential.circular_speed(half))
+    # Geometry
 
-
-def _check_free(names: list[str], data: Observations) -> None:
-    scales.check_together(data)
-    if "distance" in names and not any(c.angular or c.proper_motion for c in data):
-        raise ValueError("Only angles and proper motions depend on the distance. Fix it.")
-    if "distance" in names and any(c.proper_motion and not c.power for c in data):
-        raise ValueError("With a histogram of proper motions the distance must be fixed.")
-
-
-def _blind_spots(names: list[str], data: Observations) -> dict[str, str]:
-    reasons, of_potential = {}, [name for name in names if name != "distance"]
-    moving = {c.proper_motion for c in data if c.per_star}
-    if moving != {True, False}:
-        reasons["distance"] = "it needs both proper motions and velocities along the line of sight"
-    if data.per_star.all() or not moving:
-        reasons |= dict.fromkeys(
-            of_potential, "weighing needs both a surface density and velocities"
+    def guess(
+        self, data: Observations, potential: Any, n: int | None, rng: checks.Seed, distance: Any
+    ) -> Model:
+        """Nearly isotropic Plummer spheres of the data's sizes. With no potential, in their own."""
+        count = PARTICLES if n is None else checks.count("n", n, most=MAX_PARTICLES)
+        distance = scales.distance_for(data, distance)
+        radius = scales.half_light_radius(data, distance)
+        if potential is None:
+            virial_mass = 32 / np.pi * radius * scales.central_dispersion(data, distance) ** 2 / G
+            potential = Plummer(virial_mass, radius)
+        # One particle on a circular orbit stands in, to give the distribution its scales.
+        place, w = [[radius], [0], [0]], np.ones((data.populations, 1))
+        resting = Model(Particles(place, np.zeros((3, 1)), w), potential, distance=distance)
+        speed = resting.snapshot_potential.circular_speed(radius)
+        lone = replace(resting, particles=Particles(place, [[0], [speed], [0]], w))
+        smooth = SphericalDistribution(lone, data, GaussianProcess())
+        coefficients = np.concatenate([shapes.isotropic() for shapes in smooth.shapes])
+        return smooth.realise(
+            lone, coefficients, count=count, phase=np.random.default_rng(rng).uniform()
         )
-    return {name: reason for name, reason in reasons.items() if name in names}
 
+    def period(self, model: Model, multiple: float) -> float:
+        """The period of the circular orbit that encloses half of the weight, for any `multiple`.
 
-def _input_caveats(model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-    caveats = []
-    radius = scales.half_light_radius(data, model.distance)
-    dispersion = max(scales.typical_dispersions(data, model.distance, quantile=0.9), default=0.0)
-    if scales.too_diffuse(radius, dispersion):
-        caveats.append(
-            f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of only "
-            f"{dispersion:.2g} km/s, which is more diffuse than any known cluster or dwarf. Check "
-            "the unit of the radii and of the distance: a plain number is taken as kpc."
+        Faster orbits subdivide their own steps.
+        """
+        radius, w = model.particles.radius, model.particles.rows.sum(axis=0)
+        half = np.quantile(radius, 0.5, weights=w, method="inverted_cdf")
+        return float(2 * np.pi * half / model.snapshot_potential.circular_speed(half))
+
+    def check_free(self, names: list[str], data: Observations) -> None:
+        scales.check_together(data)
+        if "distance" in names and not any(c.angular or c.proper_motion for c in data):
+            raise ValueError("Only angles and proper motions depend on the distance. Fix it.")
+        if "distance" in names and any(c.proper_motion and not c.power for c in data):
+            raise ValueError("With a histogram of proper motions the distance must be fixed.")
+
+    def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
+        reasons, of_potential = {}, [name for name in names if name != "distance"]
+        moving = {c.proper_motion for c in data if c.per_star}
+        if moving != {True, False}:
+            reasons["distance"] = (
+                "it needs both proper motions and velocities along the line of sight"
+            )
+        if data.per_star.all() or not moving:
+            reasons |= dict.fromkeys(
+                of_potential, "weighing needs both a surface density and velocities"
+            )
+        return {name: reason for name, reason in reasons.items() if name in names}
+
+    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
+        caveats = []
+        radius = scales.half_light_radius(data, model.distance)
+        dispersion = max(
+            scales.typical_dispersions(data, model.distance, quantile=0.9), default=0.0
         )
-    lit: set[int] = set()
-    moving: set[int] = set()
-    for c in data:
-        (moving if c.per_star else lit).update(np.flatnonzero(c.mix(data.populations)).tolist())
-    if lit - moving and moving - lit:
-        caveats.append(
-            f"Population {min(lit - moving)} has a density but no velocities, and population "
-            f"{min(moving - lit)} has velocities but no density. Number or name the populations "
-            "alike in all the data."
+        if scales.too_diffuse(radius, dispersion):
+            caveats.append(
+                f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of only "
+                f"{dispersion:.2g} km/s, which is more diffuse than any known cluster or dwarf. "
+                "Check the unit of the radii and of the distance: a plain number is taken as kpc."
+            )
+        lit: set[int] = set()
+        moving: set[int] = set()
+        for c in data:
+            (moving if c.per_star else lit).update(np.flatnonzero(c.mix(data.populations)).tolist())
+        if lit - moving and moving - lit:
+            caveats.append(
+                f"Population {min(lit - moving)} has a density but no velocities, and population "
+                f"{min(moving - lit)} has velocities but no density. Number or name the "
+                "populations alike in all the data."
+            )
+        profiles = [c for c in data if isinstance(c, SurfaceDensity) and c.fit_background]
+        if by_steps and any(map(scales.evident_background, profiles)):
+            caveats.append(
+                "The density profile flattens out into a background, which a fit by steps counts "
+                "as stars of the system. Subtract the background, or use the default fit, which "
+                "fits it."
+            )
+        return caveats
+
+    def as_table(self, term: Any, model: Model) -> MassTable:
+        return as_table(term)
+
+    # OrbitIntegration
+
+    def field(
+        self, model: Model, step_ratio: Array, *, toward: Mapping[str, float], symmetrised: bool
+    ) -> CentralField:
+        return pack_field(model, step_ratio, toward=toward, symmetrised=symmetrised)
+
+    def is_tabulated(self, model: Model) -> bool:
+        return True
+
+    def step_cost(self, model: Model) -> float:
+        return _STEP_NANOSECONDS
+
+    # ForceOfChange
+
+    def channels(self, constraint: Constraint) -> list[Channel]:
+        kind = deposit.LOS + COMPONENTS.index(constraint.component) if constraint.per_star else 0.0
+        bins = zip(*constraint.velocity_bins, strict=True)
+        return [(constraint.power, low, high, kind) for low, high in bins]
+
+    def workspace(self, data: Observations, particles: int, cells: Cells) -> deposit.Views:
+        angle_unit = ARCMIN if data[0].angular else 0.0
+        motion_unit = KM_S if any(c.proper_motion for c in data) else 0.0
+        return deposit.make_views(angle_unit, motion_unit, particles, cells)
+
+    def reached(self, model: Model, constraint: Constraint) -> Any:
+        members = constraint.mix(len(model.particles.rows)) @ model.particles.rows > 0
+        farthest = model.particles.radius[members].max(initial=0.0)
+        return (constraint.R - constraint.kernel.reach) * constraint.scales(model.distance)[
+            0
+        ] < farthest
+
+    def observer_scales(self, model: Model, *, weighted: bool) -> dict[str, float]:
+        return {"distance": model.distance}
+
+    def kernel_slide(self, model: Model, data: Observations) -> float:
+        return model.distance * min(np.min(c.kernel.reach / c.R) for c in data)
+
+    def slide_limit(self, model: Model, data: Observations) -> float:
+        return 10 * model.distance
+
+    # SmoothPosterior and RadialProfiles
+
+    def smooth_distribution(
+        self, start: Model, data: Observations, process: GaussianProcess
+    ) -> SphericalDistribution:
+        return SphericalDistribution(start, data, process)
+
+    def moments(self, model: Model) -> dict[str, Array]:
+        return profiles.of_particles(model)
+
+    def profiles(
+        self, moments: Mapping[str, Array], potential: Potential, r: Any, population: int
+    ) -> dict[str, Array]:
+        of_mass = {"density": potential.density(r), "mass": potential.mass_within(r)}
+        return profiles.at(moments, r, population) | of_mass
+
+    def with_self_gravity(self, potential: Potential, moments: Mapping[str, Array]) -> Potential:
+        return with_stars(potential, moments)
+
+    # Headline and StarLists
+
+    def measure(self, data: Observations, distance: float) -> Measure | None:
+        return summary.measure(data, distance)
+
+    def headline(
+        self, data: Observations, distance: float, quantiles: Mapping[str, Array], *, sampled: bool
+    ) -> list[str]:
+        return summary.headline(data, distance, quantiles, sampled=sampled)
+
+    def star_residuals(self, constraint: Any, details: Mapping[str, Array], index: int) -> Array:
+        return star_results.residuals(constraint, details, index)
+
+    def are_same_stars(self, old: Observations, new: Observations) -> bool:
+        """Release 1.1 counted every list of stars in rings, the last of which ended at a star."""
+        counts = [c for c in old if c.per_star and c.counted]
+        stars = [c for c in new if c.per_star and (c.counted or c.individual)]
+        if not (counts and stars):
+            return False
+        (old_total, old_radius), (new_total, new_radius) = _extent(counts), _extent(stars)
+        old_sigma, new_sigma = (scales.central_dispersion(x, distance=0.0) for x in (old, new))
+        return bool(
+            np.isclose(old_total, new_total, rtol=0.01)
+            and np.isclose(old_radius, new_radius, rtol=1e-6)
+            and np.isclose(old_sigma, new_sigma, rtol=_SAME_DISPERSION)
         )
-    profiles = [c for c in data if isinstance(c, SurfaceDensity) and c.fit_background]
-    if by_steps and any(map(scales.evident_background, profiles)):
-        caveats.append(
-            "The density profile flattens out into a background, which a fit by steps counts as "
-            "stars of the system. Subtract the background, or use the default fit, which fits it."
-        )
-    return caveats
 
 
-def _channels(c: Constraint) -> list[Channel]:
-    row = sky.LOS + COMPONENTS.index(c.component)
-    return [
-        (c.power, low, high, row if c.per_star else 0.0)
-        for low, high in zip(*c.velocity_bins, strict=True)
-    ]
+def _extent(constraints: list[Any]) -> tuple[float, float]:
+    """How many velocities these constraints hold, and the radius of the farthest."""
+    total = sum(np.sum(c.value if c.counted else c.weight) for c in constraints)
+    return total, max(np.max(c.R + c.kernel.reach * c.counted) for c in constraints)
 
 
-def _reached(model: Model, c: Constraint) -> Any:
-    members = c.mix(len(model.particles.rows)) @ model.particles.rows > 0
-    farthest = model.particles.radius[members].max(initial=0.0)
-    return (c.R - c.kernel.reach) * c.scales(model.distance)[0] < farthest
+SPHERE = Sphere()
 
-
-def _view(data: Observations, particles: int, edges: Any, kernels: Any) -> sky.View:
-    moving, curved = any(c.proper_motion for c in data), kernels[:, BEND].any()
-    return sky.view_of(ARCMIN * data[0].angular, KM_S * moving, particles, edges.size - 1, curved)
-
-
-def _refuse(what: str) -> Any:
-    def refuse(*arguments: Any) -> NoReturn:
-        raise ValueError(f"{what} is for a disc only. For a sphere, leave it out.")
-
-    return refuse
-
-
-SPHERE = Geometry(
-    name="sphere",
-    taken_names=frozenset(["distance", *Particles.fields]),
-    field=field.pack_field,
-    is_tabulated=lambda potential: True,
-    step_cost=lambda model, field: _STEP_NANOSECONDS,
-    period=_period,
-    shares_one_period=lambda model: False,
-    always_individual=True,
-    steps_between_gravity=_STEPS_BETWEEN_GRAVITY,
-    observer={"distance": checks.LENGTH},
-    observer_floor=0.0,
-    sliding="distance",
-    slide_limit=lambda model, data: 10 * model.distance,
-    kernel_slide=lambda model, data: (
-        model.distance * min(np.min(c.kernel.reach / c.R) for c in data)
-    ),
-    observer_scales=lambda model, weighted: {"distance": model.distance},
-    check_free=_check_free,
-    blind_spots=_blind_spots,
-    input_caveats=_input_caveats,
-    fast_channels=sky.FAST_CHANNELS,
-    channels=_channels,
-    stretching=True,
-    room=_view,
-    reached=_reached,
-    averaged_kernels=_refuse("schwarzschild.kernels"),
-    volumes=None,
-    log_weight_basis=_refuse("A GaussianProcess in a fit by steps"),
-    smooth_distribution=SphericalDistribution,
-    orbit_library=_refuse("weight_prior=None in schwarzschild.fit"),
-    measure=summary.measure,
-    headline=summary.headline,
-    moments=profiles.of_particles,
-    profiles=profiles.at,
-    drawn_potential=with_stars,
-    guess=_guess,
-    isothermal=_refuse("baselines.isothermal"),
+_OPTIONS = "covariance population component angular proper_motion"
+_RINGS = f"R value error kernel {_OPTIONS}"
+_SAVED: dict[type, str] = {
+    Particles: "position velocity w",
+    MeanV2: _RINGS,
+    MeanV4: _RINGS,
+    StarCounts: _RINGS,
+    VelocityCounts: f"{_RINGS} v_min v_max velocity_errors",
+    StarVelocities: "R value error population component weight log_odds rough",
+    VelocityHistogram: f"edges value error R_range {_OPTIONS}",
+    NFW: "scale_density scale_radius inner_slope",
+    Plummer: "stellar_mass plummer_radius",
+    PointMass: "point_mass",
+    SelfGravity: "total_mass",
+    Sum: "addends",
+    MassTable: "radii masses values is_dark",
+}
+for _kind, _fields in _SAVED.items():
+    register(_kind, _fields, package="sphere")
+register(
+    SurfaceDensity, f"{_RINGS} fit_background", package="sphere", formerly={"fit_background": False}
 )
+
+
+@advance.register(CentralField)
+def _advance(
+    field: CentralField, theta: Array, particles: ParticleArrays, dt: float, steps: int
+) -> None:
+    span = particles.first, particles.last
+    advance_centrally(field, theta, particles.position, particles.velocity, span, dt, steps)
+
+
+@ramp.register(CentralField)
+def _ramp(
+    field: CentralField,
+    theta: Array,
+    particles: ParticleArrays,
+    dt: float,
+    steps: int,
+    change: Array,
+) -> None:
+    for _ in range(steps):
+        for k in range(theta.size):
+            theta[k] += change[k]
+        advance(field, theta, particles, dt, np.int64(1))

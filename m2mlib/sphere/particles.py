@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.particles import BaseParticles
+from ..model.model import BaseParticles
 from .orbits import Orbits
 from .potentials import Potential
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..model.model import Model
-from ..model.particles import MAX_PARTICLES
+from ..model.model import MAX_PARTICLES, Model
 from . import quasi_random
 from .orbits import Orbits
 

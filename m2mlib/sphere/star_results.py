@@ -5,26 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..checks import Array
-from ..model.observations import Observations
 from .star_likelihood import ring_radii
 from .star_velocities import StarVelocities
-
-
-def membership(data: Observations, details: Mapping[str, Array]) -> Array:
-    """The probability of each row of the lists of stars that the data came from."""
-    lists = []
-    for k, c in enumerate(data):
-        if c.star_list and c.star_list.point.size:
-            probability, point = c.star_list.membership.copy(), c.star_list.point.astype(int)
-            if c.individual:
-                probability[point >= 0] = details[f"membership_{k}"][point[point >= 0]]
-            lists.append(probability)
-    if not lists:
-        raise ValueError(
-            "These data hold no list of stars, so they have no membership. "
-            "Make them with sphere.from_stars."
-        )
-    return np.concatenate(lists)
 
 
 def dispersion_at(c: StarVelocities, at_rings: Array, R: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 import m2mlib as m2m
 from m2mlib import catalogues
 from m2mlib.catalogues import mixture as gaussians
-from m2mlib.compiled.deconvolution import SCRATCH, step
+from m2mlib.catalogues._xd import SCRATCH, step
 
 UPPER = np.triu_indices(3)
 AMPLITUDES = np.array([0.7, 0.3])

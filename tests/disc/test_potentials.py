@@ -11,7 +11,7 @@ from galpy.util import conversion
 
 import m2mlib as m2m
 from m2mlib.disc import orbits
-from m2mlib.fitting.swarm import adiabatically_evolved
+from m2mlib.paper.orbits import adiabatically_evolved
 
 RO, VO = 8.0, 220.0
 Z = np.array([-2.0, -0.3, -0.01, 0.05, 0.4, 1.5])

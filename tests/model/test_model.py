@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import m2mlib as m2m
-from m2mlib.fitting.swarm import adiabatically_evolved
+from m2mlib.paper.orbits import adiabatically_evolved
 
 K = {"kernel": m2m.Epanechnikov(0.1)}
 HARMONIC = m2m.Harmonic(1.3)

@@ -8,12 +8,10 @@ import pytest
 
 import m2mlib as m2m
 from m2mlib import sphere
-from m2mlib.fitting import threads
-from m2mlib.fitting.engine import Optimiser
-from m2mlib.fitting.settings import Settings
+from m2mlib.paper.optimiser import Optimiser, Settings
 
 from .. import reference
-from ..compiled.test_loop import slope
+from ..paper.test_loop import slope
 from . import known
 
 
@@ -52,13 +50,13 @@ def test_analytic_forces_match_finite_differences():
             sphere.MeanV4(R, [0.1] * 3, 0.02, component="tangential", proper_motion=True, **smooth),
         ]
     )
-    engine = Optimiser(model, data, Settings(dt=1e-15, eps=1e-15, free={"distance": 1e-15}))
-    assert engine.run(1).chi2 == pytest.approx(data.chi2(model.predict(data)), rel=1e-9)
+    optimiser = Optimiser(model, data, Settings(dt=1e-15, eps=1e-15, free={"distance": 1e-15}))
+    assert optimiser.run(1).chi2 == pytest.approx(data.chi2(model.predict(data)), rel=1e-9)
     direction = rng.normal(size=(2, 500)) * particles.w
     wanted = slope(data, lambda h: model.with_weights(particles.w + h * direction), 1e-5)
-    assert np.sum(engine.state.gradient * direction) == pytest.approx(wanted, rel=1e-6)
+    assert np.sum(optimiser.weight_updates.dF_dw * direction) == pytest.approx(wanted, rel=1e-6)
     wanted = slope(data, lambda h: replace(model, distance=2 + h), 1e-7)
-    assert engine.steering.forces[0] == pytest.approx(wanted, rel=1e-5)
+    assert optimiser.parameter_updates.dF_dtheta[0] == pytest.approx(wanted, rel=1e-5)
 
 
 def test_a_snapshot_gives_the_closed_forms_and_its_histogram():
@@ -85,10 +83,15 @@ def test_any_number_of_cores_gives_the_same_fit(geometry, monkeypatch, mock):
     )
     ends = []
     for cores in 1, 2, 3:
-        monkeypatch.setattr(threads, "cores", lambda cores=cores: cores)
-        engine = Optimiser(model, data, settings, all_cores=True)
-        assert len(engine.blocks) == (cores if threads.CAN_WAIT else 1)
-        engine.run(8)
-        ends.append(np.concatenate([engine.w[0], engine.position.ravel(), engine.theta]))
+        monkeypatch.setattr("m2mlib.paper.orbits.cores", lambda cores=cores: cores)
+        optimiser = Optimiser(model, data, settings, all_cores=True)
+        assert optimiser.threads == cores
+        means = optimiser.run(8)
+        optimiser.ramp(*next(iter(model.potential.parameters.items())), 3, settings.dt)
+        optimiser.run(4)
+        history = optimiser.history()
+        assert history["weights"].all()
+        arrays = optimiser.w, optimiser.position, optimiser.theta, *means, *history.values()
+        ends.append(np.concatenate([np.ravel(array) for array in arrays]))
     assert all(np.array_equal(end, ends[0]) for end in ends[1:])
-    assert all(engine.parameters[name] != model.parameters[name] for name in free)
+    assert all(optimiser.parameters[name] != model.parameters[name] for name in free)

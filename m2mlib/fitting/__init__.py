@@ -1,1 +1,0 @@
-"""Made-to-measure fitting. Start reading at `fitter.fit`."""

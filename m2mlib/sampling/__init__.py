@@ -1,1 +1,0 @@
-"""Drawing from the posterior around a fit. Start reading at `sampler.sample`."""
