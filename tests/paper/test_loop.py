@@ -60,7 +60,7 @@ def test_the_loop_matches_numpy(seed, offset, on_edges, move_sun, move_potential
     assert w != pytest.approx(model.particles.w, rel=1e-3)
 
 
-@pytest.mark.parametrize("heights", [5, 21])
+@pytest.mark.parametrize("heights", [11, 21])
 def test_the_uniform_grid_for_even_heights_matches_numpy(heights):
     rng, z = np.random.default_rng(heights), np.linspace(-1, 1, heights)
     particles = m2m.Particles(*rng.normal(size=(2, 4001)), rng.uniform(size=4001) / 2000)
