@@ -1,5 +1,6 @@
 """Profiles on the sky, and how a sphere of particles would be measured the same way."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -17,15 +18,13 @@ PER_AREA: Units = "kpc-2", "Msun kpc-2", "arcmin-2", "Lsun kpc-2", ""
 _WIDEST_DEFAULT = 0.1  # of its radius: across a wider ring, a steep profile is not straight
 
 
-def views(position: Array, velocity: Array) -> list[tuple[Array, dict[str, Array]]]:
-    """The projected radius and the three velocities of particles, seen along each axis in turn."""
-    seen = []
+def _views(position: Array, velocity: Array) -> Iterator[tuple[Array, dict[str, Array]]]:
+    """The particles' projected radii and `COMPONENTS` of velocity, seen along each axis in turn."""
     for axis in range(3):
-        (_, x, y), (along, vx, vy) = np.roll(position, -axis, 0), np.roll(velocity, -axis, 0)
-        radius = np.sqrt(x**2 + y**2 + 1e-200)
-        speeds = along, (x * vx + y * vy) / radius, (x * vy - y * vx) / radius
-        seen.append((radius, dict(zip(COMPONENTS, speeds, strict=True))))
-    return seen
+        _, x, y = np.roll(position, -axis, 0)
+        los, vx, vy = np.roll(velocity, -axis, 0)
+        R = np.sqrt(x**2 + y**2 + 1e-200)
+        yield R, {"los": los, "radial": (x * vx + y * vy) / R, "tangential": (x * vy - y * vx) / R}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,11 +50,11 @@ class Constraint(BaseConstraint):
 
     def __post_init__(self) -> None:
         checks.known("component", [self.component], COMPONENTS)
-        moving = self.power > 0 and has_unit(self.value, f"mas{self.power} yr-{self.power}")
+        in_mas_yr = self.power > 0 and has_unit(self.value, f"mas{self.power} yr-{self.power}")
         checks.set_frozen(
             self,
             angular=bool(self.angular or has_unit(self.R, "arcmin")),
-            proper_motion=bool(self.proper_motion or moving),
+            proper_motion=bool(self.proper_motion or in_mas_yr),
         )
         if self.proper_motion and self.component == "los":
             raise ValueError(
@@ -84,7 +83,8 @@ class Constraint(BaseConstraint):
 
     @property
     def name(self) -> str:
-        return type(self).__name__ + f" {self.component}" * self.per_star
+        kind = type(self).__name__
+        return f"{kind} {self.component}" if self.per_star else kind
 
     def scales(self, distance: float) -> tuple[float, float]:
         """The kpc in a unit of `R`, and the km/s in a unit of velocity."""
@@ -96,20 +96,27 @@ class Constraint(BaseConstraint):
         )
 
     def of_velocity(self, v: Array) -> Array:
-        """What each point sums, for velocities of shape (..., 1), which count with either sign."""
+        """The function g(v) that each point sums: v^power within the point's bin, and 0 outside.
+
+        `v` has the shape (..., 1). The sphere does not rotate, so g is averaged over v and -v.
+        """
         low, high = self.velocity_bins
         return np.mean([u**self.power * ((u >= low) & (u < high)) for u in (v, -v)], axis=0)
 
     def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
-        (length, speed), weighted, plain = self.scales(*observer), 0.0, 0.0
-        for radius, speeds in views(position, velocity):
-            window = self.kernel(radius[:, None] / length, self.R) / 3
-            weighted += window * self.of_velocity(speeds[self.component][:, None] / speed)
+        """factor × K(R) g(v), and K(R) alone, as (particles, points), averaged over three views."""
+        length_unit, velocity_unit = self.scales(*observer)
+        weighted = plain = 0.0
+        for R, velocities in _views(position, velocity):
+            window = self.kernel(R[:, None] / length_unit, self.R) / 3
+            v = velocities[self.component][:, None] / velocity_unit
+            weighted += window * self.of_velocity(v)
             plain += window
         return weighted * self.factor, np.asarray(plain)
 
 
 def _narrow_rings(radii: Array, unit: Any) -> Kernel:
+    """A ring about each radius that is a tenth as wide, or narrower so that no rings overlap."""
     distinct = np.unique(radii)
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
     nearest = np.minimum(gaps[1:], gaps[:-1])[np.searchsorted(distinct, radii)]
@@ -141,6 +148,7 @@ class SurfaceDensity(Constraint):
 
     @property
     def factor(self) -> Array:
+        """The kernel gives the stars in a unit of R, and Σ is that number over 2π R."""
         return 1 / (2 * np.pi * self.R)
 
 
@@ -172,8 +180,9 @@ def dispersion(
     proper_motion: bool = False,
 ) -> MeanV2:
     """The `MeanV2` for a published dispersion: σ², with the error 2σ δσ."""
-    moving = proper_motion or has_unit(sigma, "mas/yr")
-    standards, stated = PROPER_MOTION if moving else checks.VELOCITY, units.unit_of(sigma)
+    in_mas_yr = proper_motion or has_unit(sigma, "mas/yr")
+    standards = PROPER_MOTION if in_mas_yr else checks.VELOCITY
+    stated = units.unit_of(sigma)
     sigma = units.converted("sigma", sigma, units.conversion("sigma", stated, standards), standards)
     sigma = checks.vector("sigma", sigma)
     checks.require("sigma", sigma, sigma > 0, "positive")
@@ -186,7 +195,7 @@ def dispersion(
         population=population,
         component=component,
         angular=angular,
-        proper_motion=moving,
+        proper_motion=in_mas_yr,
     )
 
 
@@ -213,10 +222,11 @@ class VelocityHistogram(BaseHistogram, Constraint):
         proper_motion: bool = False,
     ) -> None:
         angular = angular or has_unit(R_range, "arcmin")
-        moving = proper_motion or has_unit(edges, "mas/yr")
+        in_mas_yr = proper_motion or has_unit(edges, "mas/yr")
         ring = checks.vector("R_range", R_range, checks.ANGLE if angular else checks.LENGTH, size=2)
         checks.require("R_range", ring, ring >= 0, "zero or positive")
-        R, kernel = self._set_bins(edges, PROPER_MOTION if moving else checks.VELOCITY, value, ring)
+        edge_units = PROPER_MOTION if in_mas_yr else checks.VELOCITY
+        R, kernel = self._set_bins(edges, edge_units, value, ring)
         super().__init__(
             R,
             value,
@@ -226,5 +236,5 @@ class VelocityHistogram(BaseHistogram, Constraint):
             population=population,
             component=component,
             angular=angular,
-            proper_motion=moving,
+            proper_motion=in_mas_yr,
         )

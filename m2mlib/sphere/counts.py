@@ -20,7 +20,7 @@ class _Counts(Constraint):
         value = checks.vector("the counts", self.value)
         checks.require("the counts", value, value >= 0, "zero or positive")
         checks.instance("kernel", self.kernel, TopHat, "TopHat(widths), for rings")
-        # The error is only for drawing. The likelihood has none.
+        # The error is only for plots. The likelihood does not use it.
         checks.set_frozen(self, error=np.sqrt(np.maximum(value, 1)), covariance=None)
         super().__post_init__()
 
@@ -32,10 +32,12 @@ class StarCounts(_Counts):
 
     @property
     def factor(self) -> Array:
-        return self.kernel.width + 0 * self.R
+        """Each ring's width, since the kernel gives the stars in a unit of R."""
+        return np.full(len(self), self.kernel.width)
 
     @property
     def areas(self) -> Array:
+        """Each ring's area."""
         return 2 * np.pi * self.R * self.kernel.width
 
 
@@ -43,7 +45,7 @@ class StarCounts(_Counts):
 class VelocityCounts(_Counts):
     """How many of a ring's stars have |v| from `v_min` to `v_max`, given how many it has in all.
 
-    Each ring's bins must cover every speed. The model is blurred by Gaussians whose widths are
+    Each ring's bins must cover every |v|. The model is blurred by Gaussians whose widths are
     `velocity_errors`, each equally likely. A fit allows for a few outliers.
     """
 
@@ -66,7 +68,8 @@ class VelocityCounts(_Counts):
         if self.proper_motion:
             raise ValueError("VelocityCounts are in km/s. Convert proper motions at a distance.")
         checks.set_frozen(self, v_min=low, v_max=high, velocity_errors=errors)
-        covered, top = np.bincount(self.ring, high - low), np.zeros(self.ring.max() + 1)
+        covered = np.bincount(self.ring, high - low)
+        top = np.zeros(covered.size)
         np.maximum.at(top, self.ring, high)
         if not np.allclose(covered, top):
             raise ValueError("A ring's bins must run from 0 up, with no gap or overlap.")
@@ -82,6 +85,7 @@ class VelocityCounts(_Counts):
 
     @property
     def factor(self) -> Array:
+        """The number of stars in each point's ring."""
         return np.bincount(self.ring, self.value)[self.ring]
 
     def of_velocity(self, v: Array) -> Array:
@@ -89,7 +93,11 @@ class VelocityCounts(_Counts):
 
 
 def blurred_bin(v: Array, low: Any, high: Any, errors: Any) -> Array:
-    """The chance that a velocity `v` is measured with its size between `low` and `high`."""
+    """The chance that a velocity `v` is measured with its size between `low` and `high`.
+
+    P = Σ_± [Φ((high ± v) / e) - Φ((low ± v) / e)], averaged over the `errors` e, where Φ is the
+    cumulative distribution of a unit Gaussian.
+    """
     chance = np.zeros(np.broadcast(v, low).shape)
     for error in np.maximum(errors, 1e-12):
         for signed in v, -v:

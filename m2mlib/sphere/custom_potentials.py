@@ -1,4 +1,4 @@
-"""Spherical potentials with no closed form of ours: a function, galpy, a table, the particles."""
+"""Spherical potentials that come from a function, from galpy, from a table or from particles."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from ..checks import Array
 from ..model.galpy_scales import ScaledGalpy, galpy_scales, galpy_terms
 from ..model.potentials import FixedTable, FromFunction, sum_of
 from ..model.units import G
+from .particles import Particles
 from .potentials import LOG_RADII, PC3, Potential
 
 _RADII = np.exp(LOG_RADII)
@@ -69,7 +70,8 @@ class CustomDensity(CustomMass):
             integrand = self._mass_per_log_radius(log_radii)
         within = CubicSpline(log_radii, integrand).antiderivative()
         at_nodes = within(log_radii)
-        if np.diff(at_nodes).min() < -_NEGLIGIBLE * at_nodes[-1]:  # it overshoots at a sharp step
+        # A cubic spline overshoots at a sharp step, which would make the mass fall outward.
+        if np.diff(at_nodes).min() < -_NEGLIGIBLE * at_nodes[-1]:
             within = PchipInterpolator(log_radii, integrand).antiderivative()
         uniform_centre = integrand[0] / 3
         return uniform_centre + within(np.clip(np.log(r), log_radii[0], log_radii[-1]))
@@ -79,7 +81,10 @@ class CustomDensity(CustomMass):
         return 4 * np.pi * PC3 * radii**3 * self._density(radii)
 
     def _edge(self, inside: float, outside: float) -> float:
-        """ln of the last radius with any density, which is between the two logarithms given."""
+        """ln of the last radius with any density, which is between the two logarithms given.
+
+        Each round evaluates the density on a finer grid, within one interval of the round before.
+        """
         for _ in range(_EDGE_ROUNDS):
             trials = np.linspace(inside, outside, _EDGE_TRIALS)
             last = np.flatnonzero(self._density(np.exp(trials[:-1]))).max(initial=0)
@@ -99,6 +104,7 @@ class MassTable(FixedTable, Potential):
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __post_init__(self) -> None:
+        """Interpolate y = ln M in x = ln r, with one more node far beyond each end."""
         x, y = np.log(self.radii), np.log(np.maximum(self.masses, 1e-300))
         inner_slope = (y[1] - y[0]) / (x[1] - x[0])
         x, y = np.r_[x[0] - 60, x, x[-1] + 60], np.r_[y[0] - 60 * inner_slope, y, y[-1]]
@@ -108,6 +114,7 @@ class MassTable(FixedTable, Potential):
         return np.exp(vars(self)["_curve"](np.log(r)))
 
     def stands_for(self, term: Any) -> bool:
+        """Whether this table has the same masses as the potential `term`."""
         near = self.radii < _COMPARED_WITHIN
         return np.allclose(term.mass_within(self.radii[near]), self.masses[near], rtol=1e-6, atol=0)
 
@@ -130,13 +137,14 @@ class GalpyPotential(ScaledGalpy, CustomMass):
             raise ValueError("A sphere needs three-dimensional galpy potentials.")
 
         def masses(radii: Array, latitude: float, phi: float) -> Array:
-            cos = np.cos(latitude)
-            sin = np.sin(latitude)
+            """M = -r² F_r / G, from the radial force along one direction."""
+            cos, sin = np.cos(latitude), np.sin(latitude)
             options = {"phi": phi, "use_physical": False}
-            pulls = [sum(t.rforce(r * cos, r * sin, **options) for t in terms) for r in radii / ro]
-            return -np.array(pulls) * vo**2 / ro * radii**2 / G
+            forces = [sum(t.rforce(r * cos, r * sin, **options) for t in terms) for r in radii / ro]
+            return -np.array(forces) * vo**2 / ro * radii**2 / G
 
-        radii, tried = _GALPY_RADII, slice(100, 400, 20)
+        radii = _GALPY_RADII
+        tried = slice(100, 400, 20)  # the radii at which a second direction is compared
         with np.errstate(all="ignore"):  # some of galpy's forms overflow far outside the system
             within = masses(radii, 0.0, 0.0)
         if not np.allclose(masses(radii[tried], 1.0, 1.0), within[tried], rtol=1e-4, atol=0):
@@ -158,23 +166,26 @@ class SelfGravity(Potential):
     units: ClassVar = {"total_mass": checks.MASS}
     self_gravitating, dark = True, False
 
-    def made_by(self, particles: Any) -> Potential:
-        """The spherical, slightly smoothed potential of `particles`."""
-        r, w = particles.radius, particles.rows.sum(axis=0)
-        core = np.partition(r, min(_FEWEST_IN_CORE, r.size - 1))[min(_FEWEST_IN_CORE, r.size - 1)]
-        log_radii, step = np.linspace(np.log(core), np.log(2 * r.max()), _SHELLS, retstep=True)
-        shell = np.clip(
-            np.ceil((np.log(np.maximum(r, core)) - log_radii[0]) / step), 0, _SHELLS - 1
-        )
-        within = np.cumsum(np.bincount(shell.astype(int), w, _SHELLS)) / w.sum() + 1e-30
-        return self.spread_as(
-            np.exp(np.append(log_radii[0] - 1, log_radii)),
-            np.append(within[0] * np.exp(-3), within),
-        )
+    def made_by(self, particles: Particles) -> Potential:
+        """The spherical potential of `particles`, with M(<r) = total_mass × Σ_{r_i < r} w_i / Σ w.
 
-    def spread_as(self, radii: Array, shares: Array) -> Potential:
-        """This mass, with these `shares` of it within `radii`."""
-        return MassTable(radii, self.total_mass * shares, self.parameters)
+        M is tabulated at radii that are even in ln r, which smooths over the particles' noise.
+        Among the innermost few particles, the density is taken to be uniform.
+        """
+        r, w = particles.radius, particles.rows.sum(axis=0)
+        rank = min(_FEWEST_IN_CORE, r.size - 1)
+        core = np.partition(r, rank)[rank]
+        log_radii, step = np.linspace(np.log(core), np.log(2 * r.max()), _SHELLS, retstep=True)
+        index = (np.log(np.maximum(r, core)) - log_radii[0]) / step
+        shell = np.clip(np.ceil(index), 0, _SHELLS - 1).astype(int)
+        fractions = np.cumsum(np.bincount(shell, w, _SHELLS)) / w.sum() + 1e-30
+        # One more radius, a factor e within the core, makes M ∝ r³ there.
+        radii = np.exp(np.append(log_radii[0] - 1, log_radii))
+        return self.spread_as(radii, np.append(fractions[0] * np.exp(-3), fractions))
+
+    def spread_as(self, radii: Array, fractions: Array) -> Potential:
+        """The potential of `total_mass`, if these `fractions` of the mass are within `radii`."""
+        return MassTable(radii, self.total_mass * fractions, self.parameters)
 
     def _mass(self, r: Array) -> Array:
         raise ValueError(
@@ -184,6 +195,10 @@ class SelfGravity(Potential):
 
 
 def with_stars(potential: Potential, profiles: Mapping[str, Array]) -> Potential:
-    """`potential`, with any SelfGravity spread by the "shares" within the "sites" of `profiles`."""
-    spread = profiles["sites"], profiles["shares"]
-    return sum_of(t.spread_as(*spread) if t.self_gravitating else t for t in potential.terms)
+    """`potential`, with any `SelfGravity` replaced by a table of the stars' mass.
+
+    `profiles` has the keys of a saved chain's moments: "sites" are radii in kpc, and "shares" are
+    the fractions of the stars' mass within those radii.
+    """
+    mass_profile = profiles["sites"], profiles["shares"]
+    return sum_of(t.spread_as(*mass_profile) if t.self_gravitating else t for t in potential.terms)

@@ -25,7 +25,7 @@ CLEAN = 3  # the size for a clean sample
 
 
 class Component(NamedTuple):
-    """The places among the parameters of one Gaussian of the foreground."""
+    """Where one Gaussian of the foreground has its entries in the mixture's parameters."""
 
     mean: int
     log_width: int
@@ -39,15 +39,15 @@ SIZES = CLEAN, WITH_FOREGROUND, WITH_COLD_COMPONENT
 CLEAN_LOG_ODDS = -np.log(0.002)  # the median of c's prior in a clean sample
 LEAST_FOREGROUND_WIDTH = 3.5  # in units of the members' dispersion
 _OUTLIER_WIDTH = 5.0  # of the outliers' Cauchy distribution, in the members' observed dispersions
-# This share of a foreground has that distribution too, so that no star is impossible.
-_STRAY_SHARE = 0.01
+# This fraction of a foreground has the outliers' distribution too, so that no star is impossible.
+_OUTLIER_FRACTION = 0.01
 
 
 class Likelihood(NamedTuple):
-    """Of each star. The last axis of every array runs over the stars."""
+    """The likelihood of each star. The last axis of every array runs over the stars."""
 
     value: Array  # L, per km/s
-    membership: Array  # the share of L that is the members'
+    membership: Array  # π p_member / L, the probability that the star is a member
     dlnL_dmember_density: Array  # ∂ ln L / ∂ p_member
     dlnL_dparameters: Array  # ∂ ln L / ∂ parameters, at a fixed p_member
 
@@ -68,7 +68,10 @@ def gaussian_pair(v: Array, centre: Array, variance: Array) -> Array:
 
 
 def outlier_density(velocity: Array, error: Array, parameters: Array) -> Array:
-    """A broad Cauchy distribution about the members. A fit holds it fixed."""
+    """The Cauchy density w / (π (w² + (v - systemic)²)), for w = 5 √(σ² + error²).
+
+    A fit holds this density fixed.
+    """
     width = _OUTLIER_WIDTH * np.hypot(np.exp(parameters[LOG_DISPERSION]), error)
     return width / np.pi / (width**2 + (velocity - parameters[SYSTEMIC]) ** 2)
 
@@ -76,56 +79,60 @@ def outlier_density(velocity: Array, error: Array, parameters: Array) -> Array:
 def other_density(
     velocity: Array, error: Array, outliers: Array, parameters: Array
 ) -> tuple[Array, Array]:
-    """p_other, and its derivatives by the parameters, of shape (parameters, stars)."""
-    slopes = np.zeros((parameters.size, velocity.size))
+    """p_other, and its derivatives by the parameters, of shape (parameters, stars).
+
+    With a foreground, p_other = 0.99 Σ_j a_j N(v; mean_j, width_j² + error²) + 0.01 `outliers`,
+    where the fractions a_j ∝ exp(log odds_j) sum to 1. In a clean sample, p_other = `outliers`.
+    """
+    derivatives = np.zeros((parameters.size, velocity.size))
     if parameters.size == CLEAN:
-        return outliers, slopes
-    log_odds = [
-        0.0 if c.log_odds is None else parameters[c.log_odds] for c in components(parameters)
-    ]
-    shares = np.exp(log_odds - np.max(log_odds))
-    shares /= shares.sum()
+        return outliers, derivatives
+    gaussians = components(parameters)
+    log_odds = [0.0 if c.log_odds is None else parameters[c.log_odds] for c in gaussians]
+    fractions = np.exp(log_odds - np.max(log_odds))
+    fractions /= fractions.sum()
     parts = []
-    for component, share in zip(components(parameters), shares, strict=True):
+    for component, fraction in zip(gaussians, fractions, strict=True):
         offset = velocity - parameters[component.mean]
-        square_width = np.exp(2 * parameters[component.log_width])
-        variance = square_width + error**2
-        part = (1 - _STRAY_SHARE) * share * gaussian(offset, variance)
-        slopes[component.mean] = part * offset / variance
-        slopes[component.log_width] = part * (offset**2 / variance - 1) * square_width / variance
+        width2 = np.exp(2 * parameters[component.log_width])
+        variance = width2 + error**2
+        part = (1 - _OUTLIER_FRACTION) * fraction * gaussian(offset, variance)
+        derivatives[component.mean] = part * offset / variance
+        derivatives[component.log_width] = part * (offset**2 / variance - 1) * width2 / variance
         parts.append(part)
     total = np.sum(parts, axis=0)
-    for component, share, part in zip(components(parameters), shares, parts, strict=True):
+    for component, fraction, part in zip(gaussians, fractions, parts, strict=True):
         if component.log_odds is not None:
-            slopes[component.log_odds] = part - share * total
-    return total + _STRAY_SHARE * outliers, slopes
+            derivatives[component.log_odds] = part - fraction * total
+    return total + _OUTLIER_FRACTION * outliers, derivatives
 
 
 def likelihood(
     member_density: Array, other: tuple[Array, Array], log_odds: Array, parameters: Array
 ) -> Likelihood:
-    """Combine p_member with `other`, the result of `other_density`."""
-    density, slopes = other
+    """L = π p_member + (1 - π) p_other, where `other` is the result of `other_density`."""
+    density, derivatives = other
     odds = parameters[LOG_ODDS] + log_odds
-    share, other_share = expit(odds), expit(-odds)
-    value = share * member_density + other_share * density + 1e-300
-    membership = share * member_density / value
-    dlnL_dparameters = slopes * (other_share / value)
-    dlnL_dparameters[LOG_ODDS] = membership - share
-    return Likelihood(value, membership, share / value, dlnL_dparameters)
+    fraction, other_fraction = expit(odds), expit(-odds)
+    value = fraction * member_density + other_fraction * density + 1e-300
+    membership = fraction * member_density / value
+    dlnL_dparameters = derivatives * (other_fraction / value)
+    dlnL_dparameters[LOG_ODDS] = membership - fraction
+    return Likelihood(value, membership, fraction / value, dlnL_dparameters)
 
 
 def with_gaussian_members(
     velocity: Array, error: Array, log_odds: Array, parameters: Array, outliers: Array | None = None
 ) -> Likelihood:
-    """The likelihood if the members have one Gaussian distribution, at every radius."""
+    """The likelihood for p_member = N(v; systemic, σ² + error²), with one σ at every radius."""
     if outliers is None:
         outliers = outlier_density(velocity, error, parameters)
-    offset, square = velocity - parameters[SYSTEMIC], np.exp(2 * parameters[LOG_DISPERSION])
-    variance = square + error**2
+    offset = velocity - parameters[SYSTEMIC]
+    sigma2 = np.exp(2 * parameters[LOG_DISPERSION])
+    variance = sigma2 + error**2
     other = other_density(velocity, error, outliers, parameters)
-    found = likelihood(gaussian(offset, variance), other, log_odds, parameters)
-    member_slope = (offset**2 / variance - 1) * square / variance
-    found.dlnL_dparameters[SYSTEMIC] = found.membership * offset / variance
-    found.dlnL_dparameters[LOG_DISPERSION] = found.membership * member_slope
-    return found
+    result = likelihood(gaussian(offset, variance), other, log_odds, parameters)
+    dlnp_dlog_dispersion = (offset**2 / variance - 1) * sigma2 / variance
+    result.dlnL_dparameters[SYSTEMIC] = result.membership * offset / variance
+    result.dlnL_dparameters[LOG_DISPERSION] = result.membership * dlnp_dlog_dispersion
+    return result

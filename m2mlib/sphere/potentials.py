@@ -14,12 +14,12 @@ from ..model.units import G
 from ..numerics.jit import entry_point, jit
 from . import scales
 
-PC3 = 1e9  # in a kpc³
-LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # in kpc: all that integrals run over
+PC3 = 1e9  # the pc³ in a kpc³
+LOG_RADII = np.linspace(np.log(1e-9), np.log(1e7), 921)  # ln(r / kpc): the range of integrals
 _GUESSED_SIZE, _GUESSED_SLOPE = 4.0, 0.5  # of a starting halo; the size is in half-light radii
 _J_UNIT = 4.447e6  # a Msun²/kpc⁵, in GeV²/cm⁵
 _J_CUTOFF = 1e-6  # kpc: the radius at which the J-factor's integral starts
-_J_REACH, _J_STEP = 100.0, 0.02  # where it ends, in distances, and its step in ln r
+_J_REACH, _J_STEP = 100.0, 0.02  # the integral's end, in distances, and its step in ln r
 J_DIVERGENT_SLOPE, _SLOPE_ROUNDING = 1.5, 1e-6
 _J_DIVERGES = (
     "The density rises inward as r^-1.5 or faster, so the J-factor diverges, and its value is set "
@@ -47,7 +47,7 @@ class Potential(BasePotential):
         return self._mass(checked_radii(r))
 
     def circular_speed(self, r: Any) -> Array:
-        """The speed of a circular orbit, in km/s."""
+        """v_c = √(G M(<r) / r), the speed of a circular orbit, in km/s."""
         return np.sqrt(self._circular_speed_squared(checked_radii(r)))
 
     def force(self, r: Any) -> Array:
@@ -119,22 +119,23 @@ class Potential(BasePotential):
         return -self._circular_speed_squared(r) / r
 
     def _density(self, r: Array) -> Array:
+        """ρ = (dM/dr) / (4π r²), by a central difference."""
         step = 1e-4
         shell = self._mass(r * (1 + step)) - self._mass(r * (1 - step))
         return shell / (8 * np.pi * step * r**3 * PC3)
 
     def _energy(self, r: Array, /) -> Array:
-        # Summed inward, so that a point mass cannot swamp the outer values.
-        inward = CubicSpline(
-            -LOG_RADII[::-1], self._circular_speed_squared(np.exp(LOG_RADII[::-1]))
-        ).antiderivative()
+        """Φ(r) = -∫ v_c² d ln r, from r out to the last of `LOG_RADII`."""
+        # A spline in -ln r is summed inward, so that a point mass cannot swamp the outer values.
+        vc2 = self._circular_speed_squared(np.exp(LOG_RADII[::-1]))
+        inward = CubicSpline(-LOG_RADII[::-1], vc2).antiderivative()
         return -inward(-np.clip(np.log(r), LOG_RADII[0], LOG_RADII[-1]))
 
 
 def _inverse_square_in_cone(r: Array, distance: float, angle: float) -> Array:
     """The mean of 1/l² over each shell of radius `r`, counting only its part within the cone.
 
-    The share of a shell between the distances l and l + dl from the observer is l dl / (2 r D), so
+    The fraction of a shell at distances from l to l + dl from the observer is l dl / (2 r D), so
     each part of the shell gives ln(farthest l / nearest l) / (2 r D). The cone's edge crosses the
     shell at l = D cos(angle) ± √(r² - D² sin²(angle)). The cone holds the cap behind the far
     crossing, and the cap in front of the near one if the observer is outside the shell.
@@ -191,14 +192,15 @@ class NFW(Potential):
         distance = scales.distance_for(data, distance)
         radius = scales.half_light_radius(data, distance)
         mass = scales.wolf_mass(radius, scales.central_dispersion(data, distance))
-        shape = cls(1.0, _GUESSED_SIZE * radius, _GUESSED_SLOPE)
-        density = mass / shape.mass_within(scales.HALF_LIGHT_IN_SPACE * radius)
-        return shape.with_parameters(scale_density=float(density))
+        unit_halo = cls(1.0, _GUESSED_SIZE * radius, _GUESSED_SLOPE)
+        density = mass / unit_halo.mass_within(scales.HALF_LIGHT_IN_SPACE * radius)
+        return unit_halo.with_parameters(scale_density=float(density))
 
     def _mass(self, r: Array) -> Array:
-        shape = np.empty(np.shape(r))
-        enclosed(np.ravel(r / self.scale_radius), 3.0 - self.inner_slope, shape.reshape(-1))
-        return 4 * np.pi * PC3 * self.scale_density * self.scale_radius**3 * shape
+        """M = 4π ρ₀ r₀³ ∫ x^(2-γ) (1 + x)^(γ-3) dx, from 0 to r / r₀."""
+        integral = np.empty(np.shape(r))
+        _nfw_integral(np.ravel(r / self.scale_radius), 3.0 - self.inner_slope, integral.reshape(-1))
+        return 4 * np.pi * PC3 * self.scale_density * self.scale_radius**3 * integral
 
     def _density(self, r: Array) -> Array:
         x = r / self.scale_radius
@@ -242,7 +244,7 @@ class PointMass(Potential):
 
 @dataclass(frozen=True, repr=False)
 class Sum(SumOfTerms, Potential):
-    """What `+` makes."""
+    """The sum of several potentials, which `+` makes."""
 
     def _mass(self, r: Array) -> Array:
         return np.sum([term._mass(r) for term in self.addends], axis=0)
@@ -255,7 +257,7 @@ _TERMS = 56  # of a series in a number that is at most 1/2, which is then exact 
 
 
 @jit
-def _inner_part(t: float, power: float) -> float:
+def _inner_series(t: float, power: float) -> float:
     """∫₀ᵗ s^(p-1) / (1 - s) ds = Σ t^(p+n) / (p + n)."""
     total = 0.0
     for n in range(_TERMS, -1, -1):
@@ -274,16 +276,16 @@ def _outer_series(u: float, power: float) -> float:
 
 
 @entry_point
-def enclosed(x: Array, power: float, out: Array) -> None:
+def _nfw_integral(x: Array, power: float, out: Array) -> None:
     """Fill `out` with ∫ x^(2-γ) (1 + x)^(γ-3) dx from 0, which is ∫₀ᵗ s^(p-1) / (1 - s) ds.
 
     Here p = 3 - γ is the `power`, and t = x / (1 + x). Beyond t = 1/2, the rest is the integral of
     (1 - u)^(p-1) / u from u = 1 - t to 1/2, which is a logarithm and a binomial series.
     """
-    to_the_middle = _inner_part(0.5, power) + _outer_series(0.5, power)
+    to_the_middle = _inner_series(0.5, power) + _outer_series(0.5, power)
     for k in range(x.size):
         if x[k] <= 1:
-            out[k] = _inner_part(x[k] / (1 + x[k]), power)
+            out[k] = _inner_series(x[k] / (1 + x[k]), power)
         else:
             u = 1 / (1 + x[k])
             out[k] = to_the_middle + np.log(0.5 / u) - _outer_series(u, power)

@@ -1,8 +1,7 @@
 """The velocities of single stars, each of which is fitted by its own likelihood."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +31,10 @@ class DispersionLikelihood(NamedTuple):
     log_likelihood: Array
 
     def quantile(self, probability: Any, *, lowest_log_uniform: float | None = None) -> Any:
-        """Of σ, for a flat prior, or for one that is flat in ln σ above `lowest_log_uniform`."""
+        """A quantile of the posterior of σ.
+
+        The prior is flat in σ, or if `lowest_log_uniform` is given, flat in ln σ above that value.
+        """
         prior = self.trials if lowest_log_uniform is None else self.trials >= lowest_log_uniform
         posterior = prior * np.exp(self.log_likelihood - self.log_likelihood.max()) + 1e-300
         below = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
@@ -102,7 +104,7 @@ class StarVelocities(Constraint):
 
     @cached_property
     def rough_likelihood(self) -> mixture.Likelihood:
-        """That of the `rough` mixture."""
+        """Each star's likelihood in the `rough` mixture."""
         return mixture.with_gaussian_members(self.value, self.error, self.log_odds, self.rough)
 
     @property
@@ -112,35 +114,42 @@ class StarVelocities(Constraint):
 
     @cached_property
     def mean_error(self) -> float:
-        """The standard error of the members' mean velocity."""
+        """The standard error of the members' mean velocity, [Σ members / (σ² + error²)]^-1/2."""
         variance = np.exp(2 * self.rough[LOG_DISPERSION]) + self.error**2
         return float(np.sum(self.members / variance) + 1e-12) ** -0.5
 
     @property
     def member_radii(self) -> tuple[float, float]:
-        """The range of radii in which the model has to follow these stars' velocities closely."""
+        """The range of radii in which the model has to follow these stars' velocities closely.
+
+        It runs from the innermost star, or 1/30 of the members' median radius if that is larger,
+        to the outermost star that may be a member.
+        """
         typical = np.quantile(self.R, 0.5, weights=self.members, method="inverted_cdf")
-        return max(self.R.min(), typical / 30), float(
-            self.R[self.members > 0.01].max(initial=typical)
-        )
+        outermost = self.R[self.members > 0.01].max(initial=typical)
+        return max(self.R.min(), typical / 30), float(outermost)
 
     def deviances(self, predicted: Array) -> Array:
         """-2 ln(L / L_rough) + 1, times the weight: 1 a star for a fit as good as the rough one."""
         return self.weight * (1 - 2 * np.log(predicted / self.rough_likelihood.value))
 
     @cached_property
-    def _rough_mixture(self) -> Callable[[Array], Array]:
-        """The function from p_member to L, with the other stars held as in the `rough` mixture."""
+    def _rough_terms(self) -> tuple[Array, Array]:
+        """π and (1 - π) p_other of each star, in the `rough` mixture."""
         other, _ = mixture.other_density(self.value, self.error, self.outliers, self.rough)
-        share = expit(self.rough[LOG_ODDS] + self.log_odds)
-        return partial(_mixed, share, other)
+        member_fraction = expit(self.rough[LOG_ODDS] + self.log_odds)
+        return member_fraction, (1 - member_fraction) * other
+
+    def _likelihood_for(self, member_density: Array) -> Array:
+        """L = π p_member + (1 - π) p_other, with π and p_other held as in the `rough` mixture."""
+        member_fraction, other_term = self._rough_terms
+        return member_fraction * member_density + other_term + 1e-300
 
     def of_velocity(self, v: Array) -> Array:
         """Each star's likelihood if the members all had the velocity ±v of one particle."""
         variance = self.error**2 + (_PARTICLE_BLUR * np.exp(self.rough[LOG_DISPERSION])) ** 2
-        return self._rough_mixture(
-            mixture.gaussian_pair(self.value - self.rough[SYSTEMIC], v, variance)
-        )
+        offsets = self.value - self.rough[SYSTEMIC]
+        return self._likelihood_for(mixture.gaussian_pair(offsets, v, variance))
 
     @cached_property
     def dispersion_likelihood(self) -> DispersionLikelihood:
@@ -148,27 +157,25 @@ class StarVelocities(Constraint):
 
         The rest of the mixture is held at `rough`. On the sky v₀ is known, so there is no integral.
         """
-        count, rough = max(self.members.sum(), 1.0), np.exp(self.rough[LOG_DISPERSION])
+        count = max(self.members.sum(), 1.0)
+        sigma = np.exp(self.rough[LOG_DISPERSION])
         observed = self.mean_error * np.sqrt(count)  # the dispersion and a typical error together
         log_error = 1 / np.sqrt(2 * count)  # of that observed spread
-        lowest = rough * np.exp(-_ERRORS_BELOW * log_error * (observed / rough) ** 2)
+        lowest = sigma * np.exp(-_ERRORS_BELOW * log_error * (observed / sigma) ** 2)
         highest = observed * np.exp(_ERRORS_ABOVE * log_error)
-        if self.has_foreground:  # hot enough members would pass for it, so L never falls to zero
+        if self.has_foreground:  # very hot members would pass for foreground, so L never reaches 0
             narrow = np.exp(self.rough[mixture.NARROW.log_width])
             highest = min(highest, max(2.5 * observed, narrow / mixture.LEAST_FOREGROUND_WIDTH))
         trials = np.geomspace(max(lowest, _UNRESOLVED * observed), highest, _DISPERSION_TRIALS)
 
-        offsets, log_likelihood = self.value - self.rough[SYSTEMIC], []
+        offsets = self.value - self.rough[SYSTEMIC]
+        log_likelihood = []
         for trial in trials:
             variance = trial**2 + self.error**2
             means, log_spacing = np.zeros((1, 1)), 0.0
             if self.component == "los":
                 mean_error = np.sum(self.members / variance + 1e-12) ** -0.5
                 means, log_spacing = mean_error * _MEAN_TRIALS[:, None], np.log(mean_error)
-            each_star = self._rough_mixture(mixture.gaussian(offsets - means, variance))
+            each_star = self._likelihood_for(mixture.gaussian(offsets - means, variance))
             log_likelihood.append(logsumexp(np.log(each_star) @ self.weight) + log_spacing)
         return DispersionLikelihood(trials, np.array(log_likelihood))
-
-
-def _mixed(share: Array, other: Array, member: Array) -> Array:
-    return share * member + (1 - share) * other + 1e-300

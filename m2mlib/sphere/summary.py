@@ -15,12 +15,13 @@ _LOWEST_DISPERSION = 0.1  # km/s: where the prior that is flat in ln σ starts
 
 
 def _is_of_stars(data: Observations) -> bool:
+    """Whether the data have both light and the velocities of a list of stars."""
     has_velocities = any(c.per_star and (c.individual or c.counted) for c in data)
     return has_velocities and not data.per_star.all()
 
 
 def measure(data: Observations, distance: float) -> Callable[[Any], dict[str, float]] | None:
-    """The function of a potential that gives log₁₀ of the half-light mass, and of J if it has one.
+    """The function of a potential that gives log₁₀ of the half-light mass, and of any J-factor.
 
     "j_diverges" is 1 where J is set by its inner cutoff.
     """
@@ -29,19 +30,20 @@ def measure(data: Observations, distance: float) -> Callable[[Any], dict[str, fl
     radius = scales.HALF_LIGHT_IN_SPACE * scales.half_light_radius(data, distance)
 
     def measured(potential: Any) -> dict[str, float]:
-        found = {"log_mass": float(np.log10(potential.mass_within(radius)))}
+        values = {"log_mass": float(np.log10(potential.mass_within(radius)))}
         if distance and any(term.dark for term in potential.terms):
             with warnings.catch_warnings(record=True, action="always") as caught:
-                found["log_j"] = potential.j_factor(distance)
-            found["j_diverges"] = float(any(w.category is ReliabilityWarning for w in caught))
-        return found
+                values["log_j"] = potential.j_factor(distance)
+            values["j_diverges"] = float(any(w.category is ReliabilityWarning for w in caught))
+        return values
 
     return measured
 
 
 def _interval(quantiles: Array, form: str, unit: str = "") -> str:
+    """A median with its 68% interval, in words."""
     low, middle, high = quantiles
-    if low == high:  # nothing that changes it is free
+    if low == high:  # no free parameter changes this quantity
         return f"{middle:{form}}{unit}"
     return f"{middle:{form}}{unit} (68%: {low:{form}} to {high:{form}})"
 
@@ -49,6 +51,7 @@ def _interval(quantiles: Array, form: str, unit: str = "") -> str:
 def _resolved(
     where: str, mass: Array, radius: float, likelihood: DispersionLikelihood
 ) -> list[str]:
+    """The lines on the mass, if the dispersion is resolved. `mass` has five quantiles."""
     dispersions = likelihood.quantile([0.16, 0.5, 0.84])
     wolf = scales.wolf_mass(radius, dispersions)
     return [
@@ -61,12 +64,14 @@ def _resolved(
 def _unresolved(
     where: str, limit: float | None, radius: float, likelihood: DispersionLikelihood
 ) -> list[str]:
+    """The lines on the mass, if it has only an upper limit. Only a chain gives `limit`."""
+
     def wolf_limit(dispersion: float) -> str:
         return f"below {scales.wolf_mass(radius, dispersion):.3g} Msun (σ < {dispersion:.2g} km/s)"
 
     flat = likelihood.quantile(0.95)
     logarithmic = likelihood.quantile(0.95, lowest_log_uniform=min(_LOWEST_DISPERSION, flat / 10))
-    ours = (
+    fitted_limit = (
         "sample the fit for its limit."
         if limit is None
         else f"below {limit:.3g} Msun (95%), with the priors listed below."
@@ -74,13 +79,14 @@ def _unresolved(
     return [
         "The dispersion is not resolved, since the errors alone could explain the velocities. So "
         "the mass is only an upper limit.",
-        f"Mass within {where}: {ours}",
+        f"Mass within {where}: {fitted_limit}",
         f"The limit depends on the prior. At 95%, Wolf's estimate is {wolf_limit(flat)} with a "
         f"prior that is flat in σ, but {wolf_limit(logarithmic)} with one that is flat in ln σ.",
     ]
 
 
 def _j_factor(quantiles: Mapping[str, Array], *, resolved: bool) -> list[str]:
+    """The lines on the J-factor."""
     log_j = quantiles["log_j"]
     value = _interval(log_j[1:-1], ".2f") if resolved else f"below {log_j[-1]:.2f} (95%)"
     lines = [f"log10 of the J-factor within 0.5 degrees, in GeV²/cm^5: {value}."]
@@ -106,7 +112,8 @@ def headline(
     where = f"4/3 of {whose} half-light radius ({1e3 * scales.HALF_LIGHT_IN_SPACE * radius:.4g} pc)"
     first = [c for c in data if c.mix(data.populations)[0] > 0]
     likelihood, *_ = scales.dispersion_likelihoods(first) or scales.dispersion_likelihoods(data)
-    mass, resolved = 10 ** quantiles["log_mass"], likelihood.is_resolved
+    mass = 10 ** quantiles["log_mass"]
+    resolved = likelihood.is_resolved
     if resolved:
         lines = _resolved(where, mass, radius, likelihood)
     else:  # such a posterior is far from Gaussian, so its curvature gives no limit
