@@ -9,9 +9,8 @@ from typing import Any
 from . import geometry  # noqa: F401 (importing a geometry registers it)
 from .constraints import MeanV2, MeanV4, SurfaceDensity, VelocityHistogram, dispersion
 from .custom_potentials import CustomDensity, CustomMass, GalpyPotential, SelfGravity
-from .particles import Particles
+from .particles import Particles, snapshot
 from .potentials import NFW, Plummer, PointMass, Potential
-from .snapshots import snapshot
 
 __all__ = [
     "NFW",

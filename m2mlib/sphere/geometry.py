@@ -14,7 +14,7 @@ from ..model.observations import Observations
 from ..model.particles import MAX_PARTICLES
 from ..model.priors import GaussianProcess
 from ..model.units import ARCMIN, KM_S, G
-from . import field, profiles, scales, summary
+from . import motion, profiles, scales, summary
 from .constraints import COMPONENTS, Constraint, SurfaceDensity
 from .custom_potentials import with_stars
 from .distribution import SphericalDistribution
@@ -42,7 +42,7 @@ def _guess(
     speed = resting.snapshot_potential.circular_speed(radius)
     lone = replace(resting, particles=Particles(place, [[0], [speed], [0]], w))
     smooth = SphericalDistribution(lone, data, GaussianProcess())
-    coefficients = np.concatenate([shapes.isotropic() for shapes in smooth.shapes])
+    coefficients = np.concatenate([prior.isotropic() for prior in smooth.priors])
     return smooth.realise(
         lone, coefficients, count=count, phase=np.random.default_rng(rng).uniform()
     )
@@ -133,7 +133,7 @@ def _refuse(what: str) -> Any:
 SPHERE = Geometry(
     name="sphere",
     taken_names=frozenset(["distance", *Particles.fields]),
-    field=field.pack_field,
+    field=motion.pack_field,
     is_tabulated=lambda potential: True,
     step_cost=lambda model, field: _STEP_NANOSECONDS,
     period=_period,

@@ -1,150 +1,175 @@
-"""Let a sphere's particles orbit, and keep where they spent their time.
+"""Predict a sphere's data from particles that orbit, in place of the grid's quadrature.
 
-Neighbouring orbits pool their visits to each shell. By Liouville's theorem a visit can be given the
-weight that any other f has there, in any potential, and still stand for the same volume.
+1. `_sample_orbits` integrates quasi-random orbits, and records each orbit at evenly spaced times.
+   Each of these orbit samples stands for a known volume of phase space.
+2. `sample_groups` merges the samples of similar orbits near each of the grid's radii, since f is
+   nearly the same for all of them.
+3. `SphericalKernels` gives each group the mass f × volume, and projects the masses onto the sky.
+
+A volume of phase space does not depend on the potential, and by Liouville's theorem it does not
+change along an orbit. So the same samples serve for any f, in any nearby potential.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ..checks import Array
 from ..model.distributions import OrbitAveragedKernels
-from . import phase_space, quasi_random
-from .grid import RADIAL_STEP, Grid, sharpening
-from .orbits import Orbits
-from .phase_space import LEVEL, ROWS, gravity, table_changes, tables_of, weighed
+from .grid import RADIAL_STEP, Grid, Indices, Points
+from .orbits import Orbits, quasi_random_points
+from .potentials import Potential
+from .prior import PopulationPrior, functions_of
+from .profile_prediction import Prediction, ProfilePredictor
+from .self_consistency import Iteration, MassSolver, gravity_of
 
-ORBITS, LOOKS = 24_000, 32  # and the looks at each, in one radial period
-_SIZE_POOLS, _ETA_POOLS = 2, 10  # the first to each site; its bias on ⟨v²⟩ is 0.4% over its square
-_SETTLING = 6  # rounds of making the stars' gravity theirs, from what it was as they orbited
-
-
-class Visits(NamedTuple):
-    """Pools of looks at neighbouring orbits near one of the grid's radii, and their means."""
-
-    radius: Any  # the number of that radius
-    volume: Array
-    log_r: Array
-    energy: Array
-    l2: Array
-    sharing: Any  # the matrix that spreads each pool's mass over the grid, as its looks lay
+ORBITS = 24_000
+SAMPLES_PER_ORBIT = 32  # in one radial period
+# Orbits are binned by their labels. The bias in ⟨v²⟩ is 0.4% over the square of the first number.
+_BINS_PER_TABLE_RADIUS, _ETA_BINS = 2, 10
+# The updates of the stars' self-gravity, which start from the potential that the orbits ran in.
+_GRAVITY_UPDATES, _JACOBIAN_UPDATES = 6, 4
 
 
-def _visits(grid: Grid, orbits: Orbits, length: float) -> Visits:
-    """Follow particles that fill the orbits evenly, for one radial period each."""
-    along, around, phase = quasi_random.even_points(ORBITS, 3)
-    span, eta = np.ptp(grid.log_sites), np.sin(around * np.pi / 2) ** 2
-    sizes = length * np.exp(grid.log_sites[0] + along * span)
-    stretch = span * np.pi / 2 * np.sin(around * np.pi)  # of ln(size) and η, over the unit square
-    volume = orbits.phase_volume(sizes, eta) * stretch / (ORBITS * LOOKS * length**3)
-    by_size = _SIZE_POOLS * (grid.sites.size - 1)
-    pools = by_size * _ETA_POOLS
-    pool = (along * by_size).astype(int) * _ETA_POOLS + (around * _ETA_POOLS).astype(int)
-    periods, (energy, circular_l) = orbits.radial_period(sizes, eta), orbits.circular(np.log(sizes))
-    start = orbits.moved(*orbits.launch(sizes, eta), phase * periods / LOOKS)
-    looks = [
-        (np.sum(x * x, axis=0), np.sum(v * v, axis=0))
-        for x, v in orbits.follow(*start, periods, LOOKS)
-    ]
-    r2, speed2 = np.swapaxes(looks, 0, 1)
-    log_r, l2 = np.log(r2 / length**2) / 2, (eta * circular_l / length) ** 2
-    # Each look is shared between the two radii beside it. One more at either end takes the rest.
-    place = np.clip((log_r - np.log(grid.radii[0])) / RADIAL_STEP + 1, 0, grid.radii.size + 1)
-    keys = (place.astype(int) * pools + pool).ravel()
-    outer, size = (volume * (place % 1)), (grid.radii.size + 3) * pools
-    where = np.append(keys, keys + pools), np.tile(np.arange(keys.size), 2)
-    pooling = csr_array((np.append(volume - outer, outer), where), (size, keys.size))
-    pooling = pooling[pools : -2 * pools]
-    volume = pooling.sum(axis=1)
-    filled = np.flatnonzero(volume > 0)
-    mean = diags_array(1 / volume[filled]) @ pooling[filled]
-    means = (mean @ np.broadcast_to(each, log_r.shape).ravel() for each in (log_r, energy, l2))
-    spread = (mean @ grid.sharing(speed2.ravel(), (l2 * length**2 / r2).ravel())).tocoo()
-    cells, radius = spread.shape[1], filled // pools
-    where = radius[spread.row] * cells + spread.col, spread.row
-    sharing = csr_array((spread.data, where), (grid.radii.size * cells, filled.size))
-    mean_log_r, mean_energy, mean_l2 = means
-    return Visits(radius, volume[filled], mean_log_r, mean_energy, mean_l2, sharing)
+class _OrbitSamples(NamedTuple):
+    """The orbits at evenly spaced times. Lengths are in the data's unit."""
+
+    orbit_bin: Indices  # (orbits,) the number of the orbit's bin in r_c and η
+    volume: Array  # (orbits,) the volume of phase space that each sample of the orbit stands for
+    energy: Array  # (orbits,)
+    l2: Array  # (orbits,) L²
+    r2: Array  # (times, orbits) r²
+    v2: Array  # (times, orbits) v²
 
 
+class SampleGroups(NamedTuple):
+    """Groups of orbit samples. Each group is of one bin of orbits, near one of the grid's radii."""
+
+    points: Points  # the mean of each group, with the group's whole volume
+    shell: Indices  # (groups,) which of the grid's radii the group is near
+    to_grid: csr_array  # (grid nodes, groups) spreads a group's mass as its samples are spread
+
+
+def _sample_orbits(grid: Grid, orbits: Orbits, length: float) -> _OrbitSamples:
+    """Follow quasi-random orbits for one radial period each. `length` is the data's unit in kpc.
+
+    The labels come from u and w, which fill the unit square. ln r_c is linear in u across the table
+    radii, and η = sin²(π w / 2), which favours the most radial and most circular orbits. Each of
+    the n samples in all then stands for the volume `phase_volume` × |∂(ln r_c, η) / ∂(u, w)| / n.
+    """
+    u, w, phase = quasi_random_points(ORBITS, 3)
+    log_range = np.ptp(grid.log_table_radii)
+    rc = length * np.exp(grid.log_table_radii[0] + u * log_range)
+    eta = np.sin(w * np.pi / 2) ** 2
+    jacobian = log_range * np.pi / 2 * np.sin(w * np.pi)
+    volume = orbits.phase_volume(rc, eta) * jacobian / (ORBITS * SAMPLES_PER_ORBIT * length**3)
+    radius_bin = (u * (_BINS_PER_TABLE_RADIUS * (grid.table_radii.size - 1))).astype(int)
+    orbit_bin = radius_bin * _ETA_BINS + (w * _ETA_BINS).astype(int)
+    energy, circular_l = orbits.circular(np.log(rc))
+
+    periods = orbits.radial_period(rc, eta)
+    start = orbits.launch(rc, eta, phase * periods / SAMPLES_PER_ORBIT)
+    r2, v2 = np.empty((2, SAMPLES_PER_ORBIT, ORBITS))
+    for time, (x, v) in enumerate(orbits.follow(*start, periods, SAMPLES_PER_ORBIT)):
+        r2[time] = np.sum(x * x, axis=0) / length**2
+        v2[time] = np.sum(v * v, axis=0)
+    return _OrbitSamples(orbit_bin, volume, energy, (eta * circular_l / length) ** 2, r2, v2)
+
+
+def _volume_matrix(grid: Grid, samples: _OrbitSamples, log_r: Array, bins: int) -> csr_array:
+    """The volume that each sample gives to each group, of shape (radii × orbit `bins`, samples).
+
+    A sample's volume is divided between the two radii beside it, linearly in ln r. The part that
+    falls outside the grid's radii is dropped.
+    """
+    # The rows at first include one spare radius inside the grid and two outside, for that part.
+    index = np.clip((log_r - np.log(grid.radii[0])) / RADIAL_STEP + 1, 0, grid.radii.size + 1)
+    inner_row = index.astype(int) * bins + samples.orbit_bin
+    outer_volume = samples.volume * (index % 1)
+    volumes = np.append(samples.volume - outer_volume, outer_volume)
+    rows = np.append(inner_row, inner_row + bins)
+    columns = np.tile(np.arange(log_r.size), 2)
+    matrix = csr_array((volumes, (rows, columns)), ((grid.radii.size + 3) * bins, log_r.size))
+    return matrix[bins : -2 * bins]
+
+
+def sample_groups(grid: Grid, orbits: Orbits, length: float) -> SampleGroups:
+    """Sample `orbits`, and merge the samples into groups. `length` is the data's unit in kpc.
+
+    A group's ln r, E and L² are the means over its samples, weighted by volume.
+    """
+    samples = _sample_orbits(grid, orbits, length)
+    log_r = np.log(samples.r2) / 2
+    bins = _BINS_PER_TABLE_RADIUS * (grid.table_radii.size - 1) * _ETA_BINS
+    volume_matrix = _volume_matrix(grid, samples, log_r, bins)
+    volumes = volume_matrix.sum(axis=1)
+    groups = np.flatnonzero(volumes > 0)  # an orbit bin reaches only some of the radii
+    shell = groups // bins
+    averaging = diags_array(1 / volumes[groups]) @ volume_matrix[groups]
+
+    def mean(values: Array) -> Array:
+        return averaging @ np.broadcast_to(values, log_r.shape).ravel()
+
+    # A group gets the speed that gives it its mean energy, with Φ interpolated as in f's table.
+    mean_log_r = mean(log_r)
+    phi = orbits.phi(grid.log_table_radii + np.log(length))
+    v2 = 2 * (mean(samples.energy) - np.interp(mean_log_r, grid.log_table_radii, phi))
+    points = grid.points_at(np.exp(mean_log_r), v2, mean(samples.l2), volumes[groups])
+
+    # Each group's distribution over speed and direction goes to the nodes at the group's radius.
+    vt2 = samples.l2 / samples.r2
+    velocities = (averaging @ grid.velocity_assignment(samples.v2.ravel(), vt2.ravel())).tocoo()
+    nodes_per_radius = velocities.shape[1]
+    node = shell[velocities.row] * nodes_per_radius + velocities.col
+    shape = grid.radii.size * nodes_per_radius, groups.size
+    return SampleGroups(points, shell, csr_array((velocities.data, (node, velocities.row)), shape))
+
+
+@dataclass(frozen=True, eq=False)
 class SphericalKernels(OrbitAveragedKernels):
-    """For `smooth`, a SphericalDistribution, with `length` kpc in the data's unit."""
+    """The prediction of any smooth f from one set of `SampleGroups`."""
 
-    def __init__(self, smooth: Any, orbits: Orbits, length: float, shares: Array) -> None:
-        self.smooth, self.shares, grid = smooth, shares, smooth.grid
-        self.grid, self.sky, visits = grid, smooth.blurred_sky, _visits(grid, orbits, length)
-        # With this speed a pool has its orbits' mean energy, as the tables will reckon it.
-        level = np.interp(
-            visits.log_r, grid.log_sites, orbits.level(grid.log_sites + np.log(length))
-        )
-        speed2 = 2 * (visits.energy - level)
-        self.nodes = grid.nodes_at(np.exp(visits.log_r), speed2, visits.l2, visits.volume)
-        self.sharing, count = visits.sharing, visits.radius.size
-        where = visits.radius, np.arange(count)
-        self.by_radius = csr_array((np.ones(count), where), (grid.radii.size, count))
-        self.sharpen = sharpening(grid.radii.size)
-
-    def _weigh(
-        self, terms: Sequence[Any], observer: Mapping[str, float], shapes: list[Any]
-    ) -> tuple[Any, ...]:
-        def shells(circular2: Array) -> Array:
-            masses = (
-                weighed(self.nodes, tables_of(self.grid, circular2, x)).mass for x, _ in shapes
-            )
-            return self.sharpen @ (self.by_radius @ np.sum([*masses], axis=0).ravel())
-
-        circular2, _ = self.smooth.settle(terms, observer, shells, self.shares, _SETTLING)
-        tables = [tables_of(self.grid, circular2, values) for values, _ in shapes]
-        found = [weighed(self.nodes, each) for each in tables]
-        sums = np.concatenate([self._sums(each.mass) for each in found])
-        return circular2, tables, found, sums
+    priors: list[PopulationPrior]
+    solver: MassSolver  # for the groups' points
+    to_grid: csr_array  # as in `SampleGroups`
+    predictor: ProfilePredictor
+    gravity_grid: Callable[[Mapping[str, float]], Array]  # an observer's table radii, in kpc
 
     def _sums(self, masses: Array) -> Array:
-        """The sky's sums for each column of masses at the visits."""
-        return self.sky.sums((self.sharing @ masses).T.reshape(-1, *self.grid.shape))
+        """The data's numerators and denominators, (n, 2, points), for masses (groups, n)."""
+        on_grid = (self.to_grid @ masses).T.reshape(-1, *self.solver.grid.shape)
+        return self.predictor.sums(on_grid)
+
+    def _prediction(self, solution: Iteration, distance: float, coefficients: Array) -> Prediction:
+        sums = np.concatenate([self._sums(f.mass) for f in solution.populations])
+        nuisances = coefficients[sum(prior.size for prior in self.priors) :]
+        return self.predictor.predict(sums, distance, nuisances)
 
     def predict(
-        self, terms: Sequence[Any], observer: Mapping[str, float], coefficients: Array
+        self, terms: Sequence[Potential], observer: Mapping[str, float], coefficients: Array
     ) -> Array:
-        *_, sums = self._weigh(terms, observer, self.smooth.shapes_at(coefficients))
-        return self.sky.predict(sums, observer["distance"], coefficients[self.smooth.own :])[0]
+        """The prediction p at all points, from the mass f × volume of every group."""
+        functions = functions_of(self.priors, coefficients)
+        gravity = gravity_of(terms, self.gravity_grid(observer))
+        solution = self.solver.solve(functions, gravity, _GRAVITY_UPDATES)
+        return self._prediction(solution, observer["distance"], coefficients).value
 
     def gradient(
-        self, terms: Sequence[Any], observer: Mapping[str, float], coefficients: Array
+        self, terms: Sequence[Potential], observer: Mapping[str, float], coefficients: Array
     ) -> Array:
-        smooth, shapes = self.smooth, self.smooth.shapes_at(coefficients)
-        circular2, tables, found, sums = self._weigh(terms, observer, shapes)
-        direct = np.zeros(
-            (len(shapes), ROWS, circular2.size, len(shapes), smooth.own // len(shapes))
-        )
-        for p, (_, slopes) in enumerate(shapes):
-            direct[p, LEVEL:, :, p] = slopes
-        direct = direct.reshape(*direct.shape[:3], -1)
+        """∂p/∂c = Σ_populations (∂p / ∂sums) (∂sums / ∂mass) (∂mass / ∂c), as (points, c).
 
-        def masses(speed_change: Array) -> Array:
-            """How each population's visits change with each coefficient."""
-            out = np.zeros((len(shapes), self.nodes.site.size, smooth.own))
-            for p, changes in enumerate(direct + table_changes(self.grid, circular2, speed_change)):
-                phase_space.push_tables(self.nodes, tables[p], found[p], changes, out[p])
-            return out
-
-        changes = masses(np.zeros(direct.shape[2:]))
-        _, own = gravity(terms, smooth.gravity_grid(observer))
-        enclosing = smooth.enclosing @ self.sharpen
-        within = enclosing @ (self.by_radius @ sum(each.mass for each in found))
-        for _ in range(_SETTLING - 2 if own.any() else 0):  # the stars' gravity follows them
-            change = enclosing @ (self.by_radius @ changes.sum(axis=0))
-            changes = masses(
-                own[:, None] * (change - within / within[-1] * change[-1]) / within[-1]
-            )
-        _, by_sums, by_nuisances = self.sky.predict(
-            sums, observer["distance"], coefficients[smooth.own :]
-        )
-        by_own = sum(
-            np.sum(slopes * self._sums(each), axis=1)
-            for slopes, each in zip(by_sums, changes, strict=True)
-        )
-        return np.vstack([by_own, by_nuisances]).T
+        The last columns are the derivatives by the nuisance parameters, which change no mass.
+        """
+        functions = functions_of(self.priors, coefficients)
+        gravity = gravity_of(terms, self.gravity_grid(observer))
+        solution = self.solver.solve(functions, gravity, _GRAVITY_UPDATES)
+        prediction = self._prediction(solution, observer["distance"], coefficients)
+        dmass_dc = self.solver.jacobian(solution, functions, gravity, _JACOBIAN_UPDATES)
+        # The sums are linear in the masses, so `_sums` also turns ∂mass/∂c into ∂sums/∂c.
+        dsums_dc = np.array([self._sums(population) for population in dmass_dc])
+        dp_dc = np.sum(prediction.dp_dsums[:, None] * dsums_dc, axis=(0, 2))
+        return np.vstack([dp_dc, prediction.dp_dnuisances]).T

@@ -1,4 +1,12 @@
-"""A sphere's density, dispersions and anisotropy against radius."""
+"""A sphere's density, dispersions and anisotropy against the radius in space.
+
+The profiles come from three moments, which are tabulated at "radii" for each population:
+
+    "stars" = dN / d ln r,    "radial" = ⟨v_r²⟩ dN / d ln r,    "tangential" = ⟨v_t²⟩ dN / d ln r.
+
+v_t² is the sum over both tangential directions. `SphericalDistribution.moments` gives the moments
+of a smooth f, and `of_particles` gives those of particles.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,42 +16,52 @@ from scipy.interpolate import PchipInterpolator
 
 from .. import checks
 from ..checks import Array
+from ..model.model import Model
 from .orbits import Orbits
 from .potentials import checked_radii
 
-_LOOKS, _STEP = 48, 0.15  # at each particle in one radial period; and the shells' width in ln r
-_MOST_PARTICLES = 200_000
+_SAMPLES_PER_ORBIT = 48  # in one radial period
+_SHELL_WIDTH = 0.15  # in ln r
+_MOST_PARTICLES = 200_000  # a larger model is thinned
 
 
-def of_particles(model: Any) -> dict[str, Array]:
-    """As `SphericalDistribution.moments`, averaged over each particle's orbit to cut the noise."""
+def of_particles(model: Model) -> dict[str, Array]:
+    """The moments Σ w ⟨q K(ln r - ln r_shell)⟩ of a model's particles, for q = 1, v_r² and v_t².
+
+    ⟨⟩ is the mean over one radial period of a particle's orbit, which cuts the noise. The kernel K
+    is a triangle of unit area, which divides a particle between its two nearest shells.
+    """
     particles = model.particles
-    some = slice(None, None, 1 + len(model.particles) // _MOST_PARTICLES)
-    position, velocity = (x[:, some].copy() for x in (particles.position, particles.velocity))
-    w = (
-        particles.rows[:, some]
-        * (particles.rows.sum(axis=1) / particles.rows[:, some].sum(axis=1))[:, None]
-    )
+    kept = slice(None, None, 1 + len(particles) // _MOST_PARTICLES)
+    position, velocity = particles.position[:, kept], particles.velocity[:, kept]
+    w = particles.rows[:, kept]
+    w = w * (particles.rows.sum(axis=1) / w.sum(axis=1))[:, None]  # each population keeps its total
     orbits = Orbits.around(model.snapshot_potential, particles.radius)
     periods = orbits.radial_period(*orbits.labels(position, velocity))
-    x = np.arange(orbits.range[0] - 1, orbits.range[1] + 1, _STEP)
-    sums = np.zeros((3, len(w), x.size + 2))
-    for _ in orbits.follow(position, velocity, periods, _LOOKS):
-        r2 = np.sum(position**2, axis=0)
-        radial2 = np.sum(position * velocity, axis=0) ** 2 / r2
-        place = np.clip((np.log(r2) / 2 - x[0]) / _STEP, 0, x.size)
-        for rows, moment in zip(
-            sums, (1.0, radial2, np.sum(velocity**2, axis=0) - radial2), strict=True
-        ):
-            for row, weights in zip(rows, w * moment / (_LOOKS * _STEP), strict=True):
-                row += np.bincount(place.astype(int), weights * (1 - place % 1), row.size)
-                row += np.bincount(place.astype(int) + 1, weights * (place % 1), row.size)
-    stars, radial, tangential = sums[..., : x.size]
-    return {"radii": np.exp(x), "stars": stars, "radial": radial, "tangential": tangential}
+
+    log_radii = np.arange(orbits.log_range[0] - 1, orbits.log_range[1] + 1, _SHELL_WIDTH)
+    size = log_radii.size + 2  # two more shells take whatever is beyond the last
+    sums = np.zeros((3, len(w), size))
+    for x, v in orbits.follow(position, velocity, periods, _SAMPLES_PER_ORBIT):
+        r2 = np.sum(x**2, axis=0)
+        vr2 = np.sum(x * v, axis=0) ** 2 / r2
+        vt2 = np.sum(v**2, axis=0) - vr2
+        index = np.clip((np.log(r2) / 2 - log_radii[0]) / _SHELL_WIDTH, 0, log_radii.size)
+        inner_shell, outer_fraction = index.astype(int), index % 1
+        for moment, q in enumerate([1.0, vr2, vt2]):
+            for total, weights in zip(sums[moment], w * q, strict=True):
+                total += np.bincount(inner_shell, weights * (1 - outer_fraction), size)
+                total += np.bincount(inner_shell + 1, weights * outer_fraction, size)
+    stars, radial, tangential = sums[..., : log_radii.size] / (_SAMPLES_PER_ORBIT * _SHELL_WIDTH)
+    return {"radii": np.exp(log_radii), "stars": stars, "radial": radial, "tangential": tangential}
 
 
 def at(moments: Mapping[str, Array], r: Any, population: int) -> dict[str, Array]:
-    """The profiles at `r`, which are NaN where the model has no stars."""
+    """One population's ν = (dN / d ln r) / (4π r³), σ_r, σ_t and β = 1 - σ_t² / σ_r², at `r`.
+
+    σ_t is the dispersion along one tangential direction. The `moments` are interpolated in their
+    logarithms, and the profiles are NaN where the model has no stars.
+    """
     r = checked_radii(r)
     population = checks.count("population", population, least=0, most=len(moments["stars"]) - 1)
     sums = np.array([moments[key][population] for key in ("stars", "radial", "tangential")])

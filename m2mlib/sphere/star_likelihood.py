@@ -16,21 +16,20 @@ import numpy as np
 
 from ..checks import Array
 from . import mixture
-from .constraints import COMPONENTS
-from .grid import DIRECTIONS, Grid, lagrange
+from .grid import DIRECTIONS, Grid, cubic_interpolation
 from .mixture import LOG_DISPERSION, LOG_ODDS, SYSTEMIC
-from .projection import Projection, velocity_matrix
+from .projection import Projection, Ring, velocity_matrix
 from .star_velocities import StarVelocities
 
 _RING_STEP = 0.4  # in ln R
-# The spacing of the u_k, in the grid's dispersions, grows from the first of these to the last.
+# The spacing of the u_k, in the grid's dispersions, is min(finest + growth × u_k, coarsest).
 _FINEST, _GROWTH, _COARSEST = 0.07, 0.25, 0.4
 _WIDTH = 0.75  # h_k over that spacing, at which the sum of equal Gaussians is flat to 1e-4
 _REACH = 6.0  # standard deviations beyond the last Gaussian, past which a star cannot be a member
 # The standard deviations of the nuisances' priors, which are centred on the rough mixture.
 _SYSTEMIC_PRIOR = 5.0  # in standard errors of the mean
 _LOG_ODDS_PRIOR, _CLEAN_LOG_ODDS_PRIOR = 2.0, 1.0
-# For each Gaussian of a foreground. That of its mean is its own width.
+# For each Gaussian of a foreground. The prior on its mean is as wide as the Gaussian itself.
 _LOG_WIDTH_PRIOR, _COMPONENT_LOG_ODDS_PRIOR = 0.4, 1.0
 
 
@@ -41,12 +40,12 @@ class Evaluation(NamedTuple):
     systemic: float
     totals: Array  # (rings, 1) Σ_k of the a_k before they are normalised
     amplitudes: Array  # (rings, k) the normalised a_k
-    pairs: Array  # (stars near the system's velocity, k) each pair of Gaussians at their velocities
-    dmember_dsystemic: Array  # ∂ p_member / ∂ systemic, for those stars
+    pairs: Array  # (stars near the system's velocity, k) each pair of Gaussians, at each star
+    dmember_dsystemic: Array  # ∂ p_member / ∂ systemic, for the same stars
 
 
 def ring_radii(c: StarVelocities) -> Array:
-    """Where the distribution of velocities is computed. A star beyond them takes the nearest."""
+    """The radii at which the a_k are computed. A star beyond these radii takes the nearest."""
     inner, outer = c.member_radii
     count = int(np.log(outer / inner) / _RING_STEP) + 2
     # Cubic interpolation needs one more at each end.
@@ -54,7 +53,7 @@ def ring_radii(c: StarVelocities) -> Array:
 
 
 def nuisance_scales(c: StarVelocities) -> Array:
-    """The change in the mixture's parameters for each unit of each nuisance."""
+    """The matrix S in: the mixture's parameters = `c.rough` + S @ (the nuisance parameters)."""
     widths = np.zeros(c.rough.size)
     widths[SYSTEMIC] = _SYSTEMIC_PRIOR * c.mean_error if c.component == "los" else 0.0
     widths[LOG_ODDS] = _LOG_ODDS_PRIOR if c.has_foreground else _CLEAN_LOG_ODDS_PRIOR
@@ -62,12 +61,12 @@ def nuisance_scales(c: StarVelocities) -> Array:
         widths[mean], widths[log_width] = np.exp(c.rough[log_width]), _LOG_WIDTH_PRIOR
         if log_odds is not None:
             widths[log_odds] = _COMPONENT_LOG_ODDS_PRIOR
-    assert not widths[LOG_DISPERSION]  # f takes its place
+    assert not widths[LOG_DISPERSION]  # f gives the members' dispersion
     return np.diag(widths)[:, widths > 0]
 
 
 def _basis(grid: Grid) -> tuple[Array, Array]:
-    """The u_k and the h_k, in km/s."""
+    """The centres u_k and the widths h_k of the pairs of Gaussians, in km/s."""
     centres, spacings = [0.0], [_FINEST]
     while centres[-1] * grid.sigma < grid.speeds[-1]:
         centres.append(centres[-1] + spacings[-1])
@@ -75,72 +74,85 @@ def _basis(grid: Grid) -> tuple[Array, Array]:
     return grid.sigma * np.array(centres), grid.sigma * _WIDTH * np.array(spacings)
 
 
+def _projection_to_amplitudes(grid: Grid, c: StarVelocities) -> Projection:
+    """The linear map from masses on the grid to the a_k at the `ring_radii`, not yet normalised.
+
+    The least-squares amplitudes are a = G⁻¹ b. Here b_k = ∫ p(v) g_k(v) dv for the pair of
+    Gaussians g_k, and G_jk = ∫ g_j(v) g_k(v) dv.
+    """
+    centres, widths = _basis(grid)
+    degrees = np.arange(0, 2 * DIRECTIONS, 2)
+    matrices = [
+        velocity_matrix(grid, partial(mixture.gaussian_pair, centre=u, variance=h**2), degrees)
+        for u, h in zip(centres, widths, strict=True)
+    ]
+    overlaps = mixture.gaussian_pair(centres[:, None], centres, widths[:, None] ** 2 + widths**2)
+    thin_rings = [Ring(R, 1e-3 * R, 1.0, 0.0, c.component) for R in ring_radii(c)]
+    return Projection(grid, thin_rings, np.stack(matrices, 2) @ np.linalg.inv(overlaps), degrees)
+
+
 class StarLikelihood:
-    """The likelihood of the stars of `c`, for masses on `grid`. `size` counts its nuisances."""
+    """The likelihood of the velocities of some `stars`, as a function of the masses on `grid`."""
 
-    def __init__(self, grid: Grid, c: StarVelocities, populations: int) -> None:
-        self.c, self.mix, self.scales = c, c.mix(populations), nuisance_scales(c)
-        self.size = self.scales.shape[1]
-        self.centres, self.widths = centres, widths = _basis(grid)
-        degrees, radii = np.arange(0, 2 * DIRECTIONS, 2), ring_radii(c)
+    def __init__(self, grid: Grid, stars: StarVelocities, populations: int) -> None:
+        self.stars = stars
+        self.mix = stars.mix(populations)
+        self.nuisance_scales = nuisance_scales(stars)
+        self.centres, self.widths = _basis(grid)
+        self.projection = _projection_to_amplitudes(grid, stars)
 
-        # Least squares: a = G⁻¹ ∫ p(v) pair(v) dv, where G holds the pairs' overlaps.
-        pairs = (
-            partial(mixture.gaussian_pair, centre=u, variance=h**2)
-            for u, h in zip(centres, widths, strict=True)
-        )
-        overlaps = mixture.gaussian_pair(
-            centres[:, None], centres, widths[:, None] ** 2 + widths**2
-        )
-        by_speed = np.stack([velocity_matrix(grid, pair, degrees) for pair in pairs], axis=2)
-        rings = [(R, 1e-3 * R, 1.0, 0.0, COMPONENTS.index(c.component)) for R in radii]
-        self.projection = Projection(grid, rings, by_speed @ np.linalg.inv(overlaps), degrees)
-
-        variances = widths**2 + c.error[:, None] ** 2
-        reach = centres[-1] + _REACH * (np.sqrt(variances[:, -1]) + c.mean_error)
-        self.near = near = np.flatnonzero(np.abs(c.value - c.rough[SYSTEMIC]) < reach)
-        self.precisions = 1 / variances[near]
-        self.heights = np.sqrt(self.precisions / (2 * np.pi)) / 2
-        places = np.log(c.R[near] / radii[0]) / _RING_STEP
-        self.interpolation = lagrange(np.clip(places, 1, radii.size - 2), radii.size)
+        # Only the stars `near` the system's velocity can be members, so only they need the a_k.
+        variances = self.widths**2 + stars.error[:, None] ** 2
+        reach = self.centres[-1] + _REACH * (np.sqrt(variances[:, -1]) + stars.mean_error)
+        self.near = np.flatnonzero(np.abs(stars.value - stars.rough[SYSTEMIC]) < reach)
+        self.precisions = 1 / variances[self.near]
+        self.heights = np.sqrt(self.precisions / (2 * np.pi)) / 2  # of each Gaussian of a pair
+        radii = ring_radii(stars)
+        index = np.log(stars.R[self.near] / radii[0]) / _RING_STEP
+        self.interpolation = cubic_interpolation(np.clip(index, 1, radii.size - 2), radii.size)
 
     def __call__(self, masses: Array, nuisances: Array) -> Evaluation:
-        """For `masses` of shape (populations, *grid.shape)."""
-        c, parameters = self.c, self.c.rough + self.scales @ nuisances
-        seen = np.einsum("p,prk->rk", self.mix, self.projection(masses))
-        totals = np.maximum(seen.sum(axis=1, keepdims=True), 1e-290)
-        amplitudes = seen / totals
-        at_stars = self.interpolation @ amplitudes
+        """Each star's L of `mixture.py`, with p_member = p(v - systemic | R) as defined above.
 
-        v = (c.value[self.near] - parameters[SYSTEMIC])[:, None]
-        pairs, slopes = np.zeros((2, *self.precisions.shape))
+        `masses` holds each population's masses on the grid.
+        """
+        stars = self.stars
+        parameters = stars.rough + self.nuisance_scales @ nuisances
+        unnormalised = np.einsum("p,prk->rk", self.mix, self.projection(masses))
+        totals = np.maximum(unnormalised.sum(axis=1, keepdims=True), 1e-290)
+        amplitudes = unnormalised / totals
+        amplitudes_at_stars = self.interpolation @ amplitudes
+
+        v = (stars.value[self.near] - parameters[SYSTEMIC])[:, None]
+        pairs, dpairs_dsystemic = np.zeros((2, *self.precisions.shape))
         for offset in v - self.centres, v + self.centres:
-            scaled = offset * self.precisions
-            gaussians = self.heights * np.exp(-0.5 * offset * scaled)
+            offset_over_variance = offset * self.precisions
+            gaussians = self.heights * np.exp(-0.5 * offset * offset_over_variance)
             pairs += gaussians
-            slopes += gaussians * scaled
-        member = np.zeros(len(c))
+            dpairs_dsystemic += gaussians * offset_over_variance
+        member = np.zeros(len(stars))
         # The fitted sum can dip below zero in the far wings, where the model has next to no stars.
-        member[self.near] = np.maximum(np.vecdot(at_stars, pairs), 0)
+        member[self.near] = np.maximum(np.vecdot(amplitudes_at_stars, pairs), 0)
+        dmember_dsystemic = np.vecdot(amplitudes_at_stars, dpairs_dsystemic)
 
-        other = mixture.other_density(c.value, c.error, c.outliers, parameters)
-        found = mixture.likelihood(member, other, c.log_odds, parameters)
-        dmember_dsystemic = np.vecdot(at_stars, slopes)
-        return Evaluation(found, parameters[SYSTEMIC], totals, amplitudes, pairs, dmember_dsystemic)
+        other = mixture.other_density(stars.value, stars.error, stars.outliers, parameters)
+        likelihood = mixture.likelihood(member, other, stars.log_odds, parameters)
+        systemic = parameters[SYSTEMIC]
+        return Evaluation(likelihood, systemic, totals, amplitudes, pairs, dmember_dsystemic)
 
-    def gradient(self, found: Evaluation) -> tuple[Array, Array]:
-        """Of Σ weight ln L: by each population's masses, and by the nuisances."""
-        weight, likelihood = self.c.weight, found.likelihood
-        dlnL_dmember = (weight * likelihood.dlnL_dmember_density * (likelihood.membership > 0))[
-            self.near
-        ]
+    def gradient(self, at: Evaluation) -> tuple[Array, Array]:
+        """The gradients of Σ weight ln L, by each population's masses and by the nuisances."""
+        weight, likelihood = self.stars.weight, at.likelihood
+        unclipped = likelihood.membership > 0
+        dlnL_dmember = (weight * likelihood.dlnL_dmember_density * unclipped)[self.near]
         dlnL_dparameters = likelihood.dlnL_dparameters @ weight
-        dlnL_dparameters[SYSTEMIC] = dlnL_dmember @ found.dmember_dsystemic
-        dlnL_damplitudes = self.interpolation.T @ (dlnL_dmember[:, None] * found.pairs)
-        mean = np.vecdot(dlnL_damplitudes, found.amplitudes)[:, None]
-        dlnL_dmasses = self.projection.transpose((dlnL_damplitudes - mean) / found.totals)
-        return np.multiply.outer(self.mix, dlnL_dmasses), dlnL_dparameters @ self.scales
+        dlnL_dparameters[SYSTEMIC] = dlnL_dmember @ at.dmember_dsystemic
+        dlnL_damplitudes = self.interpolation.T @ (dlnL_dmember[:, None] * at.pairs)
+        # Raising one amplitude lowers all the normalised amplitudes of its ring.
+        through_total = np.vecdot(dlnL_damplitudes, at.amplitudes)[:, None]
+        dlnL_dmasses = self.projection.transpose((dlnL_damplitudes - through_total) / at.totals)
+        return np.multiply.outer(self.mix, dlnL_dmasses), dlnL_dparameters @ self.nuisance_scales
 
-    def dispersions(self, found: Evaluation) -> Array:
-        """The model's dispersion at each of the `ring_radii`."""
-        return np.sqrt(np.maximum(found.amplitudes @ (self.centres**2 + self.widths**2), 0))
+    def dispersions(self, at: Evaluation) -> Array:
+        """The model's dispersion at each of the `ring_radii`: σ² = Σ_k a_k (u_k² + h_k²)."""
+        return np.sqrt(np.maximum(at.amplitudes @ (self.centres**2 + self.widths**2), 0))
