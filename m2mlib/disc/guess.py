@@ -1,4 +1,8 @@
-"""A sound starting model, made from the data alone."""
+"""A disc's starting model, made from the data alone.
+
+`guess` fits two isothermal components to each population, lays orbits out as high as the data need,
+and spaces particles evenly round those orbits, with the weights that the components give them.
+"""
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -15,32 +19,39 @@ from .isothermal import Components
 from .particles import Particles
 from .potentials import Harmonic, Potential
 
-PHASES = 8  # particles evenly spaced round each orbit, which cancels most of their noise
-SIZES = [2000, 4000, 8000]  # how many particles to try
-QUIET = 0.05  # the particle noise that is low enough, as χ² a point
-HEADROOM = 7  # in σ², above the farthest point; faster stars give 0.3% of its ⟨v²⟩
+_PARTICLES_PER_ORBIT = 8  # evenly spaced in phase, which cancels most of their noise
+_PARTICLE_COUNTS = [2000, 4000, 8000]  # to try in turn
+_ACCEPTABLE_NOISE = 0.05  # the particle noise that is low enough, as χ² a point
+_ENERGY_MARGIN = 7  # in σ², above Φ at the farthest point; faster stars give 0.3% of its ⟨v²⟩
 _HOT_LOG_DENSITY, _HOT_LOG_SIGMA = -3, 0.6  # of the second component, relative to the first
-# The widths of the weak priors in `smooth_fit`, in scale heights, dispersions or logarithms.
+# The unknowns of `fit_isothermal` and the widths of their priors. zsun and vsun are in units of the
+# rough scale height and dispersion, and the other unknowns are logarithms.
 _SHARED_WIDTHS = {"zsun": 1.0, "vsun": 1.0, "depth": 1.0}
 _POPULATION_WIDTHS = {"density": 5.0, "sigma": 1.0, "hot density": 1.5, "hot sigma": 0.3}
 _ZSUN, _VSUN, _LOG_DEPTH = range(len(_SHARED_WIDTHS))
-_MOST_STEPS = 60  # more only creep along the valley in which the two components merge
-_LONG_AFTER = 1e3  # periods, by when rings that turn at different rates have sheared apart
+_MOST_STEPS = 60  # further steps make little progress, as the two components become alike
+_MIXING_TIME = 1e3  # by when orbits of different periods have unrelated phases; see `guess`
 
 
-def _scales(data: Observations, potential: Potential | None) -> tuple[float, float, float]:
-    """A rough mid-plane density, scale height and dispersion."""
+def _rough_scales(data: Observations, potential: Potential | None) -> tuple[float, float, float]:
+    """A rough mid-plane density ν₀, scale height h and dispersion σ, read directly from the data.
+
+    h is the rms height of the first density profile, or without one the mean height of the points.
+    σ² is the median of all estimates that the data offer, or without any it is 2Φ(h).
+    ν₀ is the highest density measured, or without one it is 1/h.
+    """
     densities = [c for c in data if c.power == 0 and not c.per_star and c.value.max() > 0]
     pressures = [c for c in data if c.power == 2 and not c.per_star and c.value.max() > 0]
     height = float(np.abs(data.z).mean() + np.mean(data[0].kernel.reach))
-    for profile in (densities + pressures)[:1]:
-        share = np.maximum(profile.value, 0)
-        height = np.sqrt(np.average(profile.z**2 + profile.kernel.reach**2 / 3, weights=share))
+    if densities or pressures:
+        profile = (densities or pressures)[0]
+        z_squared = profile.z**2 + profile.kernel.reach**2 / 3
+        height = np.sqrt(np.average(z_squared, weights=np.maximum(profile.value, 0)))
     variances = [np.median(c.value) for c in data if c.power == 2 and c.per_star]
     variances += [p.value.max() / d.value.max() for p in pressures for d in densities]
     for histogram in (c for c in data if isinstance(c, VelocityHistogram)):
-        centres = histogram.centres
-        variances.append(np.cov(centres, aweights=np.maximum(histogram.value, 1e-9), ddof=0))
+        fractions = np.maximum(histogram.value, 1e-9)
+        variances.append(np.cov(histogram.centres, aweights=fractions, ddof=0))
     variances = [variance for variance in variances if variance > 0]
     if not variances and potential is None:
         raise ValueError(
@@ -53,7 +64,10 @@ def _scales(data: Observations, potential: Potential | None) -> tuple[float, flo
 
 
 def shows_the_plane(data: Observations) -> bool:
-    """Whether the densities rise and fall again. One flank says little of where the middle is."""
+    """Whether the densities rise and fall again. One flank says little of where the middle is.
+
+    They do if they lie on both sides of the Sun, or peak farther from it than their mean height.
+    """
     densities = [c for c in data if not c.per_star]
     if not densities:
         return False
@@ -64,45 +78,48 @@ def shows_the_plane(data: Observations) -> bool:
     return bool(both_sides or nearest_peak > np.abs(z).mean())
 
 
-def smooth_fit(
-    data: Observations, potential: Potential | None, count: int
+def fit_isothermal(
+    data: Observations, potential: Potential | None, populations: int
 ) -> tuple[Potential, float, float, Components]:
-    """Fit two isothermal components to each of `count` populations, in a multiple of the potential.
+    """Fit two isothermal components to each population, in a multiple `depth` of the potential.
 
-    Returns the potential (a harmonic one for None), zsun, vsun, and the components. Weak priors
-    settle whatever the data leave open.
+    This minimises χ² + Σ (x / width)² over the unknowns x, whose weak priors settle whatever the
+    data leave open. It returns the potential, zsun, vsun and the components. A given potential is
+    returned unchanged. For None, the result is the harmonic potential that fits, and `depth` is 1.
     """
-    density, height, sigma = _scales(data, potential)
+    density, height, sigma = _rough_scales(data, potential)
     shape = potential or Harmonic(sigma / height)
-    widths = np.array([*_SHARED_WIDTHS.values(), *[*_POPULATION_WIDTHS.values()] * count])
-
-    located = shows_the_plane(data)
+    widths = np.array([*_SHARED_WIDTHS.values(), *[*_POPULATION_WIDTHS.values()] * populations])
+    zsun_is_free = shows_the_plane(data)
 
     def unpack(x: Array) -> tuple[float, float, Components]:
-        level, spread, hot_level, hot_spread = x[len(_SHARED_WIDTHS) :].reshape(count, -1).T
-        levels = density * np.exp([level, level + hot_level + _HOT_LOG_DENSITY])
-        sigmas = sigma * np.exp([spread, spread + hot_spread + _HOT_LOG_SIGMA])
-        components = Components(levels.T, sigmas.T, np.exp(x[_LOG_DEPTH]))
-        return x[_ZSUN] * height if located else 0.0, x[_VSUN] * sigma, components
+        """zsun, vsun and the components that the unknowns stand for."""
+        by_population = x[len(_SHARED_WIDTHS) :].reshape(populations, -1)
+        log_density, log_sigma, hot_density, hot_sigma = by_population.T
+        densities = density * np.exp([log_density, log_density + hot_density + _HOT_LOG_DENSITY])
+        sigmas = sigma * np.exp([log_sigma, log_sigma + hot_sigma + _HOT_LOG_SIGMA])
+        components = Components(densities.T, sigmas.T, np.exp(x[_LOG_DEPTH]))
+        return x[_ZSUN] * height if zsun_is_free else 0.0, x[_VSUN] * sigma, components
 
     def residuals(x: Array) -> Array:
-        misfit = isothermal.predict(data, shape, *unpack(x)) - data.value
-        return np.append(data.whiten(misfit), x / widths)
+        difference = isothermal.predict(data, shape, *unpack(x)) - data.value
+        return np.append(data.whiten(difference), x / widths)
 
-    # The Sun is either in the plane, or the data are centred on it.
-    shifts = [0.0, -data.z.mean() / height] if located else [0.0]
+    # One search starts with the Sun in the plane, and another with the data centred on the plane.
+    zsun_starts = [0.0, -data.z.mean() / height] if zsun_is_free else [0.0]
     log_depth = np.log(sigma**2 / 2 / shape(height))
-    starts = np.zeros((len(shifts), widths.size))
-    # SciPy sizes its first step by the distance from 0, so rounding error must not pose as one.
-    starts[:, _ZSUN], starts[:, _LOG_DEPTH] = np.round(shifts, 6), np.round(log_depth, 6)
-    bound = 8 * widths + abs(log_depth) + np.abs(starts[:, _ZSUN]).max()
-    best = min(
-        (least_squares(residuals, x, bounds=(-bound, bound), max_nfev=_MOST_STEPS) for x in starts),
-        key=lambda r: r.cost,
-    )
-    zsun, vsun, components = unpack(best.x)
+    starts = np.zeros((len(zsun_starts), widths.size))
+    # SciPy sizes its first step by the distance from 0, so rounding error must not count as such.
+    starts[:, _ZSUN] = np.round(zsun_starts, 6)
+    starts[:, _LOG_DEPTH] = np.round(log_depth, 6)
+    limit = 8 * widths + abs(log_depth) + np.abs(starts[:, _ZSUN]).max()
+    fits = [
+        least_squares(residuals, x, bounds=(-limit, limit), max_nfev=_MOST_STEPS) for x in starts
+    ]
+    best = min(fits, key=lambda fit: fit.cost).x
+    zsun, vsun, components = unpack(best)
     if potential is None:
-        shape = Harmonic(sigma / height * np.exp(best.x[_LOG_DEPTH] / 2))
+        shape = Harmonic(sigma / height * np.exp(best[_LOG_DEPTH] / 2))
         components = components._replace(depth=1.0)
     return shape, zsun, vsun if any(c.heliocentric for c in data) else 0.0, components
 
@@ -110,61 +127,72 @@ def smooth_fit(
 def highest_orbit(
     data: Observations, potential: Potential, zsun: float, components: Components
 ) -> float:
-    """How high orbits must go to give a full velocity distribution at the farthest point."""
-    far = max(np.max(np.abs(c.z + zsun) + c.kernel.reach) for c in data)
+    """How high orbits must go to give a full velocity distribution at the farthest point.
+
+    That is where Φ = Φ(farthest) + 7σ², for the σ of the hottest population at the farthest point.
+    """
+    farthest = max(np.max(np.abs(c.z + zsun) + c.kernel.reach) for c in data)
     density, sigma, depth = components
+    log_density = np.log(density) - depth * potential(farthest) / sigma**2
     # Only ratios matter, so the densities there are raised as far from underflow as they can be.
-    there = np.exp(np.log(density) - depth * potential(far) / sigma**2 + LARGEST_LOG) + 1e-300
-    variance = np.max(np.sum(there * (sigma**2 / depth), axis=1) / there.sum(axis=1))
-    return float(orbits.turning_height(potential, potential(far) + HEADROOM * variance))
+    weights = np.exp(log_density + LARGEST_LOG) + 1e-300
+    variance = np.average(sigma**2 / depth, weights=weights, axis=1).max()
+    return float(orbits.turning_height(potential, potential(farthest) + _ENERGY_MARGIN * variance))
 
 
-def on_rings(
-    potential: Potential, zmax: Array, mass: Array, n: int, phase: Array | float
+def particles_on_orbits(
+    potential: Potential, zmax: Array, mass: Array, n: int, shift: Array | float = 0.0
 ) -> Particles:
-    """`n` particles spaced evenly round the orbits `zmax`, sharing `mass` (populations, orbits)."""
-    ring = np.arange(n) * zmax.size // n
-    members = np.bincount(ring)[ring]
-    golden = (np.arange(zmax.size) * (np.sqrt(5) - 1) / 2 + phase)[ring]  # rings interleave
-    parts = [
-        orbits.phase_point(potential, zmax[ring[part]], (part + golden[part]) / members[part])
-        for part in np.array_split(np.arange(n), 1 + n // 20_000)
-    ]
-    w = np.maximum(mass[:, ring] / members, 1e-12 * mass.max(axis=1, keepdims=True) + 1e-300)
-    z, vz = np.hstack(parts)
+    """`n` particles, shared equally among the orbits that turn at `zmax`, and even in phase.
+
+    The m particles of orbit k have the phases (i + 0.618 k + shift) / m of a period, for successive
+    whole numbers i. The golden ratio keeps neighbouring orbits out of step. Each particle has 1/m
+    of its orbit's `mass`, which has the shape (populations, orbits).
+    """
+    orbit = np.arange(n) * zmax.size // n  # of each particle
+    m = np.bincount(orbit)[orbit]
+    offset = np.arange(zmax.size) * (np.sqrt(5) - 1) / 2 + shift
+    phase = (np.arange(n) + offset[orbit]) / m
+    batches = np.array_split(np.arange(n), 1 + n // 20_000)  # which bound the memory
+    z, vz = np.hstack([orbits.phase_point(potential, zmax[orbit[i]], phase[i]) for i in batches])
+    w = np.maximum(mass[:, orbit] / m, 1e-12 * mass.max(axis=1, keepdims=True) + 1e-300)
     return Particles(z, vz, w if len(w) > 1 else w[0])
 
 
-def _orbit_masses(
-    potential: Potential, components: Components, top: float, rings: int
+def _orbits_and_masses(
+    potential: Potential, components: Components, top: float, count: int
 ) -> tuple[Array, Array]:
-    """The heights of `rings` orbits, and the mass that each stands for.
+    """The heights zmax of `count` orbits in `potential`, and their masses 2π ΔJ f(J).
 
-    The data prefer `depth` times this potential. Orbits are weighted by their action there, so
-    that the weights are right once the fit has slowly moved the potential.
+    The components were fitted in the potential depth × Φ, where an orbit of a given height has
+    √depth times the action that it has in Φ. f is taken at each orbit's action in that potential,
+    so that the weights are right once a fit has adiabatically changed Φ to it. The orbits reach the
+    height `top` in both potentials. The masses have the shape (populations, orbits).
     """
     density, sigma = components.density[..., None], components.sigma[..., None]
     depth = components.depth
-    log_height = np.log(top) + np.linspace(-12, 5, 600)
-    log_action = np.log(orbits.action(potential, np.exp(log_height)))
-    shift = np.log(depth) / 2
-    moved = np.interp(
-        np.interp(np.log(top), log_height, log_action) + shift, log_action, log_height
-    )
-    # Orbits are evenly spaced within the thinnest layer, and ever wider apart above it.
+    log_action_ratio = np.log(depth) / 2
+    # A table of ln J against ln zmax in Φ, which is read in both directions.
+    log_zmax = np.log(top) + np.linspace(-12, 5, 600)
+    log_action = np.log(orbits.action(potential, np.exp(log_zmax)))
+    log_top_action = np.interp(np.log(top), log_zmax, log_action) + log_action_ratio
+    highest = max(top, np.exp(np.interp(log_top_action, log_action, log_zmax)))
+
+    # Edges alternate with orbits: evenly within the thinnest layer, and ever wider apart above it.
     thinnest = orbits.turning_height(potential, 2 * sigma.min() ** 2 / depth)
-    stretch = np.sinh(np.linspace(1e-6, np.arcsinh(top / thinnest), 2 * rings + 1))
-    nodes = max(top, np.exp(moved)) * stretch / stretch[-1]
-    log_actions = np.interp(np.log(nodes), log_height, log_action)
-    preferred = np.exp(np.interp(log_actions[1::2] - shift, log_action, log_height))
-    f = np.sum(density / sigma * np.exp(-depth * potential(preferred) / sigma**2), axis=1)
-    return nodes[1::2], np.sqrt(2 * np.pi) * f * np.diff(np.exp(log_actions[::2]))
+    spacing = np.sinh(np.linspace(1e-6, np.arcsinh(top / thinnest), 2 * count + 1))
+    heights = highest * spacing / spacing[-1]
+    log_J = np.interp(np.log(heights), log_zmax, log_action)
+    fitted_zmax = np.exp(np.interp(log_J[1::2] - log_action_ratio, log_action, log_zmax))
+    # This sum over the components is √(2π) f.
+    scaled_f = np.sum(density / sigma * np.exp(-depth * potential(fitted_zmax) / sigma**2), axis=1)
+    return heights[1::2], np.sqrt(2 * np.pi) * scaled_f * np.diff(np.exp(log_J[::2]))
 
 
 def guess(
     data: Observations, potential: Potential | None, n: int | None, rng: checks.Seed, distance: None
 ) -> Model:
-    """See `Model.guess`."""
+    """`Model.guess` for a disc. Without `n`, it takes the fewest particles whose noise is low."""
     if distance is not None:
         raise ValueError("distance is for a sphere, and these data are of a disc. Leave it out.")
     if potential is not None and potential.has_self_gravity:
@@ -172,22 +200,26 @@ def guess(
             "Model.guess needs a potential that is known without the particles. Guess with a "
             "Slab in place of SelfGravity, then build a Model from those particles."
         )
-    sizes = SIZES if n is None else [checks.count("n", n, most=MAX_PARTICLES)]
-    shape, zsun, vsun, components = smooth_fit(data, potential, data.populations)
-    top, phase = highest_orbit(data, shape, zsun, components), np.random.default_rng(rng).uniform()
-    sheared = not orbits.share_a_period(shape, top)
+    sizes = _PARTICLE_COUNTS if n is None else [checks.count("n", n, most=MAX_PARTICLES)]
+    potential, zsun, vsun, components = fit_isothermal(data, potential, data.populations)
+    top = highest_orbit(data, potential, zsun, components)
+    random_shift = np.random.default_rng(rng).uniform()
+    one_period = orbits.share_a_period(potential, top)
 
-    def build(size: int, fewer: int, time: float) -> Model:
-        # Rings that turn at different rates cannot cancel each other's noise, only their own.
-        rings = max(1, -(-size // (round(np.sqrt(size / 2)) if sheared else PHASES)) - fewer)
-        zmax, mass = _orbit_masses(shape, components, top, rings)
-        turned = phase + time * orbits.period(shape, top) / orbits.period(shape, zmax)
-        return Model(on_rings(shape, zmax, mass, size, turned), shape, zsun=zsun, vsun=vsun)
+    def build(size: int, time: float = 0.0, fewer_orbits: int = 0) -> Model:
+        """A model of `size` particles, after the highest orbit has turned by `time` spacings."""
+        # Orbits of different periods cannot cancel each other's noise, so each needs more phases.
+        per_orbit = _PARTICLES_PER_ORBIT if one_period else round(np.sqrt(size / 2))
+        count = max(1, int(np.ceil(size / per_orbit)) - fewer_orbits)
+        zmax, mass = _orbits_and_masses(potential, components, top, count)
+        shift = random_shift + time * orbits.period(potential, top) / orbits.period(potential, zmax)
+        particles = particles_on_orbits(potential, zmax, mass, size, shift)
+        return Model(particles, potential, zsun=zsun, vsun=vsun)
 
     for size in sizes[:-1]:
         # Two different sets of particles differ by twice the variance of the particle noise.
-        one, other = build(size, 0, _LONG_AFTER), build(size, 3, _LONG_AFTER + 0.4)
-        difference = other.predict(data) - one.predict(data)
-        if data.chi2(data.value + difference) < 2 * QUIET * data.size:
-            return build(size, 0, 0.0)
-    return build(sizes[-1], 0, 0.0)
+        first = build(size, _MIXING_TIME).predict(data)
+        second = build(size, _MIXING_TIME + 0.4, fewer_orbits=3).predict(data)
+        if data.chi2(data.value + (second - first)) < 2 * _ACCEPTABLE_NOISE * data.size:
+            return build(size)
+    return build(sizes[-1])

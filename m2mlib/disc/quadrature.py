@@ -1,212 +1,262 @@
-"""Lay out observations as the quadrature that the compiled f(E) likelihood takes.
+"""χ² of a disc's smooth distribution function f(E), and its gradients, without particles.
 
-χ² of a smooth distribution function f(E), and its gradient.
+A data point with the kernel K measures a sum over the stars,
 
-Summing orbit-averaged kernels over all orbits is the same as integrating f over velocity, and then
-over each kernel. The velocity integrals depend on the potential only through Φ(z), so they are
-tabulated against energy, and the potential enters as a look-up.
+    N = ∫ dz K(z - zsun) ∫ dv u^p f(Φ(z) + v²/2),
+
+where u is v - vsun for a heliocentric quantity, and otherwise v. The prediction is y = N for a
+density, and y = N / D for a mean over stars, where D is the same integral with p = 0.
+
+The integrals over all velocities are the moments M_p(Φ) = ∫ v^p f(Φ + v²/2) dv. These depend on
+height only through Φ, so they are tabulated against energy. The integral over z, and any integral
+over a bin of velocity, is a Gauss-Legendre sum whose nodes each look up one entry of a table.
+
+`build_quadrature` lays out the tables and nodes once, and `chi2_and_gradients` evaluates them.
 """
 
 from collections.abc import Iterator
+from itertools import product
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
 from ..compiled.objective import Points, weigh
 from ..model.observations import Observations
-from ..numerics.interpolation import LARGEST_LOG, interval_of
+from ..numerics.interpolation import LARGEST_LOG, Indices, interval_of
 from ..numerics.jit import entry_point, jit, jit_sums
 from .constraints import Constraint
 from .isothermal import kernel_quadrature
 
 _TINY = 1e-290  # keeps a logarithm or a ratio finite where f has underflowed
+_F_ITSELF = -1  # the "moment" that stands for f, which has the dimensions of M_p for p = -1
+_BIN_NODES, _BIN_WEIGHTS = np.polynomial.legendre.leggauss(6)  # across a bin of velocity
 
 
 class Tables(NamedTuple):
-    """f and its velocity moments on a grid, in units in which the energy `scale` is 1."""
+    """The moments M_p of each population's f, on a grid of energies in units of `energy_unit`."""
 
     energies: Array  # (grid,)
-    operators: Array  # (kinds, grid, grid) from f to f itself or one of its velocity moments
-    dimensions: Array  # (kinds,) the power of the energy scale in each
-    values: Array  # (populations × kinds, grid), as are the next two
-    logarithms: Array
-    pulls: Array  # ∂F/∂logarithms
+    matrices: Array  # (moments, grid, grid) from f to each moment; they are upper triangular
+    dimensions: Array  # (moments,) p/2, since M_p scales as energy_unit^(p/2)
+    # The workspace, with a row for each table: (populations × moments, grid).
+    values: Array  # matrix @ f
+    log_values: Array  # ln M_p, which is ln(values) + (p/2) ln(energy_unit)
+    dlnL_dlog_values: Array
 
 
 class Nodes(NamedTuple):
-    """Each node adds weight × (-vsun)^exponent × table(Φ + (speed + vsun)²/2) to one sum."""
+    """The nodes of the quadrature. All arrays have the shape (nodes,).
 
-    point: Any
-    in_denominator: Any
-    table: Any
-    height: Any  # an index into the levels of the potential
-    exponent: Any
+    A node adds weight × (-vsun)^vsun_power × table(E) to the N or the D of one data point. In a bin
+    of velocity, the table is f and E = Φ + (velocity + vsun)²/2. Otherwise it is M_p, and E = Φ.
+    """
+
+    point: Indices
+    in_denominator: np.ndarray  # whether the node adds to D
+    table: Indices
+    height: Indices  # where the node's Φ is in the array `phi`
+    vsun_power: Indices
     weight: Array
-    speed: Array  # NaN where the table is already integrated over velocity
-    # What the last evaluation found:
-    interval: Any  # of the grid
-    place: Array  # within that interval, from 0 to 1
-    term: Array
-    log_slope: Array  # of the table by energy
+    velocity: Array  # heliocentric; NaN where the table is already integrated over velocity
+    # The workspace, which holds what the last evaluation found.
+    interval: Indices  # of the grid, in which E lies
+    fraction: Array  # of the way through that interval
+    value: Array  # weight × table(E)
+    dlnvalue_dE: Array
 
 
-@jit_sums
-def _tabulate(tables: Tables, f: Array, scale: float) -> None:
-    kinds = len(tables.operators)
-    for row in range(len(tables.values)):
-        operator, source = tables.operators[row % kinds], f[row // kinds]
-        unit = np.log(scale) * tables.dimensions[row % kinds]
-        for k in range(source.size):
-            total, coefficients, above = _TINY, operator[k][k:], source[k:]
-            for m in range(above.size):
-                total += coefficients[m] * above[m]
-            tables.values[row, k], tables.pulls[row, k] = total, 0.0
-            tables.logarithms[row, k] = np.log(total) + unit
+class _VelocityTerm(NamedTuple):
+    """One term of a data point's integral over velocity. See `Nodes` for the fields."""
+
+    coefficient: float
+    moment: int  # p, or _F_ITSELF
+    vsun_power: int = 0
+    velocity: float = np.nan
+    in_denominator: bool = False
+
+
+def _moment_matrix(energies: Array, p: int) -> Array:
+    """The matrix from f to M_p(Φ) = 2 ∫ [2(E - Φ)]^((p - 1)/2) f(E) dE, both on `energies`.
+
+    It is exact for an f that is linear between the energies. Such an f is a sum of triangles, and
+    the integral of a function times a triangle is a second difference of its second antiderivative.
+    """
+    if p == _F_ITSELF:
+        return np.eye(energies.size)
+    knots = np.concatenate([[-1.0], energies, [2 * energies[-1] - energies[-2]]])
+    v_squared = 2 * np.maximum(knots - energies[:, None], 0)
+    antiderivative = 2 * v_squared ** ((p + 3) / 2) / ((p + 1) * (p + 3))
+    return np.diff(np.diff(antiderivative) / np.diff(knots))
+
+
+def _velocity_terms(constraint: Constraint, point: int) -> Iterator[_VelocityTerm]:
+    """The terms whose sum is ∫ u^p f dv for one point, and for a mean the term of ∫ f dv."""
+    p = constraint.power
+    low, high = (edges[point] for edges in constraint.velocity_bins)
+    if np.isfinite(high - low):
+        for x, weight in zip(_BIN_NODES, _BIN_WEIGHTS, strict=True):
+            u = (low + high + x * (high - low)) / 2
+            yield _VelocityTerm(weight * (high - low) / 2 * u**p, _F_ITSELF, velocity=u)
+    elif constraint.heliocentric:
+        # The odd moments of f(E) vanish, which leaves the even terms of the binomial (v - vsun)^p.
+        for even in range(0, p + 1, 2):
+            yield _VelocityTerm(comb(p, even), moment=even, vsun_power=p - even)
+    elif p % 2 == 0:
+        yield _VelocityTerm(1.0, moment=p)
+    if constraint.per_star:
+        yield _VelocityTerm(1.0, moment=0, in_denominator=True)
+
+
+def build_quadrature(
+    data: Observations, populations: int, energies: Array, scale_height: float
+) -> tuple[Tables, Nodes, Array]:
+    """The tables and nodes for `data`, and the heights above the Sun at which they need Φ.
+
+    There is a node for each data point, term of its velocity integral, population that it sees,
+    and height within its kernel. The wider a kernel is beside `scale_height`, the more heights.
+    """
+    rows = []
+    first_point = 0
+    for constraint in data:
+        count = int(np.clip(4 + 4 * np.max(constraint.kernel.reach) / scale_height, 4, 64))
+        kernel_heights, kernel_weights = kernel_quadrature(constraint, count)
+        mix = constraint.mix(populations)
+        for j in range(len(constraint)):
+            terms = _velocity_terms(constraint, j)
+            for term, seen, k in product(terms, np.flatnonzero(mix), range(count)):
+                weight = mix[seen] * term.coefficient * kernel_weights[k, j]
+                rows.append((first_point + j, seen, kernel_heights[k, j], weight, *term))
+        first_point += len(constraint)
+    columns = map(np.array, zip(*rows, strict=True))
+    point, population, z, weights, _, moment, vsun_power, velocity, in_denominator = columns
+
+    moments, moment_index = np.unique(moment, return_inverse=True)
+    heights, height_index = np.unique(z, return_inverse=True)
+    matrices = np.array([_moment_matrix(energies, int(p)) for p in moments])
+    workspace = np.zeros((3, populations * moments.size, energies.size))
+    nodes = Nodes(
+        point=point,
+        in_denominator=in_denominator,
+        table=population * moments.size + moment_index,
+        height=height_index,
+        vsun_power=vsun_power,
+        weight=weights,
+        velocity=velocity,
+        interval=np.zeros_like(point),
+        fraction=np.zeros(point.size),
+        value=np.zeros(point.size),
+        dlnvalue_dE=np.zeros(point.size),
+    )
+    return Tables(energies, matrices, moments / 2, *workspace), nodes, heights
 
 
 @jit
-def _raised(x: float, exponent: int) -> float:
+def _power(x: float, exponent: int) -> float:
+    """x^exponent, or 1 for a negative exponent, which arises only in terms that are zero."""
     return 1.0 if exponent <= 0 else x**exponent
 
 
 @jit
 def _velocity(nodes: Nodes, n: int, vsun: float) -> float:
-    return 0.0 if np.isnan(nodes.speed[n]) else nodes.speed[n] + vsun
+    """The v in node n's energy E = Φ + v²/2."""
+    return 0.0 if np.isnan(nodes.velocity[n]) else nodes.velocity[n] + vsun
+
+
+@jit_sums
+def _tabulate(tables: Tables, f: Array, energy_unit: float) -> None:
+    """Fill each table with ln M_p = ln(matrix @ f) + (p/2) ln(energy_unit). Zero its gradient."""
+    for table in range(len(tables.values)):
+        population, moment = divmod(table, len(tables.matrices))
+        log_unit = np.log(energy_unit) * tables.dimensions[moment]
+        for k in range(tables.energies.size):
+            row, f_above = tables.matrices[moment][k][k:], f[population][k:]
+            total = _TINY
+            for m in range(f_above.size):
+                total += row[m] * f_above[m]
+            tables.values[table, k] = total
+            tables.log_values[table, k] = np.log(total) + log_unit
+            tables.dlnL_dlog_values[table, k] = 0.0
 
 
 @jit
-def _integrate(
-    tables: Tables, nodes: Nodes, points: Points, levels: Array, vsun: float, scale: float
+def _predict(
+    tables: Tables, nodes: Nodes, points: Points, phi: Array, vsun: float, energy_unit: float
 ) -> None:
-    energies = tables.energies
-    for j in range(points.stars.size):
-        points.predicted[j], points.stars[j] = 0.0, _TINY if points.per_star[j] else 1.0
+    """Sum the nodes into each point's N and D, and set its prediction N / D and its residual.
+
+    The logarithm of a table is interpolated linearly in energy. D is 1 unless the point is a mean.
+    """
+    energies, predicted, denominator = tables.energies, points.predicted, points.stars
+    for j in range(predicted.size):
+        predicted[j] = 0.0
+        denominator[j] = _TINY if points.per_star[j] else 1.0
     for n in range(nodes.point.size):
-        v, logarithm = _velocity(nodes, n, vsun), tables.logarithms[nodes.table[n]]
-        energy = (levels[nodes.height[n]] + v * v / 2) / scale
-        k = interval_of(energies, energy, nodes.interval[n])
-        width, rise = energies[k + 1] - energies[k], logarithm[k + 1] - logarithm[k]
-        place = (energy - energies[k]) / width
-        term = nodes.weight[n] * np.exp(min(logarithm[k] + place * rise, LARGEST_LOG))
-        nodes.interval[n], nodes.place[n] = k, place
-        nodes.term[n], nodes.log_slope[n] = term, rise / (width * scale)
-        sums = points.stars if nodes.in_denominator[n] else points.predicted
-        sums[nodes.point[n]] += term * _raised(-vsun, nodes.exponent[n])
-    for j in range(points.stars.size):
-        points.predicted[j] /= points.stars[j]
-        points.residual[j] = points.predicted[j] - points.value[j]
+        v = _velocity(nodes, n, vsun)
+        energy = (phi[nodes.height[n]] + v * v / 2) / energy_unit
+        k = nodes.interval[n] = interval_of(energies, energy, nodes.interval[n])
+        log_table = tables.log_values[nodes.table[n]]
+        width, rise = energies[k + 1] - energies[k], log_table[k + 1] - log_table[k]
+        fraction = nodes.fraction[n] = (energy - energies[k]) / width
+        nodes.value[n] = nodes.weight[n] * np.exp(min(log_table[k] + fraction * rise, LARGEST_LOG))
+        nodes.dlnvalue_dE[n] = rise / (width * energy_unit)
+        sums = denominator if nodes.in_denominator[n] else predicted
+        sums[nodes.point[n]] += nodes.value[n] * _power(-vsun, nodes.vsun_power[n])
+    for j in range(predicted.size):
+        predicted[j] /= denominator[j]
+        points.residual[j] = predicted[j] - points.value[j]
 
 
 @entry_point
-def evaluate(
+def chi2_and_gradients(
     tables: Tables,
     nodes: Nodes,
     points: Points,
     f: Array,
-    levels: Array,
+    phi: Array,
     vsun: float,
-    scale: float,
-    on_f: Array,
-    on_levels: Array,
+    energy_unit: float,
+    dlnL_df: Array,
+    dlnL_dphi: Array,
 ) -> tuple[float, float, float]:
-    """Return χ², ∂F/∂vsun and ∂F/∂ln(scale) for F = -χ²/2. Add ∂F/∂f and ∂F/∂Φ to the arrays."""
-    _tabulate(tables, f, scale)
-    _integrate(tables, nodes, points, levels, vsun, scale)
-    chi2, on_vsun, on_scale = weigh(points, points.residual), 0.0, 0.0
-    for n in range(nodes.point.size):
-        j, exponent, v = nodes.point[n], nodes.exponent[n], _velocity(nodes, n, vsun)
-        pull = nodes.term[n] / points.stars[j] * points.pull[j]
-        pull *= -points.predicted[j] if nodes.in_denominator[n] else 1.0
-        on_vsun -= pull * exponent * _raised(-vsun, exponent - 1)
-        pull *= _raised(-vsun, exponent)
-        tables.pulls[nodes.table[n], nodes.interval[n]] += pull * (1 - nodes.place[n])
-        tables.pulls[nodes.table[n], nodes.interval[n] + 1] += pull * nodes.place[n]
-        on_energy = pull * nodes.log_slope[n]
-        on_levels[nodes.height[n]] += on_energy
-        on_vsun += on_energy * v
-        on_scale -= on_energy * (levels[nodes.height[n]] + v * v / 2)
-    kinds = len(tables.operators)
-    for row in range(len(tables.values)):
-        operator, target = tables.operators[row % kinds], on_f[row // kinds]
-        for k in range(target.size):
-            on_scale += tables.pulls[row, k] * tables.dimensions[row % kinds]
-            pull = tables.pulls[row, k] / tables.values[row, k]
-            coefficients, above = operator[k][k:], target[k:]
-            for m in range(above.size if pull else 0):
-                above[m] += pull * coefficients[m]
-    return chi2, on_vsun, on_scale
+    """χ², ∂lnL/∂vsun and ∂lnL/∂ln(energy_unit), for ln L = -χ²/2.
 
-
-_F_ITSELF = -1
-_SPEEDS, _SPEED_WEIGHTS = np.polynomial.legendre.leggauss(6)
-
-
-def _operator(energies: Array, power: int) -> Array:
-    """The matrix from f to ∫ v^power f dv, exact if f is linear between the energies."""
-    if power == _F_ITSELF:
-        return np.eye(energies.size)
-    knots = np.concatenate([[-1.0], energies, [2 * energies[-1] - energies[-2]]])
-    above = 2 * np.maximum(knots - energies[:, None], 0)
-    twice_integrated = 2 * above ** ((power + 3) / 2) / ((power + 1) * (power + 3))
-    return np.diff(np.diff(twice_integrated) / np.diff(knots))
-
-
-def _terms(c: Constraint, point: int) -> Iterator[tuple[int, int, int, float, float]]:
-    """Each term's denominator flag, table, exponent of -vsun, weight and speed."""
-    low, high = (edges[point] for edges in c.velocity_bins)
-    if np.isfinite(high - low):
-        for x, weight in zip(_SPEEDS, _SPEED_WEIGHTS, strict=True):
-            u = (low + high + x * (high - low)) / 2
-            yield 0, _F_ITSELF, 0, weight * (high - low) / 2 * u**c.power, u
-    else:
-        # The odd moments of f(E) vanish, which leaves the even terms of (v - vsun)^power.
-        for even in range(0, c.power + 1, 2):
-            if c.heliocentric or even == c.power:
-                yield 0, even, c.power - even, comb(c.power, even), np.nan
-    if c.per_star:
-        yield 1, 0, 0, 1.0, np.nan
-
-
-def pack(
-    data: Observations, populations: int, energies: Array, height: float
-) -> tuple[Tables, Nodes, Array]:
-    """The quadrature, and the heights above the Sun at which it needs the potential.
-
-    Kernels get more nodes the wider they are beside the scale `height`.
+    `f` has the shape (populations, grid), and `phi` is Φ at the heights of the quadrature. Their
+    gradients are added to `dlnL_df` and `dlnL_dphi`, and the prediction is left in `points`.
     """
-    rows, first = [], 0
-    for c in data:
-        count = int(np.clip(4 + 4 * np.max(c.kernel.reach) / height, 4, 64))
-        heights, shares = kernel_quadrature(c, count)
-        mix = c.mix(populations)
-        rows += [
-            (first + j, under, kind, z, exponent, p, mix[p] * weight * share, u)
-            for j in range(len(c))
-            for under, kind, exponent, weight, u in _terms(c, j)
-            for p in np.flatnonzero(mix)
-            for z, share in zip(heights[:, j], shares[:, j], strict=True)
-        ]
-        first += len(c)
-    point, under, kind, z, exponent, population, weights, speeds = np.array(rows).T.copy()
-    kinds, table = np.unique(kind, return_inverse=True)
-    heights, level = np.unique(z, return_inverse=True)
-    operators = np.array([_operator(energies, int(power)) for power in kinds])
-    values, logarithms, pulls = np.zeros((3, populations * kinds.size, energies.size))
-    tables = Tables(energies, operators, kinds / 2, values, logarithms, pulls)
-    place, term, log_slope = np.zeros((3, len(rows)))
-    nodes = Nodes(
-        point=point.astype(np.int64),
-        in_denominator=under.astype(bool),
-        table=(population * kinds.size + table).astype(np.int64),
-        height=level.astype(np.int64),
-        exponent=exponent.astype(np.int64),
-        weight=weights,
-        speed=speeds,
-        interval=np.zeros(len(rows), np.int64),
-        place=place,
-        term=term,
-        log_slope=log_slope,
-    )
-    return tables, nodes, heights
+    _tabulate(tables, f, energy_unit)
+    _predict(tables, nodes, points, phi, vsun, energy_unit)
+    chi2 = weigh(points, points.residual)
+    dlnL_dy = points.pull
+
+    # The chain rule, from the predictions y = N / D back to each node's table, Φ and vsun.
+    dlnL_dvsun = dlnL_dlog_unit = 0.0
+    for n in range(nodes.point.size):
+        j, vsun_power = nodes.point[n], nodes.vsun_power[n]
+        # The node adds value × factor to N or D, where factor = (-vsun)^vsun_power.
+        dlnL_dfactor = nodes.value[n] / points.stars[j] * dlnL_dy[j]
+        if nodes.in_denominator[n]:
+            dlnL_dfactor *= -points.predicted[j]
+        dlnL_dvsun -= dlnL_dfactor * vsun_power * _power(-vsun, vsun_power - 1)
+        dlnL_dlnvalue = dlnL_dfactor * _power(-vsun, vsun_power)
+        table, k = nodes.table[n], nodes.interval[n]
+        tables.dlnL_dlog_values[table, k] += dlnL_dlnvalue * (1 - nodes.fraction[n])
+        tables.dlnL_dlog_values[table, k + 1] += dlnL_dlnvalue * nodes.fraction[n]
+        v = _velocity(nodes, n, vsun)
+        dlnL_dE = dlnL_dlnvalue * nodes.dlnvalue_dE[n]
+        dlnL_dphi[nodes.height[n]] += dlnL_dE
+        dlnL_dvsun += dlnL_dE * v
+        dlnL_dlog_unit -= dlnL_dE * (phi[nodes.height[n]] + v * v / 2)
+
+    # Then from the tables back to f and the unit of energy, which reverses `_tabulate`.
+    for table in range(len(tables.values)):
+        population, moment = divmod(table, len(tables.matrices))
+        for k in range(tables.energies.size):
+            dlnL_dlog_unit += tables.dlnL_dlog_values[table, k] * tables.dimensions[moment]
+            dlnL_dvalue = tables.dlnL_dlog_values[table, k] / tables.values[table, k]
+            if dlnL_dvalue != 0:
+                row, dlnL_df_above = tables.matrices[moment][k][k:], dlnL_df[population][k:]
+                for m in range(row.size):
+                    dlnL_df_above[m] += dlnL_dvalue * row[m]
+    return chi2, dlnL_dvsun, dlnL_dlog_unit

@@ -73,7 +73,8 @@ def test_both_solvers_agree_from_starts_twice_off(factor, monkeypatch):
         free = [*observer, *potential.parameters]
         other = m2m.schwarzschild.fit(model, data, free=free)
         with monkeypatch.context() as patch:
-            patch.setattr("m2mlib.disc.distribution.evaluate", None)  # the other solver's integrals
+            # Disable the other solver's integrals.
+            patch.setattr("m2mlib.disc.distribution.chi2_and_gradients", None)
             assert_agree(m2m.fit(model, data, free=free), other)
 
 
