@@ -1,7 +1,14 @@
-"""Four float64 lanes as one value, for the table look-ups that LLVM will not vectorise itself.
+"""SIMD vectors for numba, for the loops with table look-ups that LLVM will not vectorise itself.
 
-A pair is two such quads side by side. These are LLVM's portable vectors, so they compile for any
-processor, and a pair takes one register where they are that wide.
+A quad is four float64 numbers, its lanes, held as one value. A pair is two quads side by side. In
+compiled code, `+`, `-`, `*` and `/` act on every lane, and a float operand stands for that number
+in all lanes. For example, `store(y, i, 2.0 * load(x, i))` is `y[i : i + 4] = 2 * x[i : i + 4]`.
+These are LLVM's portable vectors, so they compile for any processor. No index is checked.
+
+To use a function marked `@intrinsic`, read its docstring and ignore its first argument, `typing`.
+Its body runs while numba compiles a caller, and sees the arguments' types in place of their values.
+The body returns the signature, as `result_type(*argument_types)`, and a function `emit`, which
+writes the LLVM instructions. numba calls that step lowering.
 """
 
 import operator
@@ -17,12 +24,15 @@ _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
+    """The numba type of a quad or a pair."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         super().__init__(name=f"m2mlib.vector{lanes}")
 
 
 def lowered(kind: Vector) -> Any:
+    """The LLVM type that represents this numba type."""
     return ir.VectorType(ir.DoubleType(), kind.lanes)
 
 
@@ -31,7 +41,7 @@ register_model(Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 
 def spread_over(kind: Vector, builder: Any, value: Any) -> Any:
-    """A lowered number in every lane. A vector is left as it is."""
+    """Emit a vector that has the LLVM number `value` in every lane. A vector is left as it is."""
     if isinstance(value.type, ir.VectorType):
         return value
     first = builder.insert_element(ir.Constant(lowered(kind), ir.Undefined), value, _INDEX(0))
@@ -39,7 +49,10 @@ def spread_over(kind: Vector, builder: Any, value: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
+    """Make a Python operator act on vectors, lane by lane, through this LLVM instruction."""
+
     def result(a: Any, b: Any) -> Any:
+        """The vector type among the operands, or None if they cannot be combined."""
         kinds = {a, b} - {types.float64}
         return kinds.pop() if kinds in ({_quad}, {_pair}) else None
 
@@ -59,10 +72,12 @@ _define(operator.truediv, "fdiv")
 
 
 def item_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """Emit a pointer to array.flat[index], for an array of the numba type `kind`."""
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
 def _address(kind: Vector, context: Any, builder: Any, *where: Any) -> Any:
+    """Emit `item_address`, as a pointer to a whole vector."""
     return builder.bitcast(item_address(context, builder, *where), lowered(kind).as_pointer())
 
 
@@ -79,6 +94,8 @@ def peek(typing: Any, array: Any, index: Any) -> Any:
 
 
 def _loading(kind: Vector, array: Any) -> Any:
+    """The signature and `emit` of an intrinsic that reads one vector from an array."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(kind, context, builder, array, *arguments), align=8)
 
@@ -87,13 +104,13 @@ def _loading(kind: Vector, array: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """array.flat[index : index + 4], for a contiguous array."""
+    """The quad array.flat[index : index + 4], for a contiguous array."""
     return _loading(_quad, array)
 
 
 @intrinsic
 def load_pair(typing: Any, array: Any, index: Any) -> Any:
-    """array.flat[index : index + 8]."""
+    """The pair array.flat[index : index + 8], for a contiguous array."""
     return _loading(_pair, array)
 
 
@@ -111,7 +128,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Four numbers as one value."""
+    """The quad whose lanes are a, b, c and d."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(lowered(_quad), ir.Undefined)
@@ -124,17 +141,18 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, x: Any) -> Any:
-    """One number in all four lanes."""
+    """The quad that has x in all four lanes."""
     return _quad(types.float64), lambda _, builder, __, x: spread_over(_quad, builder, x[0])
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    """Emit the vector np.concatenate([a, b])[lanes]."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
 @intrinsic
 def pair(typing: Any, low: Any, high: Any) -> Any:
-    """Two quads as one value."""
+    """The pair whose first four lanes are the quad `low`, and whose last four are `high`."""
 
     def emit(context: Any, builder: Any, signature: Any, quads: Any) -> Any:
         return _shuffle(builder, quads[0], quads[1], list(range(2 * LANES)))
@@ -144,7 +162,7 @@ def pair(typing: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def halves(typing: Any, both: Any) -> Any:
-    """The inverse of `pair`."""
+    """The two quads (low, high) of a pair."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = [list(range(first, first + LANES)) for first in (0, LANES)]
@@ -156,10 +174,14 @@ def halves(typing: Any, both: Any) -> Any:
 
 @intrinsic
 def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The columns of the 4 × 4 matrix with these rows. Pairs are two matrices side by side."""
+    """The columns of the 4 × 4 matrix with these rows. Pairs are two matrices side by side.
+
+    The first round of shuffles interleaves a with b and c with d, giving (a₀ b₀ a₂ b₂) and so on.
+    The second round joins halves of those vectors, giving (a₀ b₀ c₀ d₀) and so on.
+    """
 
     def mixed(builder: Any, top: Any, bottom: Any, lanes: list[int]) -> Any:
-        """Lanes 0 to 3 are a quad's of `top`, and 4 to 7 the same quad's of `bottom`."""
+        """Shuffle each quad alike. `lanes` 0 to 3 pick from `top`, and 4 to 7 from `bottom`."""
         places = [k % LANES + k // LANES * a.lanes for k in lanes]
         quads = range(0, a.lanes, LANES)
         return _shuffle(builder, top, bottom, [first + k for first in quads for k in places])

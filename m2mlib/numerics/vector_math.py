@@ -1,4 +1,7 @@
-"""Functions of the vectors in `simd.py`, beyond arithmetic."""
+"""Functions that act on every lane of the vectors in `simd.py`, which explains `@intrinsic`.
+
+`exp` and `log` are written out here, because the C library's versions take one number at a time.
+"""
 
 import math
 from typing import Any
@@ -11,11 +14,14 @@ from numba.extending import intrinsic
 from .jit import jit
 from .simd import lowered, spread_over
 
+# A positive float64 is 2^n × (1 + fraction). Its bits are n + 1023, then 52 bits of the fraction.
 _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 _LN2 = math.log(2)
 
 
 def _from_llvm(name: str) -> Any:
+    """The function of one vector that LLVM has under this name."""
+
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -29,12 +35,13 @@ def _from_llvm(name: str) -> Any:
     return function
 
 
+# |x|, √x and ⌈x⌉.
 absolute, root, ceiling = map(_from_llvm, ("fabs", "sqrt", "ceil"))
 
 
 @intrinsic
 def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where the vector `a` is above `b`, and else `otherwise`. The others may be floats."""
+    """np.where(a > b, then, otherwise). `a` is a vector, and any other argument may be a float."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right, yes, no = (spread_over(a, builder, x) for x in arguments)
@@ -45,7 +52,7 @@ def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @jit
 def at_least(a: Any, b: Any) -> Any:
-    """The larger in each lane, and `b` for NaN."""
+    """max(a, b) in each lane, or `b` where either is NaN."""
     return if_above(a, b, a, b)
 
 
@@ -61,7 +68,7 @@ def lane_bits(typing: Any, vector: Any, lane: Any) -> Any:
 
 @intrinsic
 def _exponent(typing: Any, x: Any) -> Any:
-    """The whole part of log₂ of positive floats."""
+    """⌊log₂ x⌋ for positive x, read from the bits of its exponent."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.lshr(
@@ -74,7 +81,7 @@ def _exponent(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def _two_to(typing: Any, x: Any) -> Any:
-    """2 to whole powers from -1022 to 1023."""
+    """2^x for whole x from -1022 to 1023, made by writing the bits of the exponent."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         biased = builder.add(
@@ -86,12 +93,17 @@ def _two_to(typing: Any, x: Any) -> Any:
 
 
 def _whole(kind: Any, value: int) -> Any:
+    """An LLVM vector as long as `kind`, with the integer `value` in every lane."""
     return ir.Constant(ir.VectorType(ir.IntType(64), kind.lanes), [value] * kind.lanes)
 
 
 @jit
 def exp(x: Any) -> Any:
-    """To 1e-13, by a Padé form. It levels off beyond ±700."""
+    """eˣ = 2ⁿ eʳ, to a relative error of 1e-13, with x clipped to ±700.
+
+    n is the whole number nearest to x / ln 2, and r = x - n ln 2 is the rest. Then eʳ = P(r)/P(-r),
+    which is the Padé approximant of degree 5. `even` and `odd` are the two parts of P.
+    """
     x = if_above(x, 700.0, 700.0, at_least(x, -700.0))
     twos = ceiling(x * (1 / _LN2) - 0.5)
     rest = x - twos * _LN2
@@ -102,7 +114,11 @@ def exp(x: Any) -> Any:
 
 @jit
 def log(x: Any) -> Any:
-    """To 1e-13, by the series of artanh, for x from 1e-300 to 1e300."""
+    """ln x = n ln 2 + ln m, to 1e-13, for x from 1e-300 to 1e300.
+
+    n is the whole number for which m = x / 2ⁿ is between 1/√2 and √2. With t = (m - 1)/(m + 1),
+    ln m = 2 artanh t = 2 (t + t³/3 + ... + t¹⁵/15).
+    """
     twos = _exponent(x * 2**0.5)
     near_one = x * _two_to(-1.0 * twos)
     t = (near_one - 1.0) / (near_one + 1.0)
