@@ -11,7 +11,7 @@ import numpy as np
 from .. import checks
 from ..checks import ConvergenceWarning
 from ..posterior.quadrature import QuadraturePosterior
-from ..posterior.reparametrisation import rounded
+from ..posterior.reparametrisation import reparametrise
 from ..progress import Tick, bar
 from ..results import diagnosis
 from ..results.chain import Chain
@@ -124,7 +124,7 @@ class _Run:
         best = posterior.optimum(posterior.initial)
         self.diagnosis = posterior.diagnose(best)
         self.mode = best.x
-        self.density = rounded(posterior, best)
+        self.density = reparametrise(posterior, best)
         none = np.zeros((settings["chains"], 0))
         self.draws = Draws(np.zeros((*none.shape, best.x.size)), none, none, none)
 

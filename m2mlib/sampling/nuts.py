@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..posterior.reparametrisation import Density
+from ..posterior.reparametrisation import ReparametrisedPosterior
 from ..progress import Tick
 
 TARGET_ACCEPTANCE = 0.95  # short steps, for the posterior is curved
@@ -41,7 +41,12 @@ def _nutpie() -> Any:
 
 
 def nuts(
-    density: Density, warmup: int, draws: int, stride: int, seed: int, tick: Tick = int
+    density: ReparametrisedPosterior,
+    warmup: int,
+    draws: int,
+    stride: int,
+    seed: int,
+    tick: Tick = int,
 ) -> Draws:
     """Warm up afresh, and draw. A longer stretch with the same seed starts with the same draws.
 

@@ -11,7 +11,7 @@ import pytest
 import m2mlib as m2m
 from m2mlib import sphere
 from m2mlib.posterior.quadrature import QuadraturePosterior
-from m2mlib.posterior.reparametrisation import rounded
+from m2mlib.posterior.reparametrisation import reparametrise
 
 from . import known
 from .known import MASS, RADIUS
@@ -134,17 +134,17 @@ def test_the_averaged_gradient_matches_finite_differences():
     free = dict.fromkeys(["scale_density", "inner_slope", "stellar_mass"])
     start = m2m.Model.guess(data, potential=potential, n=100, rng=1)
     posterior = QuadraturePosterior(start, data, free, m2m.GaussianProcess(terms=6))
-    straightened = rounded(posterior, posterior.optimum(posterior.initial))
+    reparametrised = reparametrise(posterior, posterior.optimum(posterior.initial))
     rng = np.random.default_rng(1)
-    for density in posterior, straightened:
+    for density in posterior, reparametrised:
         at, direction = rng.normal(size=(2, posterior.initial.size)) / 3
         wanted = (density(at + 1e-6 * direction)[0] - density(at - 1e-6 * direction)[0]) / 2e-6
         assert density(at)[1] @ direction == pytest.approx(wanted, rel=2e-3)
     points = [
-        straightened.locate(at + 1e-5 * step) for step in np.vstack([np.eye(at.size), 0 * at])
+        reparametrised.locate(at + 1e-5 * step) for step in np.vstack([np.eye(at.size), 0 * at])
     ]
     volume = np.linalg.slogdet((np.array(points[:-1]) - points[-1]) / 1e-5).logabsdet
-    assert volume == pytest.approx(np.linalg.slogdet(straightened.inner.root).logabsdet, abs=0.01)
+    assert volume == pytest.approx(np.linalg.slogdet(reparametrised.inner.root).logabsdet, abs=0.01)
 
 
 @SHORT
