@@ -66,7 +66,7 @@ def playback(data: Observations, *, model: Model | None = None) -> Explorer:
     start = _unfitted(start) if model is None else start
     frames, periods_per_frame = _fitted_frames(start, data)
     x, curve = disc.curve_of(data[0])
-    first = disc.seen(start, curve)
+    first = disc.mean_prediction(start, curve)
     top, fastest = (1.1 * np.abs(each).max() for each in (start.particles.z, start.particles.vz))
     wedge = np.abs(np.arctan2(start.particles.vz / fastest, start.particles.z / top)) < _WEDGE
     heavy = max(np.quantile(frame.particles.rows.sum(axis=0), 0.99) for frame in frames)
@@ -84,7 +84,7 @@ def playback(data: Observations, *, model: Model | None = None) -> Explorer:
         plane.set(xlim=(-top, top), ylim=(-fastest, fastest))
         profile.plot(x, first, **style.START)
         disc.draw_data(profile, data, 0)  # before the curve that moves, so that the axes keep still
-        profile.plot(x, disc.seen(now, curve), **style.FIT | {"label": "now"})
+        profile.plot(x, disc.mean_prediction(now, curve), **style.FIT | {"label": "now"})
         profile.minorticks_off()
         shared_legend(figure, loc="upper center")
         chi2 = data.chi2(now.predict(data))

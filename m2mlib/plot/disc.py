@@ -1,15 +1,16 @@
-"""The panels of a disc."""
+"""The panels of a disc. `panels.GeometryPanels` describes the functions that others call."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from .. import checks
 from ..checks import Array
 from ..disc.constraints import Constraint, VelocityHistogram
+from ..disc.shells import volumes
 from ..fitting.engine import Optimiser
 from ..fitting.settings import Settings
 from ..model.model import Model
@@ -19,14 +20,15 @@ from ..results.fit import Fit
 from . import style
 from .style import Truth, finish, some_models
 
-_LOOKS, _LOOKS_AT_A_DRAW = 128, 16  # a band averages over its draws' particle noise
-_GOLDEN = 0.382  # no simple fraction, so that a ring of particles never shows one pattern twice
+_SNAPSHOTS = 128
+_SNAPSHOTS_OF_A_DRAW = 16  # fewer will do, since a band averages over its draws' particle noise
+_GOLDEN = 0.382  # no simple fraction, so that evenly spaced particles never repeat a pattern
 
 
-def seen(model: Model, constraint: Constraint, looks: int = 1) -> Array:
-    """The mean prediction over `looks` snapshots, spread over a period."""
+def mean_prediction(model: Model, constraint: Constraint, snapshots: int = 1) -> Array:
+    """The prediction, averaged over `snapshots` that are spread over a period."""
     engine = Optimiser(model, Observations([constraint]), Settings())
-    return engine.observe(looks, model.period / (looks + _GOLDEN)).predicted
+    return engine.observe(snapshots, model.period / (snapshots + _GOLDEN)).predicted
 
 
 def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:
@@ -39,23 +41,25 @@ def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:
     return z, replace(constraint, z=z, value=z, error=1.0, covariance=None, kernel=kernel)
 
 
-def _start_fit_and_band(
-    ax: Any, x: Array, measure: Callable[[Model, int], Array], fit: Fit, chain: Chain | None
+def _draw_models(
+    ax: Axes, x: Array, predict: Callable[[Model, int], Array], fit: Fit, chain: Chain | None
 ) -> Array:
-    fitted = measure(fit.model, _LOOKS)
-    ax.plot(x, measure(fit.start, _LOOKS), **style.START)
+    """Draw `predict(model, snapshots)` for the start, the fit and any draws. Return the fit's."""
+    fitted = predict(fit.model, _SNAPSHOTS)
+    ax.plot(x, predict(fit.start, _SNAPSHOTS), **style.START)
     ax.plot(x, fitted, **style.FIT)
     if chain is not None:
-        style.band(ax, x, [measure(model, _LOOKS_AT_A_DRAW) for model in some_models(chain)])
+        style.band(ax, x, [predict(model, _SNAPSHOTS_OF_A_DRAW) for model in some_models(chain)])
     return fitted
 
 
-def draw_data(ax: Any, data: Observations, index: int) -> None:
+def draw_data(ax: Axes, data: Observations, index: int) -> None:
     """One constraint's points, on labelled axes whose range suits them and any curves so far."""
     constraint = data[index]
-    (x, across, _), value, error = abscissa(constraint, data), constraint.value, constraint.error
+    x, x_label, _ = abscissa(constraint, data)
+    value, error = constraint.value, constraint.error
     ax.errorbar(x, value, error, **style.DATA)
-    ax.set(xlabel=across, ylabel=style.value_label(constraint, data))
+    ax.set(xlabel=x_label, ylabel=style.value_label(constraint, data))
     low, high = np.min(value - error), np.max(value + error)
     if not constraint.per_star and value.min() > 0:
         ax.set(yscale="log", ylim=(value.min() / 2.5, high * 2))
@@ -65,13 +69,11 @@ def draw_data(ax: Any, data: Observations, index: int) -> None:
     style.number_short_log_axis(ax.yaxis)
 
 
-def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
-    """See `plot.profile`."""
-    own, ax = ax is None, style.axes(ax)
+def profile(ax: Axes, fit: Fit, chain: Chain | None, index: int) -> None:
+    """One constraint's points, over the curves of the starting and fitted models."""
     x, curve = curve_of(fit.data[index])
-    _start_fit_and_band(ax, x, lambda model, looks: seen(model, curve, looks), fit, chain)
+    _draw_models(ax, x, lambda model, count: mean_prediction(model, curve, count), fit, chain)
     draw_data(ax, fit.data, index)
-    return finish(ax, own)
 
 
 def abscissa(constraint: Constraint, data: Observations) -> tuple[Array, str, str]:
@@ -81,102 +83,92 @@ def abscissa(constraint: Constraint, data: Observations) -> tuple[Array, str, st
     return constraint.z, style.label("height", data), "linear"
 
 
-def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
-    """See `plot.weights`."""
-    own, ax, true = ax is None, style.axes(ax), (truth or {}).get("weights")
-    as_f = fit.at_mode or (true is None and np.ptp(fit.start.particles.rows, axis=1).any())
-    same_particles = fit.method == "m2m"  # the other solver makes new ones
-    volumes: Any = fit.model.geometry.volumes
-    share = volumes(fit.start if same_particles else fit.model) if as_f else 1.0
+def weights(ax: Axes, fit: Fit, chain: Chain | None, truth: Truth) -> None:
+    """f = weight / volume, or else the weight itself, against each particle's greatest height."""
+    true_weights = (truth or {}).get("weights")
+    started_unequal = np.ptp(fit.start.particles.rows, axis=1).any()
+    show_f = fit.at_mode or (true_weights is None and started_unequal)
+    same_particles = fit.method == "m2m"  # Schwarzschild's method makes new particles
+    zmax, _ = orbit_sizes(fit.model)
+    volume = volumes(fit.start if same_particles else fit.model) if show_f else np.ones(zmax.size)
 
-    def shown(model: Model) -> Array:
-        return model.particles.rows.sum(axis=0) / (share if same_particles else volumes(model))
+    def ordinate(model: Model) -> Array:
+        return model.particles.rows.sum(axis=0) / (volume if same_particles else volumes(model))
 
-    zmax = fit.model.particles.zmax(fit.model.snapshot_potential)
-    order = np.argsort(zmax)[:: 1 + zmax.size // style.MOST_DOTS]
-    x, fitted = zmax[order], shown(fit.model)[order]
-    # Neighbouring orbits share a point of each curve, since their own values are noisy.
+    shown = np.argsort(zmax)[:: 1 + zmax.size // style.MOST_DOTS]
+    x, fitted = zmax[shown], ordinate(fit.model)[shown]
+    # Neighbouring orbits share a point of the band and of the truth, since each orbit is noisy.
     groups = np.array_split(np.arange(x.size), min(120, x.size))
     centres = [x[group].mean() for group in groups]
     if same_particles:
-        ax.plot(x, shown(fit.start)[order], **style.START)
+        ax.plot(x, ordinate(fit.start)[shown], **style.START)
     ax.plot(x, fitted, "-" if fit.at_mode else ".", markersize=2.5, **style.FIT)
     if chain is not None and fit.at_mode:  # in each draw a particle is on another orbit
         curves = []
         for model in some_models(chain):
             heights = model.particles.zmax(model.potential)
             rising = np.argsort(heights)
-            curves.append(np.interp(centres, heights[rising], shown(model)[rising]))
+            curves.append(np.interp(centres, heights[rising], ordinate(model)[rising]))
         style.band(ax, centres, curves)
     elif chain is not None:
-        drawn = chain["w"][..., order].reshape(*chain["w"].shape[:2], -1, order.size).sum(axis=2)
-        drawn = drawn / np.broadcast_to(share, zmax.size)[order]
+        w = chain["w"][..., shown]
+        drawn = w.reshape(*w.shape[:2], -1, shown.size).sum(axis=2) / volume[shown]
         band = np.array([np.percentile(drawn[..., group], style.PERCENTILES) for group in groups])
         ax.fill_between(centres, *band.T, **style.BAND)
-    if true is not None:
-        true = (np.asarray(true) / share)[order]
+    if true_weights is not None:
+        true = (np.asarray(true_weights) / volume)[shown]
         ax.plot(centres, [np.median(true[group]) for group in groups], **style.TRUTH)
+
     ax.set(yscale="log", ylim=(max(fitted.min() / 3, fitted.max() / 1e5), fitted.max() * 4))
     if fit.at_mode:  # its orbits go far beyond where f leaves the panel
         ax.set_xlim(0, min(x[-1], 1.3 * x[fitted >= ax.get_ylim()[0]][-1]))
-    ax.set(
-        xlabel=style.label("zmax", fit.data),
-        ylabel=style.label("f" if as_f else "weights", fit.data),
-    )
+    ax.set_xlabel(style.label("zmax", fit.data))
+    ax.set_ylabel(style.label("f" if show_f else "weights", fit.data))
     style.show_every_peak(ax)
     style.number_short_log_axis(ax.yaxis)
-    return finish(ax, own)
 
 
 def velocities(
-    fit: Fit, chain: Chain | None, truth: Truth, within: float | None, ax: Any
+    ax: Axes | None, fit: Fit, chain: Chain | None, truth: Truth, within: float | None
 ) -> Figure:
-    """See `plot.velocities`."""
-    own, ax, particles = ax is None, style.axes(ax), fit.model.particles
-    sigma = particles.dispersion
-    edges = np.linspace(-4.5, 4.5, 38) * sigma
-    reach = (
-        1e3 * np.abs(particles.z).max()
-        if within is None
-        else checks.positive("within", within, checks.LENGTH)
-    )
+    """p(vz) in the frame of the disc, for all populations together."""
+    panel, particles = style.axes(ax), fit.model.particles
+    edges = np.linspace(-4.5, 4.5, 38) * particles.dispersion
+    everywhere = 1e3 * np.abs(particles.z).max()
+    reach = everywhere if within is None else checks.positive("within", within, checks.LENGTH)
     everyone = np.ones(len(particles.rows))
     bins = VelocityHistogram(edges, edges[1:], 1.0, z_range=(-reach, reach), population=everyone)
-    x = bins.centres
 
-    def measure(model: Model, looks: int) -> Array:
-        return seen(replace(model, vsun=0.0), bins, looks) / np.diff(edges)
+    def probability_density(model: Model, snapshots: int) -> Array:
+        return mean_prediction(replace(model, vsun=0.0), bins, snapshots) / np.diff(edges)
 
-    fitted = _start_fit_and_band(ax, x, measure, fit, chain)
+    peak = _draw_models(panel, bins.centres, probability_density, fit, chain).max()
     if truth and "sigma" in truth:
-        gaussian = np.exp(-((x / truth["sigma"]) ** 2) / 2) / (np.sqrt(2 * np.pi) * truth["sigma"])
-        ax.plot(x, gaussian, **style.TRUTH)
-    ax.set(
-        yscale="log",
-        ylim=(fitted.max() / 3e3, fitted.max() * 2),
-        xlabel=style.label("vz", fit.data),
-    )
-    ax.set_ylabel("$p(v_z)$" + ("" if within is None else rf" for $|\tilde z| < {reach:g}$"))
-    style.show_every_peak(ax)
-    return finish(ax, own)
+        sigma = truth["sigma"]
+        gaussian = np.exp(-((bins.centres / sigma) ** 2) / 2) / (np.sqrt(2 * np.pi) * sigma)
+        panel.plot(bins.centres, gaussian, **style.TRUTH)
+    panel.set(yscale="log", ylim=(peak / 3e3, peak * 2), xlabel=style.label("vz", fit.data))
+    panel.set_ylabel("$p(v_z)$" + ("" if within is None else rf" for $|\tilde z| < {reach:g}$"))
+    style.show_every_peak(panel)
+    return finish(panel, legend=ax is None)
 
 
 def orbit_sizes(model: Model) -> tuple[Array, str]:
-    """Each particle's, and the quantity's name."""
+    """Each particle's greatest height, and the name of that quantity."""
     return model.particles.zmax(model.snapshot_potential), "zmax"
 
 
-def rows(data: Observations) -> int:
-    """How many panels a summary gives to the data."""
-    return len(data)
+def data_panels(data: Observations) -> list[list[int]]:
+    """Each constraint has a panel of its own."""
+    return [[index] for index in range(len(data))]
 
 
-def summarise(
-    fit: Fit, chain: Chain | None, truth: Truth, within: float | None, left: Any, middle: Any
+def summary(
+    columns: list[SubFigure], fit: Fit, chain: Chain | None, truth: Truth, within: float | None
 ) -> None:
-    """Draw the data in the subfigure `left`, and the distribution function in `middle`."""
-    for index, ax in enumerate(left.subplots(len(fit.data), squeeze=False)[:, 0]):
-        profile(fit, chain, index, ax)
-    top, bottom = middle.subplots(2)
-    weights(fit, chain, truth, top)
-    velocities(fit, chain, truth, within, bottom)
+    """Draw the data in the first column, and the weights and velocities in the second."""
+    for index, ax in enumerate(columns[0].subplots(len(fit.data), squeeze=False)[:, 0]):
+        profile(ax, fit, chain, index)
+    top, bottom = columns[1].subplots(2)
+    weights(top, fit, chain, truth)
+    velocities(bottom, fit, chain, truth, within)

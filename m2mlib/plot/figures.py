@@ -4,9 +4,11 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..checks import Array
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import panels, style
@@ -20,30 +22,28 @@ def shared_legend(figure: Figure, **where: Any) -> None:
         figure.legend(entries.values(), entries.keys(), ncols=len(entries), **where)
 
 
-def _sampled(chain: Chain) -> dict[str, Any]:
+def _sampled(chain: Chain) -> dict[str, Array]:
     """The draws of what a chain's printed form leads with, and then of its parameters."""
     draws = {name: x for name, x in chain.draws.items() if name != "chi2"} or chain.draws
     leading = {name: x for name, x in chain.measured.items() if name == "log_mass" and np.ptp(x)}
     return leading | draws
 
 
-def _posterior(ax: Any, draws: Any, prior: Any, truth: Any) -> None:
-    """The share of the draws in each bin, beside the share of the `prior`."""
+def _draw_posterior(ax: Axes, chain: Chain, name: str, truth: Truth) -> None:
+    """The share of a quantity's draws in each bin, beside the share of its prior."""
+    draws, prior = _sampled(chain)[name], chain.settings["priors"].get(name)
     low, high = np.quantile(draws, [0.001, 0.999])
+    # A logarithmic axis suits a positive quantity that spans a decade and has no upper bound.
     wide = low > 0 and high > 10 * low and not (prior and np.isfinite(prior.support()[1]))
     bins = min(25, int(np.sqrt(draws.size)) + 2)
     edges = np.geomspace(low, high, bins + 1) if wide else np.histogram_bin_edges([low, high], bins)
     shares = np.histogram(draws, edges)[0] / draws.size
     ax.stairs(shares, edges, fill=True, color="0.45", label="posterior")
     if prior is not None:
-        ax.stairs(
-            np.diff(prior.cdf(edges)),
-            edges,
-            baseline=None,
-            **style.START | {"label": "prior", "linewidth": 1.5},
-        )
-    if truth is not None:
-        ax.axvline(truth, **style.TRUTH)
+        line_style: style.Style = style.START | {"label": "prior", "linewidth": 1.5}
+        ax.stairs(np.diff(prior.cdf(edges)), edges, baseline=None, **line_style)
+    if truth and truth.get(name) is not None:
+        ax.axvline(truth[name], **style.TRUTH)
     ax.set(xscale="log" if wide else "linear", yticks=[])
     if wide:
         style.number_short_log_axis(ax.xaxis)
@@ -61,21 +61,21 @@ def summary(
     fit at a mode, it also puts each parameter's posterior in place of the course of the fit. For a
     disc, `within` is passed to `velocities`.
     """
-    drawer = panels.drawer(fit)
-    names = [name for name in fit.history if name not in ("time", "chi2", "weights")]
-    names = [*(names or [name for name in fit.history if name == "weights"]), "chi2"]
-    sampled = _sampled(chain) if chain and fit.at_mode else {}
-    names = list(sampled) or names
-    height = max(6.2, 2.2 * drawer.rows(fit.data), 1.6 * len(names))
+    geometry = panels.geometry_panels(fit)
+    posteriors = chain if fit.at_mode else None
+    if posteriors:
+        names = list(_sampled(posteriors))
+    else:
+        parameters = [name for name in fit.history if name not in ("time", "chi2", "weights")]
+        names = [*(parameters or [name for name in fit.history if name == "weights"]), "chi2"]
+    height = max(6.2, 2.2 * len(geometry.data_panels(fit.data)), 1.6 * len(names))
     figure = plt.figure(figsize=(12, height))
-    left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
-    drawer.summarise(fit, chain, truth, within, left, middle)
-    axes = right.subplots(len(names), sharex=not sampled, squeeze=False)[:, 0]
+    *columns, right = figure.subfigures(1, 3, squeeze=False)[0]
+    geometry.summary(columns, fit, chain, truth, within)
+    axes = right.subplots(len(names), sharex=not posteriors, squeeze=False)[:, 0]
     for name, ax in zip(names, axes, strict=True):
-        if chain and sampled:
-            _posterior(
-                ax, sampled[name], chain.settings["priors"].get(name), (truth or {}).get(name)
-            )
+        if posteriors:
+            _draw_posterior(ax, posteriors, name, truth)
             ax.set_xlabel(style.label(name, fit.data))
         else:
             panels.history(fit, name, truth=truth, ax=ax)
@@ -84,42 +84,38 @@ def summary(
     return figure
 
 
+def _draw_weight_traces(ax: Axes, chain: Chain) -> None:
+    """The standardised weights of five particles, from small orbits to large, along the chains."""
+    chains, draws = chain["chi2"].shape
+    sizes, size_name = panels.geometry_panels(chain.fit).orbit_sizes(chain.fit.model)
+    particles = np.argsort(sizes)[(sizes.size * np.array([0.05, 0.2, 0.4, 0.6, 0.8])).astype(int)]
+    # The numbers of the draws whose weights were kept, counted across all chains.
+    kept = (draws * np.arange(chains)[:, None] + np.arange(0, draws, chain.thin)).ravel()
+    for i, colour in zip(particles, plt.get_cmap()(np.linspace(0, 0.9, 5)), strict=True):
+        w = chain["w"][..., i].reshape(kept.size, -1).sum(axis=1)
+        standardised = (w - w.mean()) / (w.std() or 1)
+        ax.plot(kept, standardised, color=colour, linewidth=0.9, label=f"{sizes[i]:.2g}")
+    ax.set_ylabel("(weight − mean) / sd")
+    symbol = style.label(size_name, chain.fit.data).split(", ")[-1]
+    ax.legend(handles=ax.lines[-5:], title=symbol, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
 @styled
 def traces(chain: Chain, *, truth: Truth = None) -> Figure:
     """χ², five weights and each parameter along the chains, which are drawn end to end."""
-    data, fitted = chain.fit.data, chain.fit.model
     chains, draws = chain["chi2"].shape
     names = ["chi2", "weights", *(name for name in chain.draws if name != "chi2")]
     figure, axes = plt.subplots(len(names), sharex=True, figsize=(9, 1.75 * len(names) + 0.5))
     for name, ax in zip(names, axes, strict=True):
         if name != "weights":
             ax.plot(chain[name].ravel(), color="black", linewidth=0.9)
-            ax.set_ylabel(style.label(name, data))
+            ax.set_ylabel(style.label(name, chain.fit.data))
             if truth and name in truth:
                 ax.axhline(truth[name], **style.TRUTH)
         for border in draws * np.arange(1, chains):
             ax.axvline(border - 0.5, color="0.6", linewidth=1, label="next chain")
-    shared_legend(figure)
-    sizes, size_name = panels.drawer(chain.fit).orbit_sizes(fitted)
-    picks = np.argsort(sizes)[(sizes.size * np.array([0.05, 0.2, 0.4, 0.6, 0.8])).astype(int)]
-    kept = (draws * np.arange(chains)[:, None] + np.arange(0, draws, chain.thin)).ravel()
-    for pick, colour in zip(picks, plt.get_cmap()(np.linspace(0, 0.9, 5)), strict=True):
-        w = chain["w"][..., pick].reshape(kept.size, -1).sum(axis=1)
-        axes[1].plot(
-            kept,
-            (w - w.mean()) / (w.std() or 1),
-            color=colour,
-            linewidth=0.9,
-            label=f"{sizes[pick]:.2g}",
-        )
-    axes[1].set_ylabel("(weight − mean) / sd")
-    title = style.label(size_name, data).split(", ")[-1]  # its symbol is enough
-    axes[1].legend(
-        handles=axes[1].lines[-picks.size :],
-        title=title,
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-    )
+    shared_legend(figure)  # before the weights are drawn, since they have a legend of their own
+    _draw_weight_traces(axes[1], chain)
     axes[-1].set_xlabel("draw")
     return figure
 
@@ -127,11 +123,10 @@ def traces(chain: Chain, *, truth: Truth = None) -> Figure:
 @styled
 def corner(chain: Chain, *, truth: Truth = None) -> Figure:
     """The distribution of each sampled parameter, and of each pair."""
-    names, truth = [name for name in chain.draws if name != "chi2"] or ["chi2"], truth or {}
-    size = max(5.0, 2.2 * len(names))
-    figure, axes = plt.subplots(
-        len(names), len(names), figsize=(size, size), sharex="col", squeeze=False
-    )
+    names = [name for name in chain.draws if name != "chi2"] or ["chi2"]
+    count = len(names)
+    size = max(5.0, 2.2 * count)
+    figure, axes = plt.subplots(count, count, figsize=(size, size), sharex="col", squeeze=False)
     for (row, column), ax in np.ndenumerate(axes):
         if column > row:
             ax.remove()
@@ -144,9 +139,9 @@ def corner(chain: Chain, *, truth: Truth = None) -> Figure:
         else:
             ax.plot(x, chain[up].ravel(), ".", color="black", alpha=min(0.7, 8 / np.sqrt(x.size)))
             ax.set_ylabel(style.label(up, chain.fit.data))
-            if up in truth:
+            if truth and up in truth:
                 ax.axhline(truth[up], **style.TRUTH)
-        if across in truth:
+        if truth and across in truth:
             ax.axvline(truth[across], **style.TRUTH)
         ax.xaxis.set_major_locator(MaxNLocator(3))
         ax.set_xlabel(style.label(across, chain.fit.data))

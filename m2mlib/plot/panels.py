@@ -1,67 +1,115 @@
-"""Figures of one panel."""
+"""Figures of one panel, and the interface through which each geometry draws its own."""
 
-from typing import Any
+import importlib
+from typing import Any, Protocol
 
 import matplotlib.pyplot as plt
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from .. import checks
+from ..checks import Array
 from ..model.constraints import BaseHistogram
+from ..model.model import Model
+from ..model.observations import Observations
 from ..results.chain import Chain
 from ..results.fit import Fit
-from . import disc, sphere, style
-from .style import Truth, finish, styled
+from . import style
+from .style import Truth, finish, one_panel, styled
 
 _MARKERS = "os^DvPX"
 
 
-def drawer(fit: Fit) -> Any:
-    """The module that draws the geometry of `fit`."""
+class GeometryPanels(Protocol):
+    """The functions of the module `plot/<name>.py`, which draws the geometry of that name.
+
+    A geometry with radial profiles also has `radial_profile`, and a geometry whose data can be
+    single stars also has `membership`. Like the functions here, both take the axes first, and draw
+    the public figure of the same name.
+    """
+
+    def profile(self, ax: Axes, fit: Fit, chain: Chain | None, index: int) -> None:
+        """Draw `plot.profile`."""
+
+    def weights(self, ax: Axes, fit: Fit, chain: Chain | None, truth: Truth) -> None:
+        """Draw `plot.weights`."""
+
+    def velocities(
+        self, ax: Axes | None, fit: Fit, chain: Chain | None, truth: Truth, within: float | None
+    ) -> Figure:
+        """Draw `plot.velocities`. Without `ax`, the geometry chooses how many panels to make."""
+
+    def abscissa(self, constraint: Any, data: Observations) -> tuple[Array, str, str]:
+        """Where a constraint's points are drawn, and the label and scale of that axis."""
+
+    def orbit_sizes(self, model: Model) -> tuple[Array, str]:
+        """The size of each particle's orbit, and the name of that quantity for `style.label`."""
+
+    def data_panels(self, data: Observations) -> list[list[int]]:
+        """For each panel that `plot.summary` gives to the data, the indices of its constraints."""
+
+    def summary(
+        self,
+        columns: list[SubFigure],
+        fit: Fit,
+        chain: Chain | None,
+        truth: Truth,
+        within: float | None,
+    ) -> None:
+        """Draw the first two columns of `plot.summary`: the data, and then the model."""
+
+
+def geometry_panels(fit: Fit) -> GeometryPanels:
+    """The module that draws the geometry of `fit`, which is imported only when it is needed."""
     checks.instance("fit", fit, Fit, "the result of m2m.fit")
-    return {"disc": disc, "sphere": sphere}[fit.model.geometry.name]
+    return importlib.import_module(f".{fit.model.geometry.name}", __package__)
 
 
 @styled
-def profile(fit: Fit, chain: Chain | None = None, *, index: int = 0, ax: Any = None) -> Figure:
+def profile(
+    fit: Fit, chain: Chain | None = None, *, index: int = 0, ax: Axes | None = None
+) -> Figure:
     """The constraint `fit.data[index]`, with the fitted model, and for a disc the starting one."""
-    return drawer(fit).profile(fit, chain, index, ax)
+    return one_panel(geometry_panels(fit).profile, ax, fit, chain, index)
 
 
 @styled
-def residuals(fit: Fit, *, ax: Any = None) -> Figure:
+def residuals(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """(data - model) / error against height or radius. Histograms are against velocity.
 
     Data of both kinds get two panels, or in `ax` a second axis along the top.
     """
-    geometry, data = drawer(fit), fit.data
-    places = [geometry.abscissa(constraint, data) for constraint in data]
-    binned = [isinstance(constraint, BaseHistogram) for constraint in data]
-    kinds = sorted(set(binned))
+    geometry = geometry_panels(fit)
+    x, labels, scales = zip(*(geometry.abscissa(c, fit.data) for c in fit.data), strict=True)
+    is_histogram = [isinstance(c, BaseHistogram) for c in fit.data]
+    kinds = sorted(set(is_histogram))  # profiles come first, and each kind has its own x axis
     if ax is None and len(kinds) > 1:
-        _, row = plt.subplots(1, 2, sharey=True, figsize=(10, 3.6))
-        shaded = panels = list(row)
+        frames = panels = list(plt.subplots(1, 2, sharey=True, figsize=(10, 3.6))[1])
     else:
-        shaded = [style.axes(ax)]
-        panels = shaded + [shaded[0].twiny() for _ in kinds[1:]]
+        frames = [style.axes(ax)]
+        panels = frames + [frames[0].twiny() for _ in kinds[1:]]
     for kind, panel in zip(kinds, panels, strict=True):
-        (across, scale), *others = {x[1:] for x, k in zip(places, binned, strict=True) if k == kind}
-        panel.set(xlabel="velocity" if others else across, xscale=scale)
-    for panel in shaded:
+        members = [k for k in range(len(x)) if is_histogram[k] == kind]
+        (label, scale), *other_axes = {(labels[k], scales[k]) for k in members}
+        panel.set(xlabel="velocity" if other_axes else label, xscale=scale)
+    for panel in frames:
         handles = [panel.axhspan(-1, 1, color="0.9", label="±1 error")]
         panel.axhline(0, color="0.5", linewidth=0.8)
-    pieces = zip(places, data.split(fit.residuals), style.names(data), strict=True)
-    for k, ((x, *_), residual, name) in enumerate(pieces):
-        panel = panels[kinds.index(binned[k])]
-        handles += panel.plot(x, residual, _MARKERS[k % len(_MARKERS)], color=f"C{k}", label=name)
+    names = style.names(fit.data)
+    for k, residual in enumerate(fit.data.split(fit.residuals)):
+        panel, marker = panels[kinds.index(is_histogram[k])], _MARKERS[k % len(_MARKERS)]
+        handles += panel.plot(x[k], residual, marker, color=f"C{k}", label=names[k])
     style.number_short_log_axis(panels[0].xaxis)
     panels[0].set_ylabel("(data − model) / error")
     panels[-1].legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
-    return finish(panels[0], False)
+    return finish(panels[0], legend=False)
 
 
 @styled
-def weights(fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: Any = None) -> Figure:
+def weights(
+    fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: Axes | None = None
+) -> Figure:
     """The distribution function f, summed over populations, against each orbit's size.
 
     f is a particle's weight over its share of phase space. A fit by steps shows the weights
@@ -69,7 +117,7 @@ def weights(fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: An
     weight over the particle's first, or at a mode the weights, coloured by the orbit's shape. It
     has no use for `chain` or `truth`.
     """
-    return drawer(fit).weights(fit, chain, truth, ax)
+    return one_panel(geometry_panels(fit).weights, ax, fit, chain, truth)
 
 
 @styled
@@ -79,7 +127,7 @@ def velocities(
     *,
     truth: Truth = None,
     within: float | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """The distribution of velocities at all heights, or `within` a distance of the Sun.
 
@@ -87,7 +135,7 @@ def velocities(
     the model's along the line of sight, with any single stars' histogram. `within` is then a
     projected radius, and there is no `truth`.
     """
-    return drawer(fit).velocities(fit, chain, truth, within, ax)
+    return geometry_panels(fit).velocities(ax, fit, chain, truth, within)
 
 
 @styled
@@ -98,16 +146,20 @@ def radial_profile(
     quantity: str = "mass",
     truth: Truth = None,
     population: int = 0,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """One of a sphere's `Model.profiles` against radius. In `truth` it is a function of that."""
-    if drawer(fit) is not sphere:
-        raise ValueError("radial_profile is for a sphere, and this fit is of a disc. Use profile.")
-    return sphere.radial_profile(fit, chain, quantity, truth, population, ax)
+    draw = getattr(geometry_panels(fit), "radial_profile", None)
+    if draw is None:
+        name = fit.model.geometry.name
+        raise ValueError(
+            f"radial_profile is for a sphere, and this fit is of a {name}. Use profile."
+        )
+    return one_panel(draw, ax, fit, chain, quantity, truth, population)
 
 
 @styled
-def membership(fit: Fit, chain: Chain | None = None, *, ax: Any = None) -> Figure:
+def membership(fit: Fit, chain: Chain | None = None, *, ax: Axes | None = None) -> Figure:
     """Each star's velocity against its radius, coloured by its probability of membership.
 
     The bands are one and two of the model's dispersions about the systemic velocity, before the
@@ -122,27 +174,31 @@ def membership(fit: Fit, chain: Chain | None = None, *, ax: Any = None) -> Figur
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default it is a new figure.
     """
-    checks.instance("fit", fit, Fit, "the result of m2m.fit")
+    draw = getattr(geometry_panels(fit), "membership", None)
     index = next((k for k, c in enumerate(fit.data) if c.individual), None)
-    if index is None:
+    if draw is None or index is None:
         raise ValueError(
             "These data have no single stars to draw: they are profiles, or so many stars that "
             "they were counted in bins. Use plot.summary."
         )
-    own, ax = ax is None, style.axes(ax)
-    sphere.single_stars(ax, fit, chain, index)
-    if own:
-        ax.figure.legend(loc="outside upper center", ncols=3)
-    return finish(ax, False)
+    panel = style.axes(ax)
+    draw(panel, fit, chain, index)
+    if ax is None:
+        panel.figure.legend(loc="outside upper center", ncols=3)
+    return finish(panel, legend=False)
 
 
 @styled
-def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Any = None) -> Figure:
+def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Axes | None = None) -> Figure:
     """How "chi2", a free parameter or a few "weights" changed during the fit."""
     checks.known("history", [name], [key for key in fit.history if key != "time"])
-    own, ax = ax is None, style.axes(ax)
-    look = {"linewidth": 1} if name == "weights" else style.FIT | {"linewidth": 1}
-    ax.plot(fit.history["time"], fit.history[name], **look)
+    return one_panel(_draw_history, ax, fit, name, truth)
+
+
+def _draw_history(ax: Axes, fit: Fit, name: str, truth: Truth) -> None:
+    """Draw `history`. The weights' curves have no label, so they get no legend."""
+    line_style = {} if name == "weights" else style.FIT
+    ax.plot(fit.history["time"], fit.history[name], linewidth=1, **line_style)
     if fit.at_mode:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name in ("chi2", "weights"):
@@ -152,4 +208,3 @@ def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Any = None
         ax.axhline(truth[name], **style.TRUTH)
     ax.set_xlabel("iteration" if fit.at_mode else style.label("time", fit.data))
     ax.set_ylabel("a few weights" if name == "weights" else style.label(name, fit.data))
-    return finish(ax, own and name != "weights")

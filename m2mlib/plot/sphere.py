@@ -1,10 +1,11 @@
-"""The panels of a sphere."""
+"""The panels of a sphere. `panels.GeometryPanels` describes the functions that others call."""
 
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from .. import checks
 from ..checks import Array
@@ -16,112 +17,118 @@ from ..model.observations import Observations
 from ..results.chain import Chain
 from ..results.fit import Fit
 from ..sphere import star_results
-from ..sphere.constraints import MeanV2, VelocityHistogram
+from ..sphere.constraints import Constraint, MeanV2, VelocityHistogram
 from ..sphere.counts import StarCounts, VelocityCounts
 from . import style
-from .style import Truth, finish, some_models
+from .style import Style, Truth, finish, some_models
 
-_LOOKS = 32
+_SNAPSHOTS = 32
 _SHOWN_DISPERSIONS = 7  # on either side of the systemic velocity, so that the foreground shows too
+_WIDE_BAND: Style = style.BAND | {"color": "0.9", "label": "95% of draws", "zorder": -1}
+_MEMBERS: Style = {"histtype": "step", "color": "black", "label": "members, with their errors"}
 
 
-def _seen(model: Model, data: Observations) -> Array:
-    return Optimiser(model, data, Settings()).observe(_LOOKS, 4 * time_step(model)).predicted
+def _mean_prediction(model: Model, data: Observations) -> Array:
+    """The prediction, averaged over snapshots that are four time steps apart."""
+    return Optimiser(model, data, Settings()).observe(_SNAPSHOTS, 4 * time_step(model)).predicted
 
 
-def _draws(fit: Fit, chain: Chain | None) -> list[Any]:
-    """For each constraint, the draws' predictions as (points, draws), or None."""
+def _drawn_predictions(fit: Fit, chain: Chain | None) -> list[Any]:
+    """For each constraint, the draws' predictions as (points, draws), or None without a chain."""
     if chain is None:
         return [None] * len(fit.data)
     if "predicted" in chain.moments:
         return fit.data.split(chain.moments["predicted"].reshape(-1, fit.data.size).T)
-    return fit.data.split(np.array([_seen(model, fit.data) for model in some_models(chain)]).T)
+    return fit.data.split(np.array([_mean_prediction(m, fit.data) for m in some_models(chain)]).T)
 
 
-def _speed_unit(c: Any, data: Observations) -> str:
-    top, bottom = ("mas", "yr") if c.proper_motion else ("km", "s")
+def _velocity_unit(c: Constraint, data: Observations) -> str:
+    """The unit for an axis label, in brackets. A second moment is drawn as its square root."""
+    if not (data.physical or c.proper_motion):
+        return ""
+    length, time = ("mas", "yr") if c.proper_motion else ("km", "s")
     power = c.power if c.power > 2 else 1
-    unit = f" ({top}$^{{{power if power > 1 else ''}}}$ {bottom}$^{{-{power}}}$)"
-    return unit * (data.physical or c.proper_motion)
+    return f" ({length}$^{{{power if power > 1 else ''}}}$ {time}$^{{-{power}}}$)"
 
 
-def _compare(
-    ax: Any, x: Array, value: Array, error: Array, fitted: Array, draws: Any, **look: Any
+def _draw_data_and_model(
+    ax: Axes, x: Array, value: Array, error: Array, fitted: Array, draws: Array | None, **dots: Any
 ) -> None:
+    """Error bars whose style `dots` may alter, the fitted curve, and a band for any `draws`."""
     order = np.argsort(x)
-    ax.errorbar(x, value, error, **style.DATA | look)
+    ax.errorbar(x, value, error, **style.DATA | dots)
     ax.plot(x[order], fitted[order], **style.FIT)
     if draws is not None:
         style.band(ax, x[order], draws[order].T)
 
 
-def _counted_speeds(ax: Any, fit: Fit, index: int, draws: Any, within: float | None) -> None:
-    """The inner stars, and a tenth of the outer ones, so that both shapes can be seen."""
+def _draw_speed_counts(
+    ax: Axes, fit: Fit, index: int, draws: Array | None, within: float | None
+) -> None:
+    """p(|v|) = count / (stars × bin width), from a `VelocityCounts` summed over its rings.
+
+    The rings `within` a radius are drawn. Without that radius, the inner half of the stars is
+    drawn, and the outer half ten times lower, so that both shapes can be seen.
+    """
     c, fitted = fit.data[index], fit.data.split(fit.predicted)[index]
-    half = np.quantile(c.R, 0.5, weights=c.value, method="inverted_cdf")
-    inner = (half if within is None else within) >= c.R
-    low, column = np.unique_inverse(c.v_min)
+    median_radius = np.quantile(c.R, 0.5, weights=c.value, method="inverted_cdf")
+    inner = (median_radius if within is None else within) >= c.R
+    low, speed_bin = np.unique_inverse(c.v_min)
     widths = np.diff(low, append=2 * low[-1] - low[-2] if low.size > 1 else c.v_max[0])
-    parts = (inner, 1.0, "inner stars", "black"), (~inner, 0.1, "outer stars / 10", "white")
-    for which, scale, name, face in parts[: 2 if within is None else 1]:
-        if stars := c.value[which].sum():
-            add = (column == np.arange(low.size)[:, None]) * which
-            per_star, counts = scale / (stars * widths), add @ c.value
-            band = None if draws is None else per_star[:, None] * (add @ draws)
-            value, error, line = per_star * np.array(
-                [np.where(counts, counts, np.nan), np.sqrt(counts), add @ fitted]
-            )
-            _compare(
-                ax, low + widths / 2, value, error, line, band, label=name, markerfacecolor=face
-            )
-    ax.set(yscale="log", xlabel=rf"$|v_\mathrm{{{c.component}}}|$" + _speed_unit(c, fit.data))
+    groups = [(inner, 1.0, {"label": "inner stars", "markerfacecolor": "black"})]
+    if within is None:
+        groups.append((~inner, 0.1, {"label": "outer stars / 10", "markerfacecolor": "white"}))
+    for in_group, scale, dots in groups:
+        if stars := c.value[in_group].sum():
+            sum_rings = (speed_bin == np.arange(low.size)[:, None]) & in_group  # (bins, points)
+            counts = sum_rings @ c.value
+            norm = scale / (stars * widths)
+            value, error = norm * np.where(counts, counts, np.nan), norm * np.sqrt(counts)
+            curve = norm * (sum_rings @ fitted)
+            band = None if draws is None else norm[:, None] * (sum_rings @ draws)
+            _draw_data_and_model(ax, low + widths / 2, value, error, curve, band, **dots)
+    ax.set(yscale="log", xlabel=rf"$|v_\mathrm{{{c.component}}}|$" + _velocity_unit(c, fit.data))
     ax.set(ylabel="$p(|v|)$", ylim=(0.03 / (c.value.sum() * widths[-1]), 2 / low[-1] * 3))
 
 
-def single_stars(ax: Any, fit: Fit, chain: Chain | None, index: int) -> None:
-    """Velocity against radius, coloured by membership, with the model's band."""
-    c: Any = fit.data[index]
+def membership(ax: Axes, fit: Fit, chain: Chain | None, index: int) -> None:
+    """The single stars of `fit.data[index]`, coloured by membership, over the model's bands."""
+    c = fit.data[index]
     keys = [f"{name}_{index}" for name in ("membership", "systemic", "dispersion")]
-    membership, systemic, dispersion = (fit.details[key] for key in keys)
-    if chain is not None:
-        membership, systemic, dispersion = (chain.moments[key].mean(axis=(0, 1)) for key in keys)
+    p_member, systemic, dispersion = (
+        fit.details[key] if chain is None else chain.moments[key].mean(axis=(0, 1)) for key in keys
+    )
     R = np.geomspace(c.R.min(), c.R.max(), 60)
-    width = star_results.dispersion_at(c, dispersion, R)
-    ax.plot(R, systemic + 0 * R, **style.FIT | {"linewidth": 1})
-    for multiple, shade in (2, "#FAE6D5"), (1, "#F2BF96"):
-        look = {"color": shade, "label": rf"model, $\pm{multiple}\sigma$"}
-        ax.fill_between(
-            R, systemic - multiple * width, systemic + multiple * width, **style.BAND | look
-        )
+    sigma = star_results.dispersion_at(c, dispersion, R)
+    ax.plot(R, np.full(R.size, systemic), linewidth=1, **style.FIT)
+    for n, colour in (2, "#FAE6D5"), (1, "#F2BF96"):
+        band_style: Style = style.BAND | {"color": colour, "label": rf"model, $\pm{n}\sigma$"}
+        ax.fill_between(R, systemic - n * sigma, systemic + n * sigma, **band_style)
 
     ax.errorbar(c.R, c.value, c.error, fmt="none", ecolor="0.55", elinewidth=0.5, zorder=2)
-    order, size = np.argsort(membership), np.clip(3000 / len(c), 4, 20)
-    dots = ax.scatter(c.R[order], c.value[order], size, membership[order], vmin=0, vmax=1, zorder=3)
+    order = np.argsort(p_member)  # members are drawn last, on top
+    size = np.clip(3000 / len(c), 4, 20)
+    dots = ax.scatter(c.R[order], c.value[order], size, p_member[order], vmin=0, vmax=1, zorder=3)
     dots.set(cmap="viridis_r", edgecolor="0.3", linewidth=0.3)
     ax.figure.colorbar(dots, ax=ax, label="probability of membership")
-    typical_error = np.quantile(c.error, 0.8, weights=membership, method="inverted_cdf")
-    reach = _SHOWN_DISPERSIONS * np.hypot(np.median(width), typical_error)
-    ax.set(
-        xscale="log", xlabel=style.label("R", fit.data), ylim=systemic + reach * np.array([-1, 1])
-    )
-    ax.set_ylabel(c.label + _speed_unit(c, fit.data))
+    typical_error = np.quantile(c.error, 0.8, weights=p_member, method="inverted_cdf")
+    reach = _SHOWN_DISPERSIONS * np.hypot(np.median(sigma), typical_error)
+    ax.set(xscale="log", xlabel=style.label("R", fit.data))
+    ax.set(ylim=(systemic - reach, systemic + reach), ylabel=c.label + _velocity_unit(c, fit.data))
     style.number_short_log_axis(ax.xaxis)
 
 
-def _draw(ax: Any, fit: Fit, chain: Chain | None, index: int, draws: Any) -> None:
-    if fit.data[index].individual:
-        single_stars(ax, fit, chain, index)
-        return
-    c, fitted = fit.data[index], fit.data.split(fit.predicted)[index]
-    value, error, unit = c.value, c.error, _speed_unit(c, fit.data)
-    if isinstance(c, VelocityCounts):
-        _counted_speeds(ax, fit, index, draws, None)
-        return
-    x, across, scale = abscissa(c, fit.data)
-    ax.set(xscale=scale, xlabel=across, ylabel=c.label + unit * bool(c.power))
+def _draw_binned(ax: Axes, fit: Fit, index: int, draws: Array | None) -> None:
+    """A profile or a histogram. ⟨v²⟩ is drawn as a dispersion, and counts as a surface density."""
+    c = fit.data[index]
+    value, error, fitted = c.value, c.error, fit.data.split(fit.predicted)[index]
+    unit = _velocity_unit(c, fit.data) if c.power else ""
+    x, x_label, x_scale = abscissa(c, fit.data)
+    ax.set(xscale=x_scale, xlabel=x_label, ylabel=c.label + unit)
     if isinstance(c, MeanV2):
         value, fitted = np.sqrt(np.maximum([value, fitted], 0))
-        error, draws = np.sqrt(value**2 + error) - value, None if draws is None else np.sqrt(draws)
+        error = np.sqrt(value**2 + error) - value
+        draws = None if draws is None else np.sqrt(draws)
         ax.set_ylabel(rf"$\sigma_\mathrm{{{c.component}}}$" + unit)
     elif isinstance(c, StarCounts):
         value, error, fitted = np.array([np.where(value, value, np.nan), error, fitted]) / c.areas
@@ -129,148 +136,144 @@ def _draw(ax: Any, fit: Fit, chain: Chain | None, index: int, draws: Any) -> Non
         ax.set_ylabel("stars in a unit of area")
     if not c.per_star:
         ax.set_yscale("log")
-    _compare(ax, x, value, error, fitted, draws)
+    _draw_data_and_model(ax, x, value, error, fitted, draws)
     style.number_short_log_axis(ax.xaxis)
 
 
-def profile(fit: Fit, chain: Chain | None, index: int, ax: Any) -> Figure:
-    """See `plot.profile`."""
-    own, ax = ax is None, style.axes(ax)
-    _draw(ax, fit, chain, index, _draws(fit, chain)[index])
-    return finish(ax, own)
+def profile(ax: Axes, fit: Fit, chain: Chain | None, index: int) -> None:
+    """One constraint's points, with the fitted model."""
+    _draw_constraint(ax, fit, chain, index, _drawn_predictions(fit, chain)[index])
 
 
-def abscissa(c: Any, data: Observations) -> tuple[Array, str, str]:
+def _draw_constraint(ax: Axes, fit: Fit, chain: Chain | None, index: int, draws: Any) -> None:
+    """Draw `fit.data[index]` in the way that suits its kind, given its `_drawn_predictions`."""
+    if fit.data[index].individual:
+        membership(ax, fit, chain, index)
+    elif isinstance(fit.data[index], VelocityCounts):
+        _draw_speed_counts(ax, fit, index, draws, within=None)
+    else:
+        _draw_binned(ax, fit, index, draws)
+
+
+def abscissa(c: Constraint, data: Observations) -> tuple[Array, str, str]:
     """Where a constraint's points are drawn, and the label and scale of that axis."""
     if isinstance(c, VelocityHistogram):
-        across = rf"$v_\mathrm{{{c.component}}}$" + _speed_unit(c, data)
-        return c.centres, across, "linear"
+        return c.centres, rf"$v_\mathrm{{{c.component}}}$" + _velocity_unit(c, data), "linear"
     return c.R, "projected radius, $R$ (arcmin)" if c.angular else style.label("R", data), "log"
 
 
-def weights(fit: Fit, chain: Chain | None, truth: Truth, ax: Any) -> Figure:
-    """See `plot.weights`."""
-    ax, particles = style.axes(ax), fit.model.particles
+def weights(ax: Axes, fit: Fit, chain: Chain | None, truth: Truth) -> None:
+    """Each weight, or after a fit by steps its ratio to its start, against the orbit's size."""
+    particles = fit.model.particles
     w = particles.rows.sum(axis=0) / (1.0 if fit.at_mode else fit.start.particles.rows.sum(axis=0))
-    some = slice(None, None, 1 + w.size // style.MOST_DOTS)
-    size, eta = (x[some] for x in particles.labels(fit.model.snapshot_potential))
-    dots = ax.scatter(size, w[some], c=eta, s=4, vmin=0, vmax=1)
+    shown = slice(None, None, 1 + w.size // style.MOST_DOTS)
+    size, circularity = particles.labels(fit.model.snapshot_potential)
+    dots = ax.scatter(size[shown], w[shown], c=circularity[shown], s=4, vmin=0, vmax=1)
     ax.figure.colorbar(dots, ax=ax, label=r"$L / L_\mathrm{circular}$")
     ax.set(xscale="log", yscale="log", xlabel=style.label("orbit", fit.data))
     ax.set(ylabel="weight" if fit.at_mode else "weight / its first")
     ax.set_ylim(max(w.min() / 2, np.median(w) / 1e4), 2 * w.max())
-    return finish(ax, False)
+
+
+def _draw_line_of_sight(ax: Axes, fit: Fit, within: float | None) -> None:
+    """The model's p(v_los) `within` a projected radius, and the histogram of any single stars."""
+    particles = fit.model.particles
+    edges = np.linspace(-4, 4, 33) * particles.dispersion
+    radius = within or 2 * particles.radius.max()
+    everyone = np.ones(len(particles.rows))
+    bins = VelocityHistogram(edges, edges[1:], 1.0, R_range=(0, radius), population=everyone)
+    fractions = _mean_prediction(fit.model, Observations([bins]))
+    ax.plot(bins.centres, fractions / np.diff(edges), **style.FIT)
+    for k, c in enumerate(fit.data):
+        if c.individual and c.component == "los":
+            members = fit.details[f"membership_{k}"] * np.less_equal(c.R, radius)
+            v = c.value - fit.details[f"systemic_{k}"]
+            ax.hist(v, 1.5 * edges[::2], weights=members, density=True, **_MEMBERS)
+    ax.set(xlabel=r"$v_\mathrm{los}$" + _velocity_unit(bins, fit.data), ylabel="$p(v)$")
 
 
 def velocities(
-    fit: Fit, chain: Chain | None, truth: Truth, within: float | None, ax: Any
+    ax: Axes | None, fit: Fit, chain: Chain | None, truth: Truth, within: float | None
 ) -> Figure:
-    """See `plot.velocities`."""
+    """A panel for each set of counted speeds, or else the line-of-sight velocities."""
     within = None if within is None else checks.positive("within", within, checks.LENGTH)
     counted = [k for k, c in enumerate(fit.data) if isinstance(c, VelocityCounts)]
-    draws = _draws(fit, chain if counted else None)
-    own = ax is None
-    if own and len(counted) > 1:
-        _, axes = plt.subplots(1, len(counted), figsize=(4 * len(counted) + 1.5, 3.6))
+    draws = _drawn_predictions(fit, chain if counted else None)
+    if ax is None and len(counted) > 1:
+        _, panels = plt.subplots(1, len(counted), figsize=(4 * len(counted) + 1.5, 3.6))
     else:
-        axes = [style.axes(ax)]
-    for index, panel in zip(counted, axes, strict=False):
-        _counted_speeds(panel, fit, index, draws[index], within)
+        panels = [style.axes(ax)]
+    for index, panel in zip(counted, panels, strict=False):
+        _draw_speed_counts(panel, fit, index, draws[index], within)
     if not counted:
-        particles = fit.model.particles
-        edges = np.linspace(-4, 4, 33) * particles.dispersion
-        ring, everyone = (0, within or 2 * particles.radius.max()), np.ones(len(particles.rows))
-        bins = VelocityHistogram(edges, edges[1:], 1.0, R_range=ring, population=everyone)
-        seen = _seen(fit.model, Observations([bins])) / np.diff(edges)
-        axes[0].plot(bins.centres, seen, **style.FIT)
-        for k, c in enumerate(fit.data):
-            if c.individual and c.component == "los":
-                members = fit.details[f"membership_{k}"] * np.less_equal(c.R, ring[1])
-                offsets, look = (
-                    c.value - fit.details[f"systemic_{k}"],
-                    {"histtype": "step", "color": "black"},
-                )
-                label = "members, with their errors"
-                axes[0].hist(
-                    offsets, 1.5 * edges[::2], weights=members, density=True, label=label, **look
-                )
-        axes[0].set(xlabel=r"$v_\mathrm{los}$" + _speed_unit(bins, fit.data), ylabel="$p(v)$")
-    return finish(axes[-1], own)
+        _draw_line_of_sight(panels[0], fit, within)
+    return finish(panels[-1], legend=ax is None)
 
 
 def _radii(fit: Fit) -> Array:
-    """Over the range of the data, without the few stars at either end."""
+    """Radii that span the range of the data, without the few stars at either end."""
     particles = fit.model.particles
-    seen = fit.data.coordinate * fit.data[0].scales(fit.model.distance)[0]
+    R = fit.data.coordinate * fit.data[0].scales(fit.model.distance)[0]
     w = particles.rows.sum(axis=0)
     inner, outer = np.quantile(particles.radius, [0.003, 0.98], weights=w, method="inverted_cdf")
-    return np.geomspace(max(inner, seen.min() / 2), min(outer, 2 * seen.max()), 40)
+    return np.geomspace(max(inner, R.min() / 2), min(outer, 2 * R.max()), 40)
 
 
-def _draw_radial(
-    ax: Any, fit: Fit, r: Array, name: str, curves: tuple[Any, Any], truth: Truth
+def _draw_radial_profiles(
+    panels: dict[str, Axes], fit: Fit, chain: Chain | None, truth: Truth, population: int
 ) -> None:
-    fitted, drawn = curves
-    checks.known("quantity", [name], fitted)
-    ax.plot(r, fitted[name], **style.FIT)
-    if drawn:
-        ax.fill_between(r, *drawn[name].interval(0.68), **style.BAND)
-        wide = {"color": "0.9", "label": "95% of draws", "zorder": -1}
-        ax.fill_between(r, *drawn[name].interval(0.95), **style.BAND | wide)
-    if truth and name in truth:
-        ax.plot(r, truth[name](r) + 0 * r, **style.TRUTH)
-    ax.set(xscale="log", xlabel=style.label("r", fit.data), ylabel=style.label(name, fit.data))
-    style.number_short_log_axis(ax.xaxis)
-    if name == "anisotropy":
-        ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
-    elif "dispersion" not in name:
-        ax.set_yscale("log")
-
-
-def _curves(fit: Fit, chain: Chain | None, r: Array, population: int) -> tuple[Any, Any]:
+    """Draw each of the `Model.profiles` that `panels` names, in the axes given for it."""
+    r = _radii(fit)
     drawn = None if chain is None else chain.profiles(r, population=population)
-    return fit.model.profiles(r, population=population), drawn
+    fitted = fit.model.profiles(r, population=population)
+    checks.known("quantity", list(panels), fitted)
+    for name, ax in panels.items():
+        ax.plot(r, fitted[name], **style.FIT)
+        if drawn:
+            ax.fill_between(r, *drawn[name].interval(0.68), **style.BAND)
+            ax.fill_between(r, *drawn[name].interval(0.95), **_WIDE_BAND)
+        if truth and name in truth:
+            ax.plot(r, truth[name](r) + np.zeros(r.size), **style.TRUTH)  # it may be one number
+        ax.set(xscale="log", xlabel=style.label("r", fit.data), ylabel=style.label(name, fit.data))
+        style.number_short_log_axis(ax.xaxis)
+        if name == "anisotropy":
+            ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
+        elif "dispersion" not in name:
+            ax.set_yscale("log")
 
 
 def radial_profile(
-    fit: Fit, chain: Chain | None, quantity: str, truth: Truth, population: int, ax: Any
-) -> Figure:
-    """See `plot.radial_profile`."""
-    own, ax, r = ax is None, style.axes(ax), _radii(fit)
-    _draw_radial(ax, fit, r, quantity, _curves(fit, chain, r, population), truth)
-    return finish(ax, own)
+    ax: Axes, fit: Fit, chain: Chain | None, quantity: str, truth: Truth, population: int
+) -> None:
+    """One of the `Model.profiles` against radius."""
+    _draw_radial_profiles({quantity: ax}, fit, chain, truth, population)
 
 
 def orbit_sizes(model: Model) -> tuple[Array, str]:
-    """Each particle's, and the quantity's name."""
+    """The size of each particle's orbit, and the name of that quantity."""
     return model.particles.labels(model.snapshot_potential)[0], "orbit"
 
 
-def _panels(data: Observations) -> list[list[int]]:
+def data_panels(data: Observations) -> list[list[int]]:
     """The constraints that share each panel: profiles of one quantity, from several sources."""
-    groups: dict[Any, list[int]] = {}
+    groups: dict[int | tuple[str, str], list[int]] = {}
     for k, c in enumerate(data):
         alone = c.individual or isinstance(c, VelocityCounts | VelocityHistogram)
         groups.setdefault(k if alone else (c.name, str(c.population)), []).append(k)
     return list(groups.values())
 
 
-def rows(data: Observations) -> int:
-    """How many panels a summary gives to the data."""
-    return len(_panels(data))
-
-
-def summarise(
-    fit: Fit, chain: Chain | None, truth: Truth, within: float | None, left: Any, middle: Any
+def summary(
+    columns: list[SubFigure], fit: Fit, chain: Chain | None, truth: Truth, within: float | None
 ) -> None:
-    """Draw the data in the subfigure `left`, and the profiles in `middle`."""
-    groups, draws, r = _panels(fit.data), _draws(fit, chain), _radii(fit)
-    for group, ax in zip(groups, left.subplots(len(groups), squeeze=False)[:, 0], strict=True):
+    """Draw the data in the first column, and three radial profiles in the second."""
+    groups = data_panels(fit.data)
+    draws = _drawn_predictions(fit, chain)
+    for group, ax in zip(groups, columns[0].subplots(len(groups), squeeze=False).flat, strict=True):
         for index in group:
-            _draw(ax, fit, chain, index, draws[index])
-    curves = _curves(fit, chain, r, 0)
-    for name, ax in zip(
-        ("density", "mass", "anisotropy"), middle.subplots(3, sharex=True), strict=True
-    ):
-        _draw_radial(ax, fit, r, name, curves, truth)
+            _draw_constraint(ax, fit, chain, index, draws[index])
+    density, mass, anisotropy = columns[1].subplots(3, sharex=True)
+    panels = {"density": density, "mass": mass, "anisotropy": anisotropy}
+    _draw_radial_profiles(panels, fit, chain, truth, population=0)
+    for ax in panels.values():
         ax.label_outer()

@@ -1,32 +1,36 @@
 """The look that all figures share: colours, axis labels and the matplotlib style."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from ..model.constraints import BaseConstraint
 from ..model.model import Model
 from ..model.observations import Observations
 from ..results.chain import Chain
 
 Truth = Mapping[str, Any] | None
+Style = dict[str, Any]  # keyword arguments for matplotlib
 MOST_DOTS, _MOST_MODELS = 3000, 100
 PERCENTILES = 16, 84
-_FEW_DECADES = 10**2.1  # any wider range holds two of them
+_FEW_DECADES = 10**2.1  # any wider range of a logarithmic axis holds two powers of ten
 _MOST_STRETCH = 3  # of a linear axis, in its own lengths
 STYLE = Path(__file__).with_name("house.mplstyle")
 
 # Each role differs in its line or marker as well as in colour.
-START: dict[str, Any] = {"color": "#0072B2", "linestyle": ":", "label": "start"}
-FIT: dict[str, Any] = {"color": "#D55E00", "label": "fit"}
-TRUTH: dict[str, Any] = {"color": "#009E73", "linestyle": "--", "label": "truth", "zorder": 4}
-DATA: dict[str, Any] = {
+START: Style = {"color": "#0072B2", "linestyle": ":", "label": "start"}
+FIT: Style = {"color": "#D55E00", "label": "fit"}
+TRUTH: Style = {"color": "#009E73", "linestyle": "--", "label": "truth", "zorder": 4}
+DATA: Style = {
     "color": "black",
     "fmt": "o",
     "markersize": 3.5,
@@ -34,21 +38,22 @@ DATA: dict[str, Any] = {
     "label": "data",
     "zorder": 5,
 }
-BAND: dict[str, Any] = {"color": "0.75", "linewidth": 0, "label": "68% of draws", "zorder": 0}
+BAND: Style = {"color": "0.75", "linewidth": 0, "label": "68% of draws", "zorder": 0}
 
-_SPEED = r"km s$^{-1}$"
+_KM_PER_S = r"km s$^{-1}$"
+# The symbol and unit of each quantity that may label an axis.
 _QUANTITIES = {
     "height": (r"height above the Sun, $\tilde z$", "kpc"),
     "zmax": (r"orbit's greatest height, $z_\mathrm{max}$", "kpc"),
     "z": ("$z$", "kpc"),
-    "vz": ("$v_z$", _SPEED),
+    "vz": ("$v_z$", _KM_PER_S),
     "time": ("time", r"kpc / km s$^{-1}$"),
     "chi2": (r"$\chi^2$", None),
     "weights": ("weight", None),
     "f": ("distribution function, $f$", None),
     "zsun": (r"$z_\odot$", "kpc"),
-    "vsun": (r"$v_\odot$", _SPEED),
-    "omega": (r"$\omega$", rf"{_SPEED} kpc$^{{-1}}$"),
+    "vsun": (r"$v_\odot$", _KM_PER_S),
+    "omega": (r"$\omega$", rf"{_KM_PER_S} kpc$^{{-1}}$"),
     "surface_density": (r"$\Sigma$", r"$M_\odot$ pc$^{-2}$"),
     "scale_height": ("$D$", "kpc"),
     "halo_density": (r"$\rho_\mathrm{halo}$", r"$M_\odot$ pc$^{-3}$"),
@@ -57,15 +62,15 @@ _QUANTITIES = {
     "r": ("radius, $r$", "kpc"),
     "R": ("projected radius, $R$", "kpc"),
     "orbit": ("size of the orbit", "kpc"),
-    "speed": ("$|v|$", _SPEED),
+    "speed": ("$|v|$", _KM_PER_S),
     "distance": ("distance", "kpc"),
     "density": (r"$\rho$", r"$M_\odot$ pc$^{-3}$"),
     "mass": ("$M(<r)$", r"$M_\odot$"),
     "log_mass": (r"$\log_{10} M(<\frac{4}{3} R_{1/2})$", r"$M_\odot$"),
     "anisotropy": (r"anisotropy, $\beta$", None),
     "tracer_density": ("tracers", "kpc$^{-3}$"),
-    "radial_dispersion": (r"$\sigma_r$", _SPEED),
-    "tangential_dispersion": (r"$\sigma_\theta$", _SPEED),
+    "radial_dispersion": (r"$\sigma_r$", _KM_PER_S),
+    "tangential_dispersion": (r"$\sigma_\theta$", _KM_PER_S),
     "scale_density": (r"$\rho_0$", r"$M_\odot$ pc$^{-3}$"),
     "scale_radius": ("$r_0$", "kpc"),
     "inner_slope": (r"$\gamma$", None),
@@ -77,54 +82,53 @@ _QUANTITIES = {
 }
 
 P = ParamSpec("P")
-T = TypeVar("T")
+
+# A decorator that draws in the house style without changing the user's own settings.
+styled = plt.style.context(STYLE)
 
 
-def styled(function: Callable[P, T]) -> Callable[P, T]:
-    """Draw in the house style without changing the user's own settings."""
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with plt.style.context(STYLE):
-            return function(*args, **kwargs)
-
-    return wrapper
-
-
-def axes(ax: Any) -> Any:
+def axes(ax: Axes | None) -> Axes:
     """`ax`, or the axes of a new figure."""
     return plt.subplots()[1] if ax is None else ax
 
 
-def legend_entries(panels: Iterable[Any]) -> dict[str, Any]:
-    """Each label of these panels once, with what it stands for."""
-    entries: dict[str, Any] = {}
+def legend_entries(panels: Iterable[Axes]) -> dict[str, Artist]:
+    """Each label of these panels once, with the line or patch that it stands for."""
+    entries: dict[str, Artist] = {}
     for ax in panels:
         handles, labels = ax.get_legend_handles_labels()
         entries = dict(zip(labels, handles, strict=True)) | entries
     return entries
 
 
-def finish(ax: Any, legend: bool) -> Figure:
-    """The figure of `ax`, with a legend beside it if wanted."""
+def finish(ax: Axes, *, legend: bool) -> Figure:
+    """The whole figure that holds `ax`, with a legend beside `ax` if that is wanted."""
     if legend:
         entries = legend_entries([ax])
         ax.legend(entries.values(), entries.keys(), loc="upper left", bbox_to_anchor=(1, 1))
-    return ax.get_figure(root=True)
+    return ax.figure.figure  # the first may be a subfigure
 
 
-def band(ax: Any, x: Any, curves: Any) -> None:
+def one_panel(
+    draw: Callable[Concatenate[Axes, P], None], ax: Axes | None, *args: P.args, **kwargs: P.kwargs
+) -> Figure:
+    """Call `draw` on the user's `ax`, or on a new figure, which gets a legend of any labels."""
+    panel = axes(ax)
+    draw(panel, *args, **kwargs)
+    return finish(panel, legend=ax is None and bool(legend_entries([panel])))
+
+
+def band(ax: Axes, x: Any, curves: Any) -> None:
     """Shade the middle 68% of `curves`, whose first axis runs over the draws."""
     ax.fill_between(x, *np.percentile(curves, PERCENTILES, axis=0), **BAND)
 
 
-def show_every_peak(ax: Any) -> None:
+def show_every_peak(ax: Axes) -> None:
     """Raise the top of `ax` above its curves, unless that would flatten all the rest."""
     low, high = ax.get_ylim()
-    curves = [line for line in ax.lines if line.get_transform() == ax.transData]  # not rules
-    heights = np.concatenate([[low], *(np.ravel(line.get_ydata()) for line in curves)]).astype(
-        float
-    )
+    # A line across the whole panel, from axhline, has another transform and is left out.
+    curves = [line.get_ydata() for line in ax.lines if line.get_transform() == ax.transData]
+    heights = np.concatenate([[low], *map(np.ravel, curves)]).astype(float)
     peak = heights[np.isfinite(heights)].max()
     if ax.get_yscale() == "log":
         needed, most = 1.3 * peak, high * (high / low)
@@ -133,7 +137,7 @@ def show_every_peak(ax: Any) -> None:
     ax.set_ylim(low, np.clip(needed, high, most))
 
 
-def number_short_log_axis(axis: Any) -> None:
+def number_short_log_axis(axis: XAxis | YAxis) -> None:
     """Give a logarithmic x or y axis plain numbers, if it spans too few powers of ten to read."""
     low, high = axis.get_view_interval()
     if axis.get_scale() == "log" and high / low < _FEW_DECADES:
@@ -144,7 +148,7 @@ def number_short_log_axis(axis: Any) -> None:
 
 
 def some_models(chain: Chain) -> Iterator[Model]:
-    """Enough of a chain's for a band."""
+    """Up to 100 of a chain's models, evenly spaced, which is enough for a band."""
     chains, kept, *_ = chain["w"].shape
     return itertools.islice(chain.models(), 0, None, 1 + (chains * kept - 1) // _MOST_MODELS)
 
@@ -156,16 +160,15 @@ def label(name: str, data: Observations) -> str:
 
 
 def names(data: Observations) -> list[str]:
-    """Each constraint's label, with its place in `data` if several share one."""
+    """Each constraint's label, with its place in `data` if several have the same label."""
     labels = [constraint.label for constraint in data]
     return [f"{x}, data[{k}]" if labels.count(x) > 1 else x for k, x in enumerate(labels)]
 
 
-def value_label(constraint: Any, data: Observations) -> str:
-    """The axis label of a constraint's values."""
-    speed = {0: "", 1: _SPEED}.get(
-        constraint.power, f"km$^{constraint.power}$ s$^{{-{constraint.power}}}$"
-    )
+def value_label(constraint: BaseConstraint, data: Observations) -> str:
+    """The axis label of a constraint's values, whose unit holds (km/s)^power."""
+    power = constraint.power
+    velocity = {0: "", 1: _KM_PER_S}.get(power, f"km$^{power}$ s$^{{-{power}}}$")
     # A tracer density may be in any unit, and only its shape matters.
-    unit = speed if constraint.per_star else f"data's unit × {speed}".removesuffix(" × ")
+    unit = velocity if constraint.per_star else f"data's unit × {velocity}".removesuffix(" × ")
     return f"{constraint.label} ({unit})" if unit and data.physical else constraint.label
