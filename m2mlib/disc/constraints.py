@@ -113,7 +113,10 @@ class VelocityHistogram(BaseHistogram, Constraint):
 
 
 def shows_the_plane(data: Observations) -> bool:
-    """Whether the densities rise and fall again. One flank says little of where the middle is."""
+    """Whether the densities rise and fall again. One flank says little of where the middle is.
+
+    They do if they lie on both sides of the Sun, or peak farther from it than their mean height.
+    """
     densities = [c for c in data if not c.per_star]
     if not densities:
         return False

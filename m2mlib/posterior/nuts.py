@@ -25,7 +25,7 @@ from ..results.chain import Chain
 from ..results.driver import ChainOptions, Sampler, check_snapshot_size
 from ..results.fit import Fit
 from .quadrature import QuadraturePosterior
-from .reparametrisation import Density, rounded
+from .reparametrisation import ReparametrisedPosterior, reparametrise
 
 LONGEST_ROUND = 1500
 _KEPT_MODELS = 100  # by default
@@ -87,7 +87,7 @@ class NutsSampler(Sampler):
             self.settings["stride"] = stride
         best = posterior.optimum(posterior.initial)
         self.mode, self.diagnosis = best.x, posterior.diagnose(best)
-        self.density = rounded(posterior, best)
+        self.density = reparametrise(posterior, best)
         none = np.zeros((chains, 0))
         self.draws = Draws(np.zeros((chains, 0, best.x.size)), none, none, none)
 
@@ -228,7 +228,12 @@ def _nutpie() -> Any:
 
 
 def run_round(
-    density: Density, warmup: int, draws: int, stride: int, seed: int, tick: Tick = int
+    density: ReparametrisedPosterior,
+    warmup: int,
+    draws: int,
+    stride: int,
+    seed: int,
+    tick: Tick = int,
 ) -> Draws:
     """Warm up afresh, and draw. A longer round with the same seed starts with the same draws.
 

@@ -11,30 +11,19 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.interfaces import (
-    Channel,
-    ForceOfChange,
-    Headline,
-    Measure,
-    ParticleArrays,
-    SmoothPosterior,
-    StarLists,
-    advance,
-    ramp,
-)
+from ..model.interfaces import Channel, ForceOfChange, Headline, Measure, SmoothPosterior, StarLists
 from ..model.model import MAX_PARTICLES, Geometry, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
 from ..model.units import ARCMIN, KM_S, G
 from ..numerics.kernel_sums import Cells
 from ..results.encoding import register
-from . import deposit, profiles, scales, star_results, summary
+from . import deposit, profiles, scales, star_likelihood, summary
 from .constraints import COMPONENTS, Constraint, MeanV2, MeanV4, SurfaceDensity, VelocityHistogram
 from .counts import StarCounts, VelocityCounts
 from .custom_potentials import MassTable, SelfGravity, as_table, with_stars
 from .distribution import SphericalDistribution
-from .field import pack_field
-from .motion import CentralField, advance_centrally
+from .motion import CentralField, pack_field
 from .particles import Particles
 from .potentials import NFW, Plummer, PointMass, Potential, Sum
 from .star_velocities import StarVelocities
@@ -75,7 +64,7 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
         speed = resting.snapshot_potential.circular_speed(radius)
         lone = replace(resting, particles=Particles(place, [[0], [speed], [0]], w))
         smooth = SphericalDistribution(lone, data, GaussianProcess())
-        coefficients = np.concatenate([shapes.isotropic() for shapes in smooth.shapes])
+        coefficients = np.concatenate([prior.isotropic() for prior in smooth.priors])
         return smooth.realise(
             lone, coefficients, count=count, phase=np.random.default_rng(rng).uniform()
         )
@@ -148,7 +137,7 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
     def field(
         self, model: Model, step_ratio: Array, *, toward: Mapping[str, float], symmetrised: bool
     ) -> CentralField:
-        return pack_field(model, step_ratio, toward=toward, symmetrised=symmetrised)
+        return pack_field(model, step_ratio, toward)
 
     def is_tabulated(self, model: Model) -> bool:
         return True
@@ -214,7 +203,7 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
         return summary.headline(data, distance, quantiles, sampled=sampled)
 
     def star_residuals(self, constraint: Any, details: Mapping[str, Array], index: int) -> Array:
-        return star_results.residuals(constraint, details, index)
+        return star_likelihood.residuals(constraint, details, index)
 
     def are_same_stars(self, old: Observations, new: Observations) -> bool:
         """Release 1.1 counted every list of stars in rings, the last of which ended at a star."""
@@ -261,26 +250,3 @@ for _kind, _fields in _SAVED.items():
 register(
     SurfaceDensity, f"{_RINGS} fit_background", package="sphere", formerly={"fit_background": False}
 )
-
-
-@advance.register(CentralField)
-def _advance(
-    field: CentralField, theta: Array, particles: ParticleArrays, dt: float, steps: int
-) -> None:
-    span = particles.first, particles.last
-    advance_centrally(field, theta, particles.position, particles.velocity, span, dt, steps)
-
-
-@ramp.register(CentralField)
-def _ramp(
-    field: CentralField,
-    theta: Array,
-    particles: ParticleArrays,
-    dt: float,
-    steps: int,
-    change: Array,
-) -> None:
-    for _ in range(steps):
-        for k in range(theta.size):
-            theta[k] += change[k]
-        advance(field, theta, particles, dt, np.int64(1))

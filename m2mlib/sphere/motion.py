@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..model.interfaces import ParticleArrays, advance, ramp
 from ..model.model import Model
 from ..numerics.jit import LANES, aligned, entry_point, jit, jit_hot, padded
 from ..numerics.simd import load, load_pair, pair, peek, store, transpose
@@ -106,9 +107,7 @@ def central_field(potential: Potential, size: float, step_ratio: Array) -> Centr
     )
 
 
-def pack_field(
-    model: Model, step_ratio: Array, *, toward: Mapping[str, float], symmetrised: bool
-) -> CentralField:
+def pack_field(model: Model, step_ratio: Array, toward: Mapping[str, float]) -> CentralField:
     """Tabulate a model's potential, with its derivatives by the parameters named in `toward`.
 
     The derivatives are finite differences, so the table is also exact at each value in `toward`.
@@ -357,3 +356,26 @@ def advance_centrally(
             for i in range(first_leftover, last):  # too few to fill a vector, so they are queued
                 field.deferred_time[i - first] = dt * field.step_ratio[i]
             _take_deferred_steps(field, position, velocity, first, last, dt)
+
+
+@advance.register(CentralField)
+def _advance(
+    field: CentralField, theta: Array, particles: ParticleArrays, dt: float, steps: int
+) -> None:
+    span = particles.first, particles.last
+    advance_centrally(field, theta, particles.position, particles.velocity, span, dt, steps)
+
+
+@ramp.register(CentralField)
+def _ramp(
+    field: CentralField,
+    theta: Array,
+    particles: ParticleArrays,
+    dt: float,
+    steps: int,
+    change: Array,
+) -> None:
+    for _ in range(steps):
+        for k in range(theta.size):
+            theta[k] += change[k]
+        advance(field, theta, particles, dt, np.int64(1))

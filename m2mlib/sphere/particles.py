@@ -7,8 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.model import Model
-from ..model.particles import MAX_PARTICLES, BaseParticles
+from ..model.model import MAX_PARTICLES, BaseParticles, Model
 from .orbits import Orbits, angular_momentum, rotated
 from .potentials import Potential
 

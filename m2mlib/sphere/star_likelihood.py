@@ -9,6 +9,7 @@ The a_k are linear in the mass, and are interpolated in ln R to each star. The s
 only changes each variance to h_k² + e², and the system's own velocity only shifts v.
 """
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -156,3 +157,18 @@ class StarLikelihood:
     def dispersions(self, at: Evaluation) -> Array:
         """The model's dispersion at each of the `ring_radii`: σ² = Σ_k a_k (u_k² + h_k²)."""
         return np.sqrt(np.maximum(at.amplitudes @ (self.centres**2 + self.widths**2), 0))
+
+
+def dispersion_at(c: StarVelocities, at_rings: Array, R: Array) -> Array:
+    """The model's dispersion at the radii `R`, from its values `at_rings`, as `Fit.details` has them."""
+    return np.interp(np.log(R), np.log(ring_radii(c)), at_rings)
+
+
+def residuals(c: StarVelocities, details: Mapping[str, Array], k: int) -> Array:
+    """(v - systemic) / √(σ(R)² + error²) for each probable member, and NaN for the other stars.
+
+    `details` is as in `Fit`, and `k` is the place of `c` in the data.
+    """
+    spread = np.hypot(dispersion_at(c, details[f"dispersion_{k}"], c.R), c.error)
+    scores = (c.value - details[f"systemic_{k}"]) / spread
+    return np.where(details[f"membership_{k}"] > 0.5, scores, np.nan)
