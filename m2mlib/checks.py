@@ -94,7 +94,8 @@ def positive(name: str, value: Any, units: Units = PURE, *, or_zero: bool = Fals
     """Return one number above zero."""
     result = number(name, value, units)
     if result < 0 or (result == 0 and not or_zero):
-        raise ValueError(f"{name} must be {'zero or ' * or_zero}positive, but is {result:g}.")
+        wanted = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {wanted}, but is {result:g}.")
     return result
 
 

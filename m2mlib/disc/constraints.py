@@ -37,11 +37,12 @@ class Constraint(BaseConstraint):
     heliocentric: ClassVar[bool] = False  # whether v is measured from the moving Sun
 
     def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
+        """K(z - zsun) v^power within each point's bin of velocity, and K(z - zsun) alone."""
         zsun, vsun = observer
-        window = self.kernel(position[:, None] - zsun, self.z)
+        kernel = self.kernel(position[:, None] - zsun, self.z)
         v = velocity[:, None] - vsun * self.heliocentric
         low, high = self.velocity_bins
-        return window * v**self.power * ((v >= low) & (v < high)), window
+        return kernel * v**self.power * ((v >= low) & (v < high)), kernel
 
 
 class Density(Constraint):

@@ -1,4 +1,4 @@
-"""Potentials with no closed form of ours: a user's function, or a table."""
+"""Potentials with no closed form of ours: a function, a table, galpy, or the particles' own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from ..model.custom_potentials import (
     galpy_terms,
 )
 from .orbits import Particles
-from .potentials import PULL_PER_SURFACE_DENSITY, Potential
+from .potentials import FORCE_PER_SURFACE_DENSITY, Potential
 
 _ENERGY_UNIT = "km2 s-2"
 
@@ -131,15 +131,18 @@ class SelfGravity(Potential):
     self_gravitating = True
 
     def made_by(self, particles: Particles) -> Potential:
-        """The even, slightly smoothed potential of `particles`."""
-        z, w = particles.z, particles.rows.sum(axis=0)
-        order = np.argsort(np.abs(z))
-        within = np.cumsum(w[order])
-        shares = within[-1] * (1 - np.linspace(1, 0, _LAYERS + 1)[1:] ** 2)
-        picks = np.unique(np.minimum(np.searchsorted(within, shares), z.size - 1))
-        heights, unique = np.unique(np.append(0, np.abs(z[order][picks])), return_index=True)
-        pull = PULL_PER_SURFACE_DENSITY * self.mass_scale * np.append(0, within[picks])
-        return Tabulated(heights, -pull[unique], self.parameters)
+        """The potential of `particles`, whose force is -2πG `mass_scale` × the weight within |z|.
+
+        That force is tabulated at a few heights, which are closer in weight far from the plane.
+        """
+        w = particles.rows.sum(axis=0)
+        order = np.argsort(np.abs(particles.z))
+        heights, within = np.abs(particles.z[order]), np.cumsum(w[order])
+        wanted = within[-1] * (1 - np.linspace(1, 0, _LAYERS + 1)[1:] ** 2)
+        picks = np.unique(np.minimum(np.searchsorted(within, wanted), w.size - 1))
+        heights, distinct = np.unique(np.append(0, heights[picks]), return_index=True)
+        force = -FORCE_PER_SURFACE_DENSITY * self.mass_scale * np.append(0, within[picks])
+        return Tabulated(heights, force[distinct], self.parameters)
 
     def _energy(self, z: Array) -> Array:
         raise ValueError(

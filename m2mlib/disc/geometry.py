@@ -46,9 +46,9 @@ _TERM_NANOSECONDS, _SORT_NANOSECONDS = 3, 80
 _CLOSED_FORMS: dict[type, tuple[int, float]] = {
     potentials.Harmonic: (motion.HARMONIC, 1.0),
     potentials.Halo: (motion.UNIFORM, potentials.STIFFNESS_PER_DENSITY),
-    potentials.Sheet: (motion.SHEET, potentials.PULL_PER_SURFACE_DENSITY),
+    potentials.Sheet: (motion.SHEET, potentials.FORCE_PER_SURFACE_DENSITY),
     potentials.Slab: (motion.SLAB, potentials.STIFFNESS_PER_DENSITY),
-    SelfGravity: (motion.MIRRORED_PARTICLES, potentials.PULL_PER_SURFACE_DENSITY),
+    SelfGravity: (motion.MIRRORED_PARTICLES, potentials.FORCE_PER_SURFACE_DENSITY),
 }
 
 
@@ -70,6 +70,7 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
         return guess.guess(data, potential, n, rng, distance)
 
     def period(self, model: Model, multiple: float) -> float:
+        """The period of the orbit with a `multiple` of the particles' mean energy."""
         potential, w = model.snapshot_potential, model.particles.rows.sum(axis=0)
         energy = multiple * np.average(model.particles.energy(potential), weights=w)
         return float(orbits.period(potential, orbits.turning_height(potential, energy)))
@@ -182,6 +183,7 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
         return deposit.Locations(np.zeros(particles, np.uint32), aligned(particles))
 
     def reached(self, model: Model, constraint: Constraint) -> Any:
+        """Whether Φ at each kernel's nearest edge to the plane is below some particle's energy."""
         potential, rows = model.snapshot_potential, model.particles.rows
         members = constraint.mix(len(rows)) @ rows > 0
         nearest = np.maximum(np.abs(constraint.z + model.zsun) - constraint.kernel.reach, 0)
@@ -204,6 +206,7 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
     # The other methods
 
     def log_weight_basis(self, model: Model, process: GaussianProcess) -> tuple[Array, Array]:
+        """The isothermal terms are 1 and the energy. The process runs over the orbits' actions."""
         particles, potential = model.particles, model.snapshot_potential
         energy, action = (
             x / np.average(x, weights=particles.w)

@@ -11,6 +11,9 @@ from ..checks import Array
 from ..model.model import MAX_PARTICLES, BaseParticles
 from .potentials import Harmonic, Potential
 
+# With z = zmax sin η, an orbit's integrands are smooth. These are midpoints in η, from 0 to π/2.
+_NODES = 64
+_ANGLES = (np.arange(_NODES) + 0.5) * np.pi / (2 * _NODES)
 _ISOTHERMAL_DEPTH = 30  # in σ²; fewer than one star in 10¹² has more energy
 
 
@@ -48,6 +51,7 @@ class Particles(BaseParticles):
         checks.instance("potential", potential, Potential, "Harmonic(omega=1.3)")
         w = checks.positive("total_weight", total_weight) / n
         random = np.random.default_rng(rng)
+        # The density is ν ∝ exp(-Φ/σ²), and its cumulative distribution is inverted on a grid.
         top = turning_height(potential, _ISOTHERMAL_DEPTH * sigma**2)
         grid = top * np.sinh(np.linspace(-4, 4, 8001)) / np.sinh(4)
         mass = np.exp(-potential((grid[1:] + grid[:-1]) / 2) / sigma**2) * np.diff(grid)
@@ -86,7 +90,8 @@ class Particles(BaseParticles):
         """The weights, summing to 1, that make these particles isothermal with dispersion `sigma`.
 
         The particles must have been drawn with `sigma_in` in the harmonic `potential`. With
-        `omega`, the weights are those that are right after a slow change to that frequency.
+        `omega`, the weights are those that are right after a slow change to that frequency:
+        w ∝ exp(-J (ω/σ² - ω_in/σ_in²)) for the action J (the paper's equation 9).
         """
         checks.instance("potential", potential, Harmonic, "Harmonic(omega=1.3)")
         sigma_in = checks.positive("sigma_in", sigma_in, checks.VELOCITY)
@@ -98,22 +103,17 @@ class Particles(BaseParticles):
         return w / w.sum()
 
 
-_NODES = 64
-_ANGLES = (np.arange(_NODES) + 0.5) * np.pi / (2 * _NODES)
-
-
 def turning_height(potential: Potential, energy: Array | float) -> Array:
-    """The greatest height of orbits with these energies."""
+    """zmax, where Φ(zmax) = E, by Newton's method on ln Φ against ln z, which is nearly linear."""
     energy = np.maximum(energy, 1e-200)
     height = np.ones_like(energy)
-    # Newton's method on ln Φ against ln z, which is close to a straight line.
     for _ in range(100):
-        level, pull = potential._energy(height), -potential._force(height)
-        if not np.all((level > 0) & (pull > 0)):
+        phi, dphi_dz = potential._energy(height), -potential._force(height)
+        if not np.all((phi > 0) & (dphi_dz > 0)):
             break
-        change = np.clip(np.log(energy / level) * level / (pull * height), -5, 5)
-        height = height * np.exp(change)
-        if np.all(np.abs(change) < 1e-9):
+        log_change = np.clip(np.log(energy / phi) * phi / (dphi_dz * height), -5, 5)
+        height = height * np.exp(log_change)
+        if np.all(np.abs(log_change) < 1e-9):
             return height
     raise ValueError(
         f"Orbits of energy up to {np.max(energy):.3g} do not turn round in {potential!r}. "
@@ -122,13 +122,13 @@ def turning_height(potential: Potential, energy: Array | float) -> Array:
 
 
 def _speeds(potential: Potential, zmax: Array) -> Array:
-    """Speeds at z = zmax sin(angle), where the integrands of an orbit are smooth."""
+    """|v| = √(2 (Φ(zmax) - Φ(z))) at z = zmax sin η, with a last axis for the _ANGLES η."""
     heights = zmax[..., None] * np.sin(_ANGLES)
     return np.sqrt(2 * (potential._energy(zmax)[..., None] - potential._energy(heights)))
 
 
 def period(potential: Potential, zmax: Array | float) -> Array:
-    """The periods of orbits that turn at `zmax`."""
+    """T = ∮ dz / v = 4 ∫ zmax cos η / |v| dη, for orbits that turn at `zmax`."""
     zmax = np.asarray(zmax, dtype=float)
     return 2 * np.pi * zmax * np.mean(np.cos(_ANGLES) / _speeds(potential, zmax), axis=-1)
 
@@ -140,20 +140,25 @@ def share_a_period(potential: Potential, zmax: float) -> bool:
 
 
 def action(potential: Potential, zmax: Array | float) -> Array:
-    """The actions (1/2π) ∮ v dz of orbits that turn at `zmax`."""
+    """J = (1/2π) ∮ v dz = (2/π) ∫ zmax cos η |v| dη, for orbits that turn at `zmax`."""
     zmax = np.asarray(zmax, dtype=float)
     return zmax * np.mean(np.cos(_ANGLES) * _speeds(potential, zmax), axis=-1)
 
 
 def phase_point(potential: Potential, zmax: Array, phase: Array) -> tuple[Array, Array]:
-    """(z, vz) a fraction `phase` of a period after rising through the plane."""
-    dwell = np.cos(_ANGLES) / _speeds(potential, zmax)
-    elapsed = np.cumsum(dwell, axis=1) / dwell.sum(axis=1, keepdims=True)
+    """(z, vz) a fraction `phase` of a period after rising through the plane.
+
+    The time t(η) = ∫ zmax cos η / |v| dη is inverted on the first quarter of each orbit. The other
+    three quarters are its mirror images.
+    """
+    dt_deta = np.cos(_ANGLES) / _speeds(potential, zmax)
+    elapsed = np.cumsum(dt_deta, axis=1) / dt_deta.sum(axis=1, keepdims=True)  # in quarter periods
     elapsed = np.pad(elapsed, ((0, 0), (1, 0)))
-    quarter, within = np.divmod(4 * (phase % 1), 1)
-    within = np.where(quarter % 2 == 0, within, 1 - within)
-    node = np.clip(np.sum(elapsed <= within[:, None], axis=1) - 1, 0, _NODES - 1)
+    quarter, time = np.divmod(4 * (phase % 1), 1)
+    time = np.where(quarter % 2 == 0, time, 1 - time)  # from or to the plane
+    node = np.clip(np.sum(elapsed <= time[:, None], axis=1) - 1, 0, _NODES - 1)
     before, after = (elapsed[np.arange(zmax.size), node + k] for k in (0, 1))
-    z = zmax * np.sin((node + (within - before) / (after - before)) * np.pi / (2 * _NODES))
+    z = zmax * np.sin((node + (time - before) / (after - before)) * np.pi / (2 * _NODES))
     speed = np.sqrt(2 * np.maximum(potential._energy(zmax) - potential._energy(z), 0))
-    return np.where(quarter < 2, z, -z), np.where((quarter == 0) | (quarter == 3), speed, -speed)
+    is_above, is_rising = quarter < 2, (quarter == 0) | (quarter == 3)
+    return np.where(is_above, z, -z), np.where(is_rising, speed, -speed)

@@ -10,7 +10,7 @@ from ..checks import Array
 from ..model.model import BasePotential, SumOfTerms
 from ..model.units import G
 
-PULL_PER_SURFACE_DENSITY = 2e6 * np.pi * G  # 2πG, in (km/s)²/kpc for 1 Msun/pc²
+FORCE_PER_SURFACE_DENSITY = 2e6 * np.pi * G  # 2πG, in (km/s)²/kpc for 1 Msun/pc²
 STIFFNESS_PER_DENSITY = 4e9 * np.pi * G  # 4πG, in (km/s/kpc)² for 1 Msun/pc³
 
 
@@ -46,15 +46,15 @@ class Potential(BasePotential):
         return self._force(checks.array("z", z, checks.LENGTH))
 
     def density(self, z: Any) -> Array:
-        """The mass density in Msun/pc³ that makes this potential, for z in kpc."""
+        """ρ = (d²Φ/dz²) / 4πG: the mass density in Msun/pc³, for z in kpc."""
         z = checks.array("z", z, checks.LENGTH)
         step = 1e-5 + 1e-4 * np.abs(z)
         stiffness = (self._force(z - step) - self._force(z + step)) / (2 * step)
         return stiffness / STIFFNESS_PER_DENSITY
 
     def surface_density_within(self, z: Any) -> Array:
-        """The mass in Msun/pc² between -z and z, for z in kpc."""
-        return np.abs(self.force(z)) / PULL_PER_SURFACE_DENSITY
+        """Σ = |dΦ/dz| / 2πG: the mass in Msun/pc² between -z and z, for z in kpc."""
+        return np.abs(self.force(z)) / FORCE_PER_SURFACE_DENSITY
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,12 @@ class Sheet(Potential):
     def _energy(self, z: Array) -> Array:
         square = z * z
         rise = square / (np.sqrt(square + self.scale_height**2) + self.scale_height)
-        return PULL_PER_SURFACE_DENSITY * self.surface_density * rise
+        return FORCE_PER_SURFACE_DENSITY * self.surface_density * rise
 
     def _force(self, z: Array) -> Array:
-        return -PULL_PER_SURFACE_DENSITY * self.surface_density * z / np.hypot(z, self.scale_height)
+        return (
+            -FORCE_PER_SURFACE_DENSITY * self.surface_density * z / np.hypot(z, self.scale_height)
+        )
 
 
 @dataclass(frozen=True)
@@ -117,8 +119,8 @@ class Slab(Potential):
         return STIFFNESS_PER_DENSITY * self.slab_density * self.slab_height**2 * log_cosh
 
     def _force(self, z: Array) -> Array:
-        pull = STIFFNESS_PER_DENSITY * self.slab_density * self.slab_height
-        return -pull * np.tanh(z / self.slab_height)
+        far_force = STIFFNESS_PER_DENSITY * self.slab_density * self.slab_height
+        return -far_force * np.tanh(z / self.slab_height)
 
 
 @dataclass(frozen=True, repr=False)

@@ -21,10 +21,16 @@ _DEPTHS = np.linspace(0, 4, 60)  # t, where r = R cosh t along the line of sight
 
 
 def projected(mass: Array, beta: float) -> Array:
-    """⟨v²⟩ in each ring for Plummer tracers: along the line of sight, outward, and across."""
+    """⟨v²⟩ in each ring for Plummer tracers: along the line of sight, outward, and across.
+
+    The Jeans equation gives ν σ_r² = r^(-2β) ∫_r^∞ ν G M r^(2β - 2) dr. Each ⟨v²⟩ is the integral
+    of that along the line of sight, times 1 - β R²/r², 1 - β + β R²/r² or 1 - β, over that of ν.
+    """
     x, tracers = np.log(_RADII), Plummer(1.0, _HALF_LIGHT).density(_RADII)
-    load = tracers * G * mass * _RADII ** (2 * beta - 1)
-    pressure = cumulative_trapezoid(load[::-1], -x[::-1], initial=0)[::-1] / _RADII ** (2 * beta)
+    integrand = tracers * G * mass * _RADII ** (2 * beta - 1)
+    pressure = cumulative_trapezoid(integrand[::-1], -x[::-1], initial=0)[::-1] / _RADII ** (
+        2 * beta
+    )
     stretch = np.cosh(_DEPTHS)
     along = np.log(np.outer(_RINGS, stretch))
     shares = 1 - beta / stretch**2, 1 - beta + beta / stretch**2, 1 - beta
@@ -41,8 +47,8 @@ def anisotropy() -> Explorer:
 
     def draw(figure: Figure, beta: float) -> str:
         each = np.array([projected(part, beta) for part in parts])
-        weighed = each[:, 0] / (2 * _ERROR * observed[0])
-        best = lsq_linear(weighed.T, np.full(_RINGS.size, 0.5 / _ERROR), (0, np.inf), "bvls")
+        design = each[:, 0] / (2 * _ERROR * observed[0])
+        best = lsq_linear(design.T, np.full(_RINGS.size, 0.5 / _ERROR), (0, np.inf), "bvls")
         fitted, mass = np.sqrt(np.tensordot(best.x, each, 1)), best.x @ parts
         axes = figure.subplot_mosaic([["los", "mass"], ["sky", "mass"]], sharex=True)
         sigma, shown = np.sqrt(observed[0]), (_RINGS[0] / 2 < _RADII) & (_RINGS[-1] > _RADII)

@@ -1,4 +1,7 @@
-"""What all constraints have: values with errors, each measured through a kernel."""
+"""What all constraints have: values with errors, each measured through a kernel.
+
+A kernel says how much a star at some distance from a point counts toward the measurement there.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -23,7 +26,7 @@ class Kernel:
     width: Any
     unit: ClassVar[Any] = None  # the one that the width came in; an instance sets its own
     reach_per_width: ClassVar[float]
-    droop: ClassVar[float]  # the fraction of the peak that is lost at the edge
+    edge_drop: ClassVar[float]  # the fraction of the peak that is lost at the edge
 
     def __post_init__(self) -> None:
         width = checks.vector("the kernel's width", self.width, checks.LENGTH + checks.ANGLE)
@@ -41,8 +44,8 @@ class Kernel:
     @property
     def coefficients(self) -> tuple[Any, Any]:
         """(a, b) such that the kernel is a + b x² within its reach."""
-        peak = 1 / (2 * self.reach * (1 - self.droop / 3))
-        return peak, -peak * self.droop / self.reach**2
+        peak = 1 / (2 * self.reach * (1 - self.edge_drop / 3))
+        return peak, -peak * self.edge_drop / self.reach**2
 
     @property
     def smooth(self) -> "Kernel":
@@ -65,14 +68,14 @@ class Epanechnikov(Kernel):
     """3/(4h) (1 - x²/h²) for |x| < h, where h is `width`: one number, or one for each point."""
 
     reach_per_width = 1.0
-    droop = 1.0
+    edge_drop = 1.0
 
 
 class TopHat(Kernel):
     """A bin or a ring whose full width is `width`: one number, or one for each point."""
 
     reach_per_width = 0.5
-    droop = 0.0
+    edge_drop = 0.0
 
     @property
     def smooth(self) -> Kernel:
@@ -127,9 +130,7 @@ class BaseConstraint:
     power: ClassVar[int]
     per_star: ClassVar[bool] = False  # whether the sum is divided by Σ w K
     counted: ClassVar[bool] = False  # whether the values are counts, with a Poisson likelihood
-    individual: ClassVar[bool] = (
-        False  # whether each point is one star, predicted by its likelihood
-    )
+    individual: ClassVar[bool] = False  # whether each point is one star, with its own likelihood
     units: ClassVar[Units] = checks.PURE
     label: ClassVar[str] = "value"
 
@@ -258,14 +259,14 @@ class BaseHistogram(BaseConstraint):
     edges: Array
 
     def _set_bins(
-        self, edges: Any, speeds: Units, value: Any, extent: Array
+        self, edges: Any, velocity_units: Units, value: Any, extent: Array
     ) -> tuple[Array, Kernel]:
         """Check and keep the `edges` and the `extent`. Return the points, and their kernel."""
         (low, high), name = extent, f"{self.axis}_range"
         if low >= high:
             raise ValueError(f"{name} must be (lowest, highest), but is ({low:g}, {high:g}).")
         bins = checks.vector("VelocityHistogram value", value).size
-        edges = checks.vector("edges", edges, speeds, size=bins + 1)
+        edges = checks.vector("edges", edges, velocity_units, size=bins + 1)
         checks.require("edges", edges, np.diff(edges, prepend=-np.inf) > 0, "increasing")
         checks.set_frozen(self, edges=edges, **{name: extent})
         return np.full(bins, (low + high) / 2), TopHat(high - low)

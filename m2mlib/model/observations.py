@@ -185,16 +185,17 @@ class Observations(Generic[C]):
 
     @cached_property
     def _roots(self) -> list[Array | None]:
+        """The Cholesky factor L of each constraint's covariance, C = L Lᵀ, if it has one."""
         return [None if c.covariance is None else np.linalg.cholesky(c.covariance) for c in self]
 
     @cached_property
-    def _plain(self) -> tuple[Array, Array, bool]:
-        """The values, the errors, and whether none are correlated."""
+    def _cached(self) -> tuple[Array, Array, bool]:
+        """The values, the errors, and whether none are correlated. Samplers need them often."""
         return self.value, self.error, all(root is None for root in self._roots)
 
     def whiten(self, residuals: Array) -> Array:
-        """Scale residuals (first axis: all points) so that their squares sum to χ²."""
-        _, error, independent = self._plain
+        """L⁻¹ Δ, or Δ/σ for independent errors. The first axis of Δ runs over all points."""
+        _, error, independent = self._cached
         if independent:
             return (residuals.T / error).T
         pieces = zip(self, self._roots, self.split(residuals), strict=True)
@@ -207,37 +208,40 @@ class Observations(Generic[C]):
         return np.concatenate(whitened)
 
     def scaled_residuals(self, predicted: Array) -> Array:
-        """Numbers whose squares sum to χ². For counts that is the Poisson deviance.
+        """The numbers r whose squares sum to χ²: the whitened y - Y, for the prediction y.
 
-        Single stars have no such numbers, and get 0. See `deviances`.
+        For a count n, r = ±√(2 (y - n + n ln(n/y))), which is the Poisson deviance residual. Single
+        stars have no such number, and get 0: see `deviances`.
         """
-        value, *_ = self._plain
-        misfits = self.whiten(predicted - value)
-        misfits[self.individual] = 0
-        if self.counted.any():
-            expected, found = np.maximum(predicted[self.counted], 1e-100), value[self.counted]
-            misfits[self.counted] = np.sign(misfits[self.counted]) * np.sqrt(
-                2 * np.abs(kl_div(found, expected))
-            )
-        return misfits
-
-    def residual_jacobian(self, predicted: Array, slopes: Array) -> Array:
-        """The derivatives of `misfits`, from `slopes` of the prediction, (points, directions)."""
-        whitened, counted = self.whiten(slopes), self.counted
+        value, *_ = self._cached
+        r, counted = self.whiten(predicted - value), self.counted
+        r[self.individual] = 0
         if counted.any():
-            expected = np.maximum(predicted[counted], 1e-100)
-            misfits = self.scaled_residuals(predicted)[counted]
-            close = np.abs(misfits) < 1e-4  # where the ratio below is all rounding
-            gain = (1 - self._plain[0][counted] / expected) / np.where(close, 1, misfits)
-            whitened[counted] = np.where(close, expected**-0.5, gain)[:, None] * slopes[counted]
-        return whitened
+            deviance = 2 * np.abs(kl_div(value[counted], np.maximum(predicted[counted], 1e-100)))
+            r[counted] = np.sign(r[counted]) * np.sqrt(deviance)
+        return r
+
+    def residual_jacobian(self, predicted: Array, dy_dx: Array) -> Array:
+        """∂r/∂x for the `scaled_residuals`, from `dy_dx` of shape (points, coordinates).
+
+        For a count, ∂r/∂y = (1 - n/y) / r, which tends to 1/√y as r goes to 0.
+        """
+        value, *_ = self._cached
+        dr_dx, counted = self.whiten(dy_dx), self.counted
+        if counted.any():
+            y, r = np.maximum(predicted[counted], 1e-100), self.scaled_residuals(predicted)[counted]
+            is_small = np.abs(r) < 1e-4  # where the ratio is all rounding
+            dr_dy = np.where(is_small, y**-0.5, (1 - value[counted] / y) / np.where(is_small, 1, r))
+            dr_dx[counted] = dr_dy[:, None] * dy_dx[counted]
+        return dr_dx
 
     def chi2_and_gradient(self, predicted: Array) -> tuple[float, Array]:
-        """χ², and the slope of -χ²/2 by each prediction, for data with no single stars."""
-        (value, error, independent), misfits = self._plain, self.scaled_residuals(predicted)
-        pull = -misfits / error if independent else -misfits @ self.whiten(np.eye(value.size))
-        pull[self.counted] = (value / np.maximum(predicted, 1e-100) - 1)[self.counted]
-        return float(misfits @ misfits), pull
+        """χ², and ∂(-χ²/2)/∂y = -C⁻¹ (y - Y), or n/y - 1 for a count. Not for single stars."""
+        value, error, independent = self._cached
+        r = self.scaled_residuals(predicted)
+        dlnL_dy = -r / error if independent else -r @ self.whiten(np.eye(value.size))
+        dlnL_dy[self.counted] = (value / np.maximum(predicted, 1e-100) - 1)[self.counted]
+        return float(r @ r), dlnL_dy
 
     def chi2(self, predicted: Array) -> float:
         """The χ² of a prediction for all points."""
@@ -256,6 +260,8 @@ class Observations(Generic[C]):
         pieces = zip(self, self._roots, normal, strict=True)
         return np.concatenate([c.error * x if root is None else root @ x for c, root, x in pieces])
 
+
+# What must agree among constraints from different files: their populations and their units.
 
 _MOST_APART = 30  # the factor between the sizes of two profiles of one system
 
@@ -334,10 +340,10 @@ def check_length_units(constraints: Sequence[BaseConstraint]) -> None:
             unit = Unit(source.length_unit)
             size, other_size = (np.abs(c.coordinate).mean() for c in (bare, other))
             if unit.is_equivalent("kpc") and size > 0 and other_size > 0:
-                as_kpc, as_shared = (
-                    abs(np.log(size * factor / other_size)) for factor in (1, unit.to("kpc"))
-                )
-                if as_kpc <= min(as_shared, np.log(_MOST_APART)):
+                # How far the two profiles differ in size, if the bare one is in kpc or in `unit`.
+                if_kpc = abs(np.log(size / other_size))
+                if_shared = abs(np.log(size * unit.to("kpc") / other_size))
+                if if_kpc <= min(if_shared, np.log(_MOST_APART)):
                     continue
             raise ValueError(
                 f"{bare.axis} has no unit in {bare_source.name}, so it would be taken as kpc, but "

@@ -78,7 +78,7 @@ class ReadingLog:
         """Record that a column was read."""
         line = f"{header!r} is read as {meaning}"
         if unit:
-            line += f", in {unit}" + " (assumed)" * assumed
+            line += f", in {unit} (assumed)" if assumed else f", in {unit}"
         self._add("columns", line)
 
     def unread(self, headers: Iterable[str]) -> None:

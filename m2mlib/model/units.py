@@ -93,10 +93,12 @@ def check_width(
         return
     width, gaps = float(np.median(width)), np.diff(np.unique(points))
     spacing = float(np.median(gaps)) if gaps.size else _USUAL_BIN
-    shared = (
-        width * points_unit.to(standard) if width_unit is None else width / width_unit.to(standard)
-    )
-    likelier = abs(np.log(shared / spacing)) < abs(np.log(width / spacing))
+    # The width, if the plain number was meant to be in the other one's unit.
+    if width_unit is None:
+        if_shared = width * points_unit.to(standard)
+    else:
+        if_shared = width / width_unit.to(standard)
+    likelier = abs(np.log(if_shared / spacing)) < abs(np.log(width / spacing))
     if width_unit is None:
         absurd = likelier or 0 < _WIDEST_KERNEL * np.ptp(points) < width
     else:

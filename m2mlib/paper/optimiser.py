@@ -253,7 +253,7 @@ class Optimiser(ParticleState):
             raise self.diverged("χ² leaps up and down because each step overshoots")
         name = self.geometry.sliding
         if abs(self.parameters[name] - self.start.parameters[name]) > self.slide_limit:
-            raise self.diverged(f"{name} has carried the data away from the particles", name)
+            raise self.diverged(f"{name} has moved the data away from the particles", name)
         change = self.period() / self.first_period if self.parameter_updates.every else 1.0
         if not 1 / _MOST_PERIOD_CHANGE < change < _MOST_PERIOD_CHANGE:
             symptom = "the potential has changed faster than the weights can follow"

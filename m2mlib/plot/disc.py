@@ -13,7 +13,7 @@ from ..disc.constraints import Constraint, VelocityHistogram
 from ..disc.shells import volumes
 from ..model.model import Model
 from ..model.observations import Observations
-from ..paper.optimiser import Optimiser, Settings
+from ..paper.optimiser import Optimiser
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import style
@@ -26,8 +26,8 @@ _GOLDEN = 0.382  # no simple fraction, so that evenly spaced particles never rep
 
 def mean_prediction(model: Model, constraint: Constraint, snapshots: int = 1) -> Array:
     """The prediction, averaged over `snapshots` that are spread over a period."""
-    engine = Optimiser(model, Observations([constraint]), Settings())
-    return engine.observe(snapshots, model.period / (snapshots + _GOLDEN)).predicted
+    optimiser = Optimiser(model, Observations([constraint]))
+    return optimiser.observe(snapshots, model.period / (snapshots + _GOLDEN)).predicted
 
 
 def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:

@@ -11,7 +11,7 @@ from .. import checks
 from ..checks import Array
 from ..model.model import Model
 from ..model.observations import Observations
-from ..paper.optimiser import Optimiser, Settings
+from ..paper.optimiser import Optimiser
 from ..paper.orbits import time_step
 from ..results.chain import Chain
 from ..results.fit import Fit
@@ -29,7 +29,7 @@ _MEMBERS: Style = {"histtype": "step", "color": "black", "label": "members, with
 
 def _mean_prediction(model: Model, data: Observations) -> Array:
     """The prediction, averaged over snapshots that are four time steps apart."""
-    return Optimiser(model, data, Settings()).observe(_SNAPSHOTS, 4 * time_step(model)).predicted
+    return Optimiser(model, data).observe(_SNAPSHOTS, 4 * time_step(model)).predicted
 
 
 def _drawn_predictions(fit: Fit, chain: Chain | None) -> list[Any]:

@@ -12,7 +12,7 @@ from ..model.observations import Observations
 from .problem import Problem
 
 _LINEARISATIONS = 30
-_STRIDE = 0.7  # of the way to each linear solution; stopping short keeps weight in every kernel
+_DAMPING = 0.7  # of the way to each linear solution; stopping short keeps weight in every kernel
 _FIRM = 1e3  # the inverse of the relative error with which a total weight is held
 
 
@@ -31,24 +31,28 @@ class LibraryProblem(Problem):
         super().__init__(start, data, priors, self.library.observer_scales)
 
     def _solve(self, x: Array) -> _Solution:
+        """The w ≥ 0 that minimises χ², where a point's prediction is y = N w, or N w / D w.
+
+        A mean per star is linearised about the last w, as y + (N - y D) w / (D w_last), and the
+        solution is repeated.
+        """
         model, data = self.start.with_parameters(**self.parameters(x)), self.data
-        upper, lower = self.library.design(model, data)
-        total, ratio = model.particles.w.sum(), data.per_star
-        w, predicted = np.full(upper.shape[1], total / upper.shape[1]), data.value
-        # A mean per star is not linear in the weights, so linearise and repeat.
-        for _ in range(_LINEARISATIONS if ratio.any() else 1):
-            stars = np.where(ratio, lower @ w + 1e-300, 1.0)
-            matrix = data.whiten((upper - (predicted * ratio)[:, None] * lower) / stars[:, None])
-            target = data.whiten(data.value - predicted * ratio)
-            if ratio.all():  # nothing else would fix the total weight
-                matrix = np.vstack([matrix, _FIRM / total + 0 * w])
+        N, D = self.library.design(model, data)
+        total, is_mean = model.particles.w.sum(), data.per_star
+        w, y = np.full(N.shape[1], total / N.shape[1]), data.value
+        for _ in range(_LINEARISATIONS if is_mean.any() else 1):
+            density, mean = np.where(is_mean, D @ w + 1e-300, 1.0), y * is_mean
+            matrix = data.whiten((N - mean[:, None] * D) / density[:, None])
+            target = data.whiten(data.value - mean)
+            if is_mean.all():  # nothing else would fix the total weight
+                matrix = np.vstack([matrix, np.full(w.size, _FIRM / total)])
                 target = np.append(target, _FIRM)
             norms = np.linalg.norm(matrix, axis=0)
             norms[norms == 0] = 1
             solution = nnls(matrix / norms, target, maxiter=30 * w.size)[0] / norms
-            w = w + (solution - w) * (_STRIDE if ratio.any() else 1)
-            predicted = upper @ w / np.where(ratio, lower @ w + 1e-300, 1.0)
-        return _Solution(model, w.reshape(len(model.particles.rows), -1), predicted)
+            w = w + (solution - w) * (_DAMPING if is_mean.any() else 1)
+            y = N @ w / np.where(is_mean, D @ w + 1e-300, 1.0)
+        return _Solution(model, w.reshape(len(model.particles.rows), -1), y)
 
     def predict(self, x: Array) -> Array:
         return self._solve(x).predicted

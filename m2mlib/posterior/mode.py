@@ -39,22 +39,22 @@ class ParticlePosterior(Posterior):
         return self.kernels.predict(*self._arguments(x))
 
     def jacobian(self, x: Array) -> Array:
-        """The derivatives of the residuals. The force is -Jᵀ r, and its curvature is JᵀJ."""
+        """J = ∂r/∂x for the residuals r. The force is -Jᵀ r, and its curvature is JᵀJ."""
         here, steps = self.predict(x), _STEP * np.eye(len(self.priors), x.size)
         dy_dparameters = [(self.predict(x + step) - here) / _STEP for step in steps]
         slopes = np.column_stack([*dy_dparameters, self.kernels.gradient(*self._arguments(x))])
         return np.vstack([self.data.residual_jacobian(here, slopes), np.eye(x.size)])
 
     def mode(self, tick: Tick = int) -> Optimum:
-        """Run the orbits and step to the optimum, until that is the model that they were run in."""
+        """Run the orbits and step to the optimum, until that is close to where they were run.
+
+        The distance is |J δx|, which is in standard deviations of the posterior.
+        """
         x = self.initial
         path: list[Array] = []
         chi2: list[float] = []
         for _ in range(MOST_RUNS):
-            model = self.start.with_parameters(**self.parameters(x))
-            self.kernels = self.distribution.orbit_averaged_kernels(
-                self.start, model, x[len(self.priors) :]
-            )
+            self.kernels = self.distribution.orbit_averaged_kernels(self.start, *self.split(x))
             best = self.optimum(x, tick)
             path, chi2 = path + best.path, chi2 + best.chi2
             if settled := np.linalg.norm(best.jacobian @ (best.x - x)) < _NEAR:

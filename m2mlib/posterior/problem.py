@@ -1,6 +1,4 @@
-"""Free parameters as coordinates in which their priors are unit Gaussians.
-
-The question that both solvers answer, and the search for its most probable point.
+"""The posterior as a least-squares problem, and the search for its most probable point.
 
 Every coordinate has a unit Gaussian prior: first the parameters, then any coefficients of ln f. So
 -2 ln of the posterior is a sum of squares, of the data's residuals and of the coordinates.
@@ -52,7 +50,11 @@ def default_prior(model: Model, name: str, observer_scales: Mapping[str, float])
 
 
 class Coordinates:
-    """Maps the whole real line to each parameter's allowed range, by its prior's quantiles."""
+    """The coordinates x in which each parameter's prior is a unit Gaussian.
+
+    A parameter is θ(x) = Q(Φ(x)), where Φ is the Gaussian's cumulative distribution, and Q is the
+    quantile function of the prior, cut at the parameter's lower bound. θ(x) is tabulated on a grid.
+    """
 
     def __init__(self, model: Model, priors: dict[str, Any]) -> None:
         self.names, tables = list(priors), []
@@ -187,28 +189,25 @@ class Problem:
         return steps | {name: np.array([row[name] for row in values]) for name in self.priors}
 
     def _covariance_root(self, best: Optimum, *, release_guesses: bool = False) -> Array:
-        """The matrix A such that A Aᵀ is the covariance of x, from the curvature at the optimum.
+        """The matrix A such that A Aᵀ = (Jᵀ J)⁻¹, the covariance of x at the optimum.
 
-        A prior that was centred on a rough fit repeats the data. `release_guesses` drops it.
+        J is the Jacobian of the residuals: the data's rows, and then the priors' unit matrix. With
+        J = Q R, A = R⁻¹. A prior that was centred on a rough fit repeats the data, and
+        `release_guesses` drops it.
         """
         prior_precision_root = np.ones(best.x.size)
         if release_guesses:
             prior_precision_root[len(self.priors) :] = np.where(
                 self.centred_on_data, _RELEASED, 1.0
             )
-        _, triangle = np.linalg.qr(
-            np.vstack(
-                [best.jacobian[: len(best.jacobian) - best.x.size], np.diag(prior_precision_root)]
-            )
-        )
+        of_the_data = best.jacobian[: len(best.jacobian) - best.x.size]
+        _, triangle = np.linalg.qr(np.vstack([of_the_data, np.diag(prior_precision_root)]))
         return np.linalg.inv(triangle)
 
     def _fitted(self, best: Optimum) -> list[FittedParameter]:
         values, slopes = self.coordinates(best.x[: len(self.priors)])
-        widths, floors = (
-            np.linalg.norm(self._covariance_root(best), axis=1),
-            self.start.lower_bounds,
-        )
+        widths = np.linalg.norm(self._covariance_root(best), axis=1)
+        floors = self.start.lower_bounds
         return [
             FittedParameter(
                 name, prior, floors[name], values[name], best.x[k], slopes[k], widths[k]

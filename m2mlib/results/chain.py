@@ -245,7 +245,8 @@ class Chain(Report):
     def _report(self) -> tuple[str, list[list[str]]]:
         chains, draws = self.draws["chi2"].shape
         title = f"Chain ({self.fit.method}): {chains} × {draws} draws"
-        title += ", not to be trusted yet (see .advice)" * bool(self.advice)
+        if self.advice:
+            title += ", not to be trusted yet (see .advice)"
         rows = [["quantity", "mean", "sd", "acceptance", "ESS", "R-hat"]]
         for name, x in self.draws.items() if draws else ():
             accepted = f"{self.acceptance[name]:.2f}" if name in self.acceptance else ""
@@ -260,6 +261,6 @@ class Chain(Report):
             f"chi2 is each draw's, against the real data, and is {which}.",
             self.fit._weights_note(),
             *prior_notes(self.settings, self.narrowing),
-            *[FROM_THE_START] * (not self.fit.at_mode),
+            *([] if self.fit.at_mode else [FROM_THE_START]),
             *closing_lines(self.fit.data, self.notes, self.caveats),
         ]

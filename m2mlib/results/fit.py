@@ -171,7 +171,7 @@ def prior_notes(settings: Mapping[str, Any], narrowing: Mapping[str, float]) -> 
     for name, prior in settings["priors"].items():
         low, high = prior.ppf([0.16, 0.84])
         origin = "automatic " if name in settings.get("automatic_priors", ()) else ""
-        mark = ". The data BARELY NARROW it" * (narrowing.get(name, 0) > BARELY_NARROWED)
+        mark = ". The data BARELY NARROW it" if narrowing.get(name, 0) > BARELY_NARROWED else ""
         notes.append(
             f"Prior on {name}: {origin}{prior.dist.name}, 68% from {low:.3g} to {high:.3g}{mark}."
         )
@@ -326,6 +326,6 @@ class Fit(Report):
             f"Orbit-averaged χ²: {each}.",
             self._weights_note(),
             *prior_notes(self.settings, self.narrowing),
-            *[FROM_THE_START] * (not self.at_mode),
+            *([] if self.at_mode else [FROM_THE_START]),
             *closing_lines(self.data, self.notes, self.caveats),
         ]

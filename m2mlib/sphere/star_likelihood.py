@@ -160,7 +160,7 @@ class StarLikelihood:
 
 
 def dispersion_at(c: StarVelocities, at_rings: Array, R: Array) -> Array:
-    """The model's dispersion at the radii `R`, from its values `at_rings`, as `Fit.details` has them."""
+    """The model's dispersion at the radii `R`, from those `at_rings` in `Fit.details`."""
     return np.interp(np.log(R), np.log(ring_radii(c)), at_rings)
 
 

@@ -12,7 +12,7 @@ from scipy.optimize import approx_fprime
 import m2mlib as m2m
 from benchmarks.mocks import measured
 from m2mlib import simplex
-from m2mlib.disc.potentials import PULL_PER_SURFACE_DENSITY
+from m2mlib.disc.potentials import FORCE_PER_SURFACE_DENSITY
 
 from .. import reference
 from ..conftest import PAPER
@@ -131,7 +131,7 @@ def test_self_gravity_is_the_sum_over_pairs():
     rng = np.random.default_rng(2)
     z, w = rng.normal(size=101), rng.uniform(size=101)
     model, dt = m2m.Model(m2m.Particles(z, 0, w), m2m.SelfGravity(3.0)), 1e-6
-    impulse = 3 * PULL_PER_SURFACE_DENSITY * dt
+    impulse = 3 * FORCE_PER_SURFACE_DENSITY * dt
     pairs = np.sign(z - z[:, None]) @ w
     assert m2m.evolve(model, dt, dt=dt).particles.vz == pytest.approx(impulse * pairs)
     data = m2m.Observations([m2m.Density([0], [1], 1e9, kernel=m2m.TopHat(1))])
