@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..tables.cells import LENGTH_SUFFIXES
 
 
 class Quantity(NamedTuple):
-    """`aliases` are in order of preference, and without case or punctuation."""
+    """How to find the column of one quantity, and the unit that it is converted to."""
 
     unit: str  # the Gaia archive's
-    aliases: str
+    aliases: str  # separated by spaces, in order of preference, without case or punctuation
     ucd: str = "(?!)"  # a pattern for its Unified Content Descriptor
 
 
@@ -49,55 +48,9 @@ QUANTITIES = {
     "pmra_pmdec_corr": Quantity("", "pmrapmdecor"),
     "pml_pmb_corr": Quantity("", "pmlcosbpmbcorr"),
 }
-WITH_ERRORS: tuple[str, ...] = (
-    "parallax",
-    "distance",
-    "pmra",
-    "pmdec",
-    "pml",
-    "pmb",
-    "radial_velocity",
-)
+WITH_ERRORS = "parallax", "distance", "pmra", "pmdec", "pml", "pmb", "radial_velocity"
 # The journals' machine-readable tables give an angle in three columns, and its sign in a fourth.
 IN_PARTS = {"ra": ("RAh", "RAm", "RAs"), "dec": ("DEd", "DEm", "DEs", "DE-")}
-
-
-def _with_units(names: str) -> str:
-    """These names, alone and as in x_arcmin."""
-    return " ".join(name + unit for name in names.split() for unit in ("", *LENGTH_SUFFIXES))
-
-
-# Of the stars of one cluster or dwarf galaxy.
-_ALONG = QUANTITIES["radial_velocity"]
-MEMBER_QUANTITIES = {key: QUANTITIES[key] for key in ("ra", "dec", "pmra", "pmdec")} | {
-    "x": Quantity("kpc", _with_units("x xi")),
-    "y": Quantity("kpc", _with_units("y eta")),
-    "R": Quantity("kpc", _with_units("r radius rad rproj rprojected sep separation")),
-    "variable": Quantity("", ""),
-    "v_los": _ALONG._replace(
-        aliases=f"radialvelocity {_ALONG.aliases} vz hv vel velocity vr vh vbary cz "
-        "meanrv rvmean vmean vgsr vlsr"
-    ),
-    "v_x": Quantity("km/s", ""),
-    "v_y": Quantity("km/s", ""),
-    "membership": Quantity(
-        "",
-        "member members ismember memberflag flagmember memflag mem memb mmb mm mbr "
-        "pmem pmemb pmember pmmb memprob membprob memberprob probmem probmemb probmember "
-        "membershipprob membershipprobability prob proba probability logodds lnodds",
-    ),
-}
-IDENTIFIERS = "id", "star", "starid", "name", "starname", "sourceid", "objid", "object", "target"
-VARIABILITY_FLAGS = (
-    "var",
-    "variable",
-    "isvariable",
-    "varflag",
-    "bin",
-    "binary",
-    "isbinary",
-    "binflag",
-)
 _STAND_INS = 0, 99, 99.9, 99.99, 99.999
 _PLACEHOLDERS = [
     sign * (10.0**digits - last)
@@ -108,11 +61,9 @@ _PLACEHOLDERS = [
 
 
 def without_placeholders(values: Array) -> Array:
-    """With NaN for -999, 9999.99 and their like, which stand for "not measured"."""
-    stored = np.append(
-        _PLACEHOLDERS, np.array(_PLACEHOLDERS, np.float32).astype(float)
-    )  # in either precision
-    return np.where(np.isin(values, stored), np.nan, values)
+    """The `values`, with NaN for -999, 9999.99 and their like, which mean "not measured"."""
+    in_single_precision = np.array(_PLACEHOLDERS, np.float32).astype(float)
+    return np.where(np.isin(values, [*_PLACEHOLDERS, *in_single_precision]), np.nan, values)
 
 
 def without_stand_ins(velocities: Array, *, is_error: bool = False) -> Array:

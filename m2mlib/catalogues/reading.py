@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,41 @@ from ..checks import Array
 from ..model.provenance import ReadingLog
 from ..model.units import KM_S, conversion, unit_of
 from ..tables import cells
+from ..tables.columns import Names
 from ..tables.opening import Limits, Opening, open_table
 from . import unread
-from .columns import Astrometry
-from .names import IN_PARTS, QUANTITIES, WITH_ERRORS, without_stand_ins
+from .columns import StarColumns
+from .names import DEPTHS, IN_PARTS, MOTIONS, POSITIONS, QUANTITIES, WITH_ERRORS, without_stand_ins
 from .stars import MAX_STARS, Measured, Stars, project
 
 LIMITS = Limits(rows=MAX_STARS, file_bytes=500_000_000, memory_bytes=1_500_000_000)
 FASTEST = 3000.0  # km/s: beyond any known star, and below stand-ins for "none" such as 9999
 _ROWS_AT_ONCE = 100_000
+
+
+class Astrometry(StarColumns):
+    """The columns of a catalogue.
+
+    `position`, `motion` and `depth` hold the keys of the forms that the table gives them in.
+    """
+
+    quantities = QUANTITIES
+    with_errors = WITH_ERRORS
+
+    def __init__(
+        self, table: Any, names: Names, units: Mapping[str, Any], *, radial_velocities: bool
+    ) -> None:
+        super().__init__(table, names, units)
+        self.position = self._take_first_form(POSITIONS)
+        self.motion = self._take_first_form(MOTIONS)
+        self.depth = self._take_first_form(DEPTHS)
+        self.correlations = [f"{a}_{b}_corr" for a, b in combinations(self.depth + self.motion, 2)]
+        for key in self.correlations:
+            if key in QUANTITIES:
+                self._take(key)
+        if radial_velocities:
+            self._take("radial_velocity")
+        self._finish()
 
 
 def read(
@@ -49,7 +76,8 @@ def read(
     least = checks.positive("min_parallax_over_error", min_parallax_over_error, or_zero=True)
     for name, option in {"columns": columns, "units": units, "errors": errors}.items():
         checks.instance(name, option or {}, Mapping, '{"parallax": ...}')
-    names, kept = dict(columns or {}), [keep] if isinstance(keep, str) else list(keep)
+    names = dict(columns or {})
+    kept = [keep] if isinstance(keep, str) else list(keep)
 
     def find(table: Any) -> Astrometry:
         found = Astrometry(table, names, units or {}, radial_velocities=radial_velocities)
@@ -62,14 +90,13 @@ def read(
         wanted = {*find(first).headers.values(), *names.values(), *kept, *parts}
         return [name for name in first.colnames if name in wanted]
 
-    positional = bool(cells.positions(names))
-    opening = Opening(format, encoding, dataset)
-    table = open_table(source, opening, LIMITS, positional=positional, essential=essential)
+    table = open_table(source, Opening(format, encoding, dataset), LIMITS, names, essential)
     astrometry = find(table)
-    constants, log = _constants(astrometry, errors or {}), ReadingLog.of(source)
+    constants = _constant_errors(astrometry, errors or {})
+    log = ReadingLog.of(source)
     astrometry.describe(log)
     astrometry.warn_of_unread_errors(log, supplied=constants)
-    if radial_velocities:
+    if radial_velocities and astrometry.is_missing("radial_velocity"):
         _warn_of_unread_velocities(astrometry, log)
     arrays, usable, dropped, counts = _convert(astrometry, constants, least)
     if not usable.any():
@@ -90,37 +117,32 @@ def read(
 
 
 def _warn_of_unread_velocities(astrometry: Astrometry, log: ReadingLog) -> None:
-    if "radial_velocity" in {*astrometry.headers, *astrometry.left_out}:
-        return
     # A catalogue may also hold U, V and W, so here a unit of velocity alone is no sign.
-    for name in unread.named_like_velocities(astrometry.unread)[:1]:
+    if names := unread.named_like_velocities(astrometry.unread):
         log.warn(
-            f"The column {name!r} is not read. If it is the heliocentric radial velocity, give "
-            f'columns={{"radial_velocity": {name!r}}}, and if not, radial_velocities=False.'
+            f"The column {names[0]!r} is not read. If it is the heliocentric radial velocity, give "
+            f'columns={{"radial_velocity": {names[0]!r}}}, and if not, radial_velocities=False.'
         )
 
 
-def _constants(astrometry: Astrometry, errors: Mapping[str, Any]) -> dict[str, float]:
-    """The errors to take where there are none. A plain one is in the unit of its value."""
+def _constant_errors(astrometry: Astrometry, errors: Mapping[str, Any]) -> dict[str, float]:
+    """The errors to take where there are none. A plain number is in the unit of its value."""
     errors = {str(key).removesuffix("_error"): error for key, error in errors.items()}
-    checks.known(
-        "key of errors=", errors, [key for key in WITH_ERRORS if key in astrometry.headers]
-    )
+    checks.known("key of errors=", errors, [key for key in WITH_ERRORS if key in astrometry])
     constants = {}
     for key, error in errors.items():
-        name, unit = f"the error of {key}", unit_of(error)
-        conversion(name, unit, (QUANTITIES[key].unit,))
-        factor = astrometry.factors[key] if unit is None else 1.0
-        constants[key] = factor * checks.positive(
-            name, error, (QUANTITIES[key].unit,), or_zero=True
-        )
+        name = f"the error of {key}"
+        standard = (QUANTITIES[key].unit,)
+        has_a_unit = conversion(name, unit_of(error), standard) is not None
+        factor = 1.0 if has_a_unit else astrometry.factors[key]
+        constants[key] = factor * checks.positive(name, error, standard, or_zero=True)
     return constants
 
 
 def _measured(
     astrometry: Astrometry, rows: slice, constants: dict[str, float]
 ) -> tuple[Measured, dict[str, Any]]:
-    """Some rows, and which of them each assumption was made for."""
+    """The astrometry of some rows, and for each assumption the mask of the rows that needed it."""
     assumed = {}
 
     def with_error(key: str) -> tuple[Array, Array]:
@@ -131,9 +153,8 @@ def _measured(
             value = np.where(stand_in & ~np.isnan(value), np.inf, value)
         constant = constants.get(key, 0.0)
         shown = f"{constant:g} {QUANTITIES[key].unit}" if constant else "0"
-        assumed[f"Stars whose missing {key} error is taken as {shown}"] = np.isnan(
-            error
-        ) & ~np.isnan(value)
+        lacks_error = np.isnan(error) & ~np.isnan(value)
+        assumed[f"Stars whose missing {key} error is taken as {shown}"] = lacks_error
         return value, np.where(np.isnan(error), constant, error)
 
     parallax, parallax_error = with_error(astrometry.depth[0])
@@ -143,9 +164,8 @@ def _measured(
     radial, radial_error = with_error("radial_velocity")
     correlations = np.array([astrometry.values(key, rows) for key in astrometry.correlations])
     errors = np.array([parallax_error, along_error, across_error])
-    assumed["Stars whose missing correlations are taken as 0"] = np.isnan(correlations).any(
-        axis=0
-    ) & errors.any(axis=0)
+    lacks_correlations = np.isnan(correlations).any(axis=0) & errors.any(axis=0)
+    assumed["Stars whose missing correlations are taken as 0"] = lacks_correlations
     sound = (np.abs(radial) < FASTEST) & (radial_error >= 0) & (radial_error < FASTEST)
     assumed["Radial velocities ignored for a bad value or error"] = ~np.isnan(radial) & ~sound
     longitude, latitude = (astrometry.values(key, rows) for key in astrometry.position)
@@ -165,11 +185,15 @@ def _convert(
     astrometry: Astrometry, constants: dict[str, float], least: float
 ) -> tuple[dict[str, Any], Any, dict[str, int], Counter[str]]:
     """The arrays of `Stars`, the usable rows, and the counts of the dropped and the assumed."""
-    size, done = len(astrometry.table), 0
+    size = len(astrometry.table)
+    galactic = astrometry.position == ("l", "b"), astrometry.motion == ("pml", "pmb")
     arrays: dict[str, Any] = {}
-    usable, dropped, counts = np.ones(size, bool), Counter[str](), Counter[str]()
-    for rows in (slice(first, first + _ROWS_AT_ONCE) for first in range(0, size, _ROWS_AT_ONCE)):
-        good = usable[rows]
+    usable = np.ones(size, bool)
+    dropped, counts = Counter[str](), Counter[str]()
+    done = 0
+    for first in range(0, size, _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        good = usable[rows]  # a view, through which `usable` is changed
         with np.errstate(all="ignore"):  # from rows that an earlier test has dropped
             found, assumed = _measured(astrometry, rows, constants)
             for why, passed in _tests(found, least):
@@ -177,7 +201,6 @@ def _convert(
                 good &= passed
         counts.update({note: int(np.sum(which & good)) for note, which in assumed.items()})
         found = Measured(*(part[..., good] for part in found))
-        galactic = astrometry.position == ("l", "b"), astrometry.motion == ("pml", "pmb")
         for name, values in project(found, *galactic).items():
             if name not in arrays:
                 arrays[name] = np.empty((size, *values.shape[1:]), values.dtype)
@@ -188,19 +211,15 @@ def _convert(
 
 def _tests(found: Measured, least: float) -> Iterator[tuple[str, Any]]:
     """Each reason to drop a row, with the rows that pass. A row counts under its first failure."""
-    parallax, (parallax_error, *_), (a, b, c) = found.parallax, found.errors, found.correlations
+    parallax, errors = found.parallax, found.errors
     yield "no valid position", (np.abs(found.longitude) <= 360) & (np.abs(found.latitude) <= 90)
     yield "no parallax", np.isfinite(parallax)
     yield "no proper motion", np.isfinite(found.motion).all(axis=0)
-    yield (
-        "an error is negative or infinite",
-        np.all(np.isfinite(found.errors) & (found.errors >= 0), axis=0),
-    )
+    yield "an error is negative or infinite", np.all(np.isfinite(errors) & (errors >= 0), axis=0)
     yield "parallax not positive", parallax > 0
-    yield f"parallax over error not above {least:g}", parallax > least * parallax_error
-    determinant = 1 + 2 * a * b * c - a**2 - b**2 - c**2
-    yield (
-        "impossible correlations",
-        np.all(np.abs(found.correlations) <= 1, axis=0) & (determinant >= 0),
-    )
+    yield f"parallax over error not above {least:g}", parallax > least * errors[0]
+    a, b, c = found.correlations
+    determinant = 1 + 2 * a * b * c - a**2 - b**2 - c**2  # of the correlation matrix
+    in_range = np.all(np.abs(found.correlations) <= 1, axis=0)
+    yield "impossible correlations", in_range & (determinant >= 0)
     yield f"faster than {FASTEST:g} km/s", KM_S * np.hypot(*found.motion) / parallax < FASTEST

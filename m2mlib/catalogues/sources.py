@@ -65,8 +65,8 @@ def mock(
     random = np.random.default_rng(rng)
     radius, angle = 0.2 * np.sqrt(random.random(n)), 2 * np.pi * random.random(n)
     z = 0.2 * np.arctanh(np.tanh(1) * random.uniform(-1, 1, n))
-    heat = np.where(random.random((n, 1)) < 0.2, 2.0, 1.0) / np.sqrt(0.2 * 4 + 0.8)
-    velocity = sigma * heat * random.normal(size=(n, 3)) * [2.0, 1.3, 1.0] - [10.0, 12.0, 7.0]
+    scale = np.where(random.random((n, 1)) < 0.2, 2.0, 1.0) / np.sqrt(0.2 * 4 + 0.8)
+    velocity = sigma * scale * random.normal(size=(n, 3)) * [2.0, 1.3, 1.0] - [10.0, 12.0, 7.0]
     sky = SkyCoord(
         *[radius * np.cos(angle), radius * np.sin(angle), z] * units.kpc,
         **dict(zip("UVW", velocity.T * units.km / units.s, strict=True)),
@@ -81,9 +81,8 @@ def mock(
     correlation = np.tile(np.eye(3), (n, 1, 1))
     for i, j in CORRELATIONS.values():
         correlation[:, i, j] = correlation[:, j, i] = random.uniform(-0.45, 0.45, n)
-    values[:, 2:] += (
-        errors * (np.linalg.cholesky(correlation) @ random.normal(size=(n, 3, 1)))[..., 0]
-    )
+    correlated = np.linalg.cholesky(correlation) @ random.normal(size=(n, 3, 1))
+    values[:, 2:] += errors * correlated[..., 0]
     table = Table()
     _add_astrometry(table, values, errors, correlation)
     radial = sky.radial_velocity.to_value("km/s") + random.normal(size=n)

@@ -76,6 +76,7 @@ class Measured(NamedTuple):
 
 @cache
 def _to_galactic() -> Array:
+    """The rotation matrix from ICRS to Galactic axes."""
     return SkyCoord(CartesianRepresentation(np.eye(3)), frame="icrs").galactic.cartesian.xyz.value
 
 
@@ -84,34 +85,38 @@ def _sky_axes(found: Measured, galactic_position: bool, galactic_motion: bool) -
     longitude, latitude = np.radians(found.longitude), np.radians(found.latitude)
     level = np.cos(latitude)
     outward = np.stack([np.cos(longitude) * level, np.sin(longitude) * level, np.sin(latitude)], 1)
-    frames = {True: np.eye(3), False: _to_galactic()}
+    position_rotation = np.eye(3) if galactic_position else _to_galactic()
+    motion_rotation = np.eye(3) if galactic_motion else _to_galactic()
     if galactic_position != galactic_motion:
-        outward = outward @ frames[galactic_position].T @ frames[galactic_motion]
+        outward = outward @ position_rotation.T @ motion_rotation
         longitude = np.arctan2(outward[:, 1], outward[:, 0])
     east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], axis=1)
-    return tuple(x @ frames[galactic_motion].T for x in (east, np.cross(outward, east), outward))
+    return tuple(x @ motion_rotation.T for x in (east, np.cross(outward, east), outward))
 
 
 def project(found: Measured, galactic_position: bool, galactic_motion: bool) -> dict[str, Any]:
-    """The arrays of `Stars`, from valid astrometry."""
+    """The arrays of `Stars`, from valid astrometry.
+
+    The velocity is v = k (μ_east east + μ_north north) / ϖ + v_r outward, where k = 4.74 km/s per
+    mas/yr at 1 kpc. To first order its covariance is J C Jᵀ + σ_r² outward outwardᵀ, where C is the
+    covariance of (ϖ, μ_east, μ_north) and J is the derivative of v by those three.
+    """
     east, north, outward = _sky_axes(found, galactic_position, galactic_motion)
-    parallax, measured = found.parallax[:, None], np.isfinite(found.radial)
-    scale, (eastward, northward) = KM_S / parallax, found.motion[..., None]
+    measured = np.isfinite(found.radial)
+    parallax = found.parallax[:, None]
+    scale = KM_S / parallax
+    eastward, northward = found.motion[..., None]
     across = scale * (eastward * east + northward * north)
 
-    # How (U, V, W) moves for one standard error in the parallax and in each proper motion.
-    moves = (
-        np.stack([-across / parallax, east * scale, north * scale], axis=2)
-        * found.errors.T[:, None]
-    )
+    jacobian = np.stack([-across / parallax, east * scale, north * scale], axis=2)
+    jacobian *= found.errors.T[:, None]  # which leaves only the correlations in C
     correlation = np.tile(np.eye(3), (measured.size, 1, 1))
     for values, (i, j) in zip(found.correlations, CORRELATIONS.values(), strict=True):
         correlation[:, i, j] = correlation[:, j, i] = values
     along = outward * np.where(measured, found.radial_error, 0.0)[:, None]
-    covariance = moves @ correlation @ moves.mT + along[:, :, None] * along[:, None, :]
-    *_, up = outward.T
+    covariance = jacobian @ correlation @ jacobian.mT + along[:, :, None] * along[:, None, :]
     return {
-        "z": up / found.parallax,
+        "z": outward[:, 2] / found.parallax,
         "direction": outward,
         "velocity": across + outward * np.where(measured, found.radial, 0.0)[:, None],
         "covariance": (covariance + covariance.mT) / 2,

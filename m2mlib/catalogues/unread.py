@@ -1,4 +1,4 @@
-"""Look among a table's unread columns for an error, a velocity or a membership that is missing.
+"""Look among a table's unread columns for an error or a velocity that is missing.
 
 No list of spellings is complete, and a column that is silently ignored gives a wrong mass. So when
 a quantity is not found, each unread column is judged by its name, unit, description and values.
@@ -13,10 +13,9 @@ import numpy as np
 from ..checks import Array
 from ..model.units import unit_of
 from ..tables import cells
-from . import membership
 from .names import Quantity, without_placeholders
 
-_SAMPLE = 10_000  # rows, which are enough to judge a column by
+SAMPLE = 10_000  # rows, which are enough to judge a column by
 _BARE_ERRORS = "error", "err", "e", "unc", "uncertainty"
 _LOOSE_ERROR_FORMS = "d{}", "delta{}", "{}sig", "{}sigma", "{}uncertainty", "unc{}", "{}errors"
 _ERROR_WORD = re.compile(
@@ -24,9 +23,6 @@ _ERROR_WORD = re.compile(
 )
 _ERROR_DESCRIPTION = re.compile(r"error|uncertaint|standard deviation|precision")
 _VELOCITY_NAME = re.compile(r"^(h?rv|hv$|vr$|v$|vrad|vhel|vlos|vel|cz$)|radialvel|rv$")
-_MEMBERSHIP_NAME = re.compile(
-    r"mem|mmb|mbr|^mm|prob|odds|logit|^p$|^p(cl|dw|gal|sat)|pr$|belong|foreground|contam|interloper"
-)
 # What star lists usually hold besides: photometry, stellar parameters, bookkeeping and positions.
 _SOMETHING_ELSE = re.compile(
     r"mag|colou?r|flux|^phot|^([ugrizyjhkbv]|ks|bp|rp)0?$|^[ugribv][grivz]0?$|bprp|ebv|^av$|teff|"
@@ -48,13 +44,8 @@ def spelt_like_an_error(
     stems = [stem for stem in (cells.spelling(header), *aliases) if stem not in others]
     spellings = {spelt for stem in stems for spelt in cells.error_spellings(stem)}
     spellings |= {form.format(stem) for stem in stems for form in _LOOSE_ERROR_FORMS}
-    return [
-        name
-        for name in free
-        if cells.spelling(name) in spellings
-        or (cells.spelling(name) in _BARE_ERRORS and _follows(table, name, header))
-        if _is_never_negative(table[name])
-    ]
+    named = [x for x in free if cells.spelling(x) in spellings or _is_bare_error(table, x, header)]
+    return [name for name in named if _is_never_negative(table[name])]
 
 
 def possible_errors(
@@ -64,26 +55,25 @@ def possible_errors(
 
     Values alone count for the column that follows `header`, or for one `anywhere` in the table.
     """
-    measured, found = _numbers(table[header]), []
-    for name in unread:
+    measured = _numbers(table[header])
+
+    def could_be(name: str) -> bool:
         column, unit = table[name], stated_unit(table, name)
-        fits = unit.is_equivalent(quantity.unit) if unit else None
-        if (
-            fits is False
-            or not _is_never_negative(column)
-            or _describes_another(table, name, header, quantity)
-        ):
-            continue
-        by_name = _ERROR_WORD.search(cells.split_header(name)[0].lower())
-        if by_name or fits or _ERROR_DESCRIPTION.search(description(column)):
-            found.append(name)
-        elif (anywhere or _follows(table, name, header)) and not _is_something_else(name):
-            values = _numbers(column)
-            is_a_count = np.all(values % 1 == 0) and np.unique(values).size == values.size
-            small = measured.size and np.median(values) < 3 * np.std(measured)
-            if values.min() > 0 and small and not is_a_count:
-                found.append(name)
-    return found
+        if unit and not unit.is_equivalent(quantity.unit):
+            return False
+        if not _is_never_negative(column) or _describes_another(table, name, header, quantity):
+            return False
+        is_named_so = _ERROR_WORD.search(cells.split_header(name)[0].lower())
+        if unit or is_named_so or _ERROR_DESCRIPTION.search(description(column)):
+            return True
+        if is_something_else(name) or not (anywhere or _follows(table, name, header)):
+            return False
+        values = _numbers(column)
+        is_an_index = np.all(values % 1 == 0) and np.unique(values).size == values.size
+        is_small = measured.size and np.median(values) < 3 * np.std(measured)
+        return bool(values.min() > 0 and is_small and not is_an_index)
+
+    return list(filter(could_be, unread))
 
 
 def named_like_velocities(names: Iterable[str]) -> list[str]:
@@ -105,32 +95,17 @@ def possible_velocities(table: Any, unread: list[str]) -> list[str]:
     return list(filter(could_be, unread))
 
 
-def possible_memberships(table: Any, unread: list[str], *, by_values: bool) -> list[str]:
-    """The `unread` columns that could be a membership, by their labels or also `by_values`."""
-
-    def could_be(name: str) -> bool:
-        column = table[name]
-        if np.ndim(column) != 1 or re.search(r"^e_|err", name.lower()):
-            return False
-        if _MEMBERSHIP_NAME.search(cells.spelling(name)) or "memb" in description(column):
-            return True
-        if not by_values or stated_unit(table, name) or _is_something_else(name):
-            return False
-        return membership.divides_the_stars(column[:_SAMPLE])
-
-    return list(filter(could_be, unread))
-
-
 def advice(headers: list[str], what: str, key: str, consequence: str, file: str = "") -> str:
     """The warning that one of these `headers` may be `what`, which `columns=` calls `key`.
 
     With a `file`, the advice is for that one of several files.
     """
-    listed = ", ".join(map(repr, headers[:6])) + f" of {file}" * bool(file)
-    subject = f"The column {listed} is" if len(headers) == 1 else f"The columns {listed} are"
+    listed = ", ".join(map(repr, headers[:6]))
     use, ignore = (f'{{"{key}": {choice!r}}}' for choice in (headers[0], None))
     if file:
+        listed += f" of {file}"
         use, ignore = (f"{{{file!r}: {choice}}}" for choice in (use, ignore))
+    subject = f"The column {listed} is" if len(headers) == 1 else f"The columns {listed} are"
     return (
         f"{subject} not read, {consequence}. If {headers[0]!r} is {what}, give columns={use}. If "
         f"the table has none, give columns={ignore}."
@@ -152,7 +127,7 @@ def _numbers(column: Any) -> Array:
     """The measured numbers among a column's first rows. Text has none."""
     if not isinstance(column, np.ndarray) or column.ndim != 1 or column.dtype.kind not in "fiu":
         return np.zeros(0)
-    values = without_placeholders(cells.floats(column[:_SAMPLE]))
+    values = without_placeholders(cells.floats(column[:SAMPLE]))
     return values[np.isfinite(values)]
 
 
@@ -161,20 +136,26 @@ def _is_never_negative(column: Any) -> bool:
     return bool(values.size) and bool(np.all((values >= 0) | np.isin(values, (-1, -99))))
 
 
+def _is_bare_error(table: Any, name: str, header: str) -> bool:
+    """Whether `name` is a word such as "error" alone, and comes just after `header`."""
+    return cells.spelling(name) in _BARE_ERRORS and _follows(table, name, header)
+
+
 def _follows(table: Any, name: str, header: str) -> bool:
     return table.colnames.index(name) == table.colnames.index(header) + 1
 
 
-def _is_something_else(name: str) -> bool:
+def is_something_else(name: str) -> bool:
+    """Whether a header is that of something that no reader here needs, such as a magnitude."""
     return bool(_SOMETHING_ELSE.search(cells.spelling(name)))
 
 
 def _describes_another(table: Any, name: str, header: str, quantity: Quantity) -> bool:
     """Whether `name` is the error of some column other than `header`, or of another quantity."""
-    if _follows(table, name, header) and cells.spelling(name) in _BARE_ERRORS:
+    if _is_bare_error(table, name, header):
         return False
     stem = cells.spelling(_ERROR_WORD.sub("", cells.split_header(name)[0].lower()))
     if stem in (cells.spelling(header), *quantity.aliases.split()):
         return False  # the error of a second velocity may serve for this one too
     others = {cells.spelling(other) for other in table.colnames if other not in (name, header)}
-    return stem in others or _is_something_else(name) or _is_something_else(stem)
+    return stem in others or is_something_else(name) or is_something_else(stem)

@@ -87,9 +87,18 @@ class Observations(Generic[C]):
         have such a column, and each entry of `units` to the files that state no unit for it. An
         entry under a file's name, as in {"density.dat": {"R": "arcmin"}}, is for that file alone.
         """
-        from ..tables.reading import Opening, read
+        from ..tables.reading import read
 
-        return read(source, Opening(format, encoding, dataset), columns, units, kernel, by_row)
+        return read(
+            source,
+            columns=columns,
+            units=units,
+            kernel=kernel,
+            format=format,
+            encoding=encoding,
+            dataset=dataset,
+            by_row=by_row,
+        )
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save a table that `read` restores exactly: .csv, .tsv, .txt, .ecsv, .fits or .vot."""

@@ -35,7 +35,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "from_stars":  # it reads catalogues, and so loads astropy
-        from ..catalogues.members import from_stars
+        from ..catalogues.star_lists.reading import from_stars
 
         return from_stars
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

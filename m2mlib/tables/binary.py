@@ -3,27 +3,108 @@
 import io
 import zipfile
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, MaskedColumn, Table
 
 from . import cells
 
+SIGNATURES = {
+    "fits": rb"SIMPLE  =",
+    "hdf5": rb"\x89HDF",
+    "parquet": rb"PAR1",
+    "npy": rb"\x93NUMPY",
+    "npz": rb"PK\x03\x04.{26}[^\0]{1,200}?\.npy",
+}
 _PIECE_BYTES = 50_000_000
 Opener = Callable[[], IO[bytes]]
-# Told of a table's rows, and of any bytes that must be loaded at once, before any are. May raise.
+Essential = Callable[[Table], list[str]]  # from a table's first rows, the columns that are needed
+# A reader calls this with the table's rows and the bytes that it must load at once, before it loads
+# any. It raises if either is too large.
 Check = Callable[[int, int], None]
 
 
+class _TooLarge(ValueError):
+    """The table is beyond a limit, as against damaged."""
+
+
+def read(
+    format: str,
+    opener: Opener,
+    dataset: str | int | None,
+    essential: Essential | None,
+    max_rows: int,
+    max_bytes: int,
+) -> Table:
+    """Read a binary table, or only its `essential` columns if all would exceed `max_bytes`."""
+    length = 0
+
+    def check(rows: int, size: int) -> None:
+        nonlocal length
+        length = rows
+        if rows > max_rows:
+            raise _TooLarge(f"it has {rows:,} rows, over the limit of {max_rows:,}. Use fewer.")
+        if size > max_bytes:
+            raise _TooLarge(f"it needs over {max_bytes:,} bytes. Keep fewer columns.")
+
+    def read_pieces() -> Iterator[Table]:
+        try:
+            yield from _READERS[format](opener, dataset, check)
+        except (_TooLarge, MemoryError, PermissionError):
+            raise
+        except Exception as error:  # these libraries raise many kinds on a damaged file
+            raise ValueError(f"as {format}, it fails with: {error}") from error
+
+    pieces = read_pieces()
+    first = next(pieces, Table())
+    if format in ("npy", "npz") or len(first) == length:
+        return first
+
+    def size(names: list[str]) -> int:
+        return length * sum(first[name].nbytes for name in names) // len(first)
+
+    names = [name for name, column in first.columns.items() if isinstance(column, Column)]
+    if size(names) > max_bytes and essential:
+        names = essential(first)
+    check(length, size(names))
+    table = _joined(first, pieces, names, length)
+    table.meta["unread"] = [name for name in first.colnames if name not in names]
+    return table
+
+
+def _joined(first: Table, others: Iterator[Table], names: list[str], rows: int) -> Table:
+    """The columns `names` of all the pieces, which are copied in one at a time to save memory."""
+    values = {name: np.empty((rows, *first[name].shape[1:]), first[name].dtype) for name in names}
+    masks = {name: np.zeros(values[name].shape, bool) for name in names}
+    done = 0
+    for piece in chain([first], others):
+        for name in names:
+            kind = np.result_type(values[name], piece[name].dtype)  # later text may be longer
+            values[name] = values[name].astype(kind, copy=False)
+            values[name][done : done + len(piece)] = np.asarray(piece[name])
+            masks[name][done : done + len(piece)] = np.ma.getmaskarray(piece[name])
+        done += len(piece)
+    table = Table()
+    for name in names:
+        mask = masks.pop(name)
+        make = partial(MaskedColumn, mask=mask) if mask.any() else Column
+        column = make(values.pop(name), unit=first[name].unit, meta=first[name].meta, copy=False)
+        table.add_column(column, name=name, copy=False)
+    return table
+
+
 def _cuts(rows: int, row_bytes: int) -> Iterator[slice]:
+    """The rows of each piece. An empty table still has one piece."""
     step = max(1, _PIECE_BYTES // max(row_bytes, 1))
     return (slice(first, first + step) for first in range(0, max(rows, 1), step))
 
 
 def _only(names: list[str], wanted: str | int | None) -> str:
-    """The one of a file's tables that is meant."""
+    """The name of the table that is `wanted`, or of the file's only table."""
     names = [name.strip("/") or "/" for name in names]
     if wanted is None and len(names) == 1:
         return names[0]
@@ -46,11 +127,9 @@ def _fits(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[T
     cuts = list(_cuts(header["NAXIS2"], header["NAXIS1"]))
     for cut in cuts:
         with opener() as file, fits.open(file) as units:  # anew, which frees the pages that it maps
-            hdu = (
-                units[index]
-                if len(cuts) == 1
-                else type(units[index])(units[index].data[cut], header)
-            )
+            hdu = units[index]
+            if len(cuts) > 1:
+                hdu = type(hdu)(hdu.data[cut], header)
             table = Table(Table.read(hdu), copy=True)
         for number, column in enumerate(table.itercols(), 1):
             if ucd := header.get(f"TUCD{number}") or header.get(f"TBUCD{number}"):
@@ -99,17 +178,18 @@ def _parquet(opener: Opener, dataset: str | int | None, check: Check) -> Iterato
         file = parquet.ParquetFile(raw, buffer_size=2**20, pre_buffer=False)
         check(file.metadata.num_rows, 0)
         for batch in file.iter_batches(1 + _PIECE_BYTES // (8 * file.metadata.num_columns)):
-            piece, rows = io.BytesIO(), pyarrow.Table.from_batches([batch], file.schema_arrow)
+            rows = pyarrow.Table.from_batches([batch], file.schema_arrow)
+            piece = io.BytesIO()
             parquet.write_table(rows, piece, compression="none", use_dictionary=False)
             yield Table.read(io.BytesIO(piece.getvalue()), format="parquet")
 
 
 def _array(file: IO[bytes], check: Check) -> Any:
     version, _ = np.lib.format.read_magic(file)
-    read = (
-        np.lib.format.read_array_header_1_0 if version == 1 else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = read(file)
+    if version == 1:
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which could run code. Save plain numbers")
     check(max(shape, default=1), int(np.prod(shape, dtype=float)) * dtype.itemsize)
@@ -136,4 +216,4 @@ def _npz(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Ta
         yield cells.from_array(arrays[_only(tables, dataset)])
 
 
-READERS = {"fits": _fits, "hdf5": _hdf5, "parquet": _parquet, "npy": _npy, "npz": _npz}
+_READERS = {"fits": _fits, "hdf5": _hdf5, "parquet": _parquet, "npy": _npy, "npz": _npz}

@@ -1,17 +1,15 @@
-"""Numbers and units as people spell them."""
+"""Numbers, units and headers as people spell them."""
 
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
-
-from .. import checks
 
 TEXT = np.dtypes.StringDType()
 _BLANKS = ["nan", "NaN", "na", "n/a", "#n/a", "null", "none", "None", "-", "--", "---", "...", "—"]
@@ -23,7 +21,7 @@ _ERROR_FORMS = "{}error", "e{}", "{}err", "err{}", "error{}", "{}unc", "{}e", "s
 _ANY_CASE = re.compile(r"(?i)(?<![a-z])(k?pc|km|s|arcmin|arcsec|deg|rad|mas|yr)(?![a-z])")
 LENGTH_SUFFIXES = "pc", "kpc", "arcsec", "arcmin", "deg"
 TOTAL_LABEL = re.compile(r"(?i)\W*(totals?|sum|all|overall|global|mean|average)\b")
-SIGNS = "DE-"
+SIGNS = "DE-"  # the column in which the journals give the sign of a declination
 OUR_NOTES = "lines", "numbered", "typed", "unread"  # what opening adds to a table's meta
 NO_NAMES = (
     "no line of column names with numbers below it. Start it with a header, or give the columns' "
@@ -49,11 +47,10 @@ def _numbers(cells: Any, mark: str) -> Any:
     """`cells` as integers or floats, or None if any is neither."""
     if np.any(np.strings.find(cells, "_") >= 0):  # Python would read 1_000
         return None
-    for kind in (np.int64, np.float64) if mark == "." else ():
-        try:
-            return cells.astype(kind)
-        except (ValueError, OverflowError):
-            pass
+    if mark == ".":
+        for kind in np.int64, np.float64:
+            with suppress(ValueError, OverflowError):
+                return cells.astype(kind)
     other = "," if mark == "." else "."
     if not all(is_number(cell) and other not in cell for cell in cells):
         return None
@@ -62,7 +59,7 @@ def _numbers(cells: Any, mark: str) -> Any:
 
 
 def typed(columns: dict[str, Any]) -> Table:
-    """A table from columns of text. One that is ambiguous or not all numbers stays text."""
+    """A table from columns of text. A column that is ambiguous or not all numbers stays text."""
     columns = {name: np.strings.strip(cells) for name, cells in columns.items()}
     commas = _shows_decimal(list(columns.values()), ",")
     only_commas = commas and not _shows_decimal(list(columns.values()), ".")
@@ -121,7 +118,7 @@ def unit(text: str) -> Any:
 
 
 def as_unit(given: Any) -> Any:
-    """A unit from one or from its text, which astropy may not have recognised."""
+    """The unit for a unit object or for its text, which astropy may not have recognised."""
     if not isinstance(given, str | u.UnrecognizedUnit):
         return u.Unit(given)
     # Gaia DR1 spelt its units as "Angular Velocity[mas/year]" and "Dimensionless[see ...]".
@@ -134,7 +131,7 @@ def numbered(columns: Any) -> Table:
 
 
 def from_array(array: Any) -> Table:
-    """A table from a structured array, or from one of rows and columns."""
+    """A table from a structured array, or from a two-dimensional array."""
     if array.dtype.names:
         return Table(np.atleast_1d(array))
     if array.ndim != 2:
@@ -154,6 +151,7 @@ def suffixed_unit(header: str) -> str | None:
     return suffix if name and suffix in LENGTH_SUFFIXES else None
 
 
+@lru_cache(maxsize=4096)
 def spelling(header: str) -> str:
     """A header's name, without its unit, case or punctuation."""
     return re.sub(r"[\W_]", "", split_header(header)[0].lower())
@@ -162,31 +160,3 @@ def spelling(header: str) -> str:
 def error_spellings(name: str) -> list[str]:
     """What the error of the column with the spelling `name` may be called."""
     return [form.format(name) for form in _ERROR_FORMS]
-
-
-def positions(names: Mapping[str, Any]) -> dict[str, int]:
-    """Those of a user's `columns=` that are given by their position."""
-    return {key: int(x) for key, x in names.items() if isinstance(x, int | np.integer)}
-
-
-def header_of(table: Table, given: str | int) -> str:
-    """The column that a user names, or counts from 0."""
-    if isinstance(given, int | np.integer) and not isinstance(given, bool):
-        if not -len(table.columns) <= given < len(table.columns):
-            raise ValueError(
-                f"There is no column {given} among {len(table.columns)}. Count from 0."
-            )
-        return table.colnames[given]
-    alike = [name for name in table.colnames if spelling(name) == spelling(str(given))]
-    header = alike[0] if len(alike) == 1 and given not in table.colnames else str(given)
-    checks.known("column", [header], table.colnames)
-    return header
-
-
-def complain(faults: list[str]) -> None:
-    """Raise one error that lists all `faults`, if there are any."""
-    if faults:
-        listed = "".join(f"\n- {fault}" for fault in dict.fromkeys(faults))
-        raise ValueError(
-            faults[0] if len(faults) == 1 else f"The table has several faults:{listed}"
-        )

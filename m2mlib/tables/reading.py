@@ -1,53 +1,58 @@
-"""Turn a table of binned profiles into Observations."""
+"""`Observations.read`: open each table, find its geometry, and join the constraints."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from ..disc.constraints import Constraint, MeanV2, VelocityHistogram
 from ..model.kernels import Kernel
 from ..model.observations import MAX_POINTS, Observations
 from ..model.provenance import ReadingLog
-from ..model.units import check_same_tracer
-from . import cells, rings, sharing
-from .bins import kernel_of, kernels_of
-from .columns import Columns
-from .grouping import (
-    assembled,
-    errors_of,
-    groups_of,
-    histogram_of,
-    is_physical,
-    measured_rows,
-    populations_of,
-)
+from . import cells
+from .columns import Names, Options, divided_names, is_path, positions, split_by_file
 from .opening import Limits, Opening, open_table
-from .schema import KINDS, LENGTHS, MEASURED, SPEEDS, STANDARDS
-from .sharing import Options, is_path
-from .uneven import both_sides, describe
-from .values import centres, measurements
+from .profiles import table_class
 
 LIMITS = Limits(rows=MAX_POINTS, file_bytes=10_000_000, memory_bytes=100_000_000)
+# They are asked in this order. A table that none recognises is read as the first one's.
+_GEOMETRIES = "disc", "sphere"
 
 
 def read(
     source: Any,
-    opening: Opening,
-    columns: Mapping[str, str | int | None] | None,
-    units: Mapping[str, Any] | None,
-    kernel: Kernel | None,
-    by_row: bool | None,
+    *,
+    columns: Mapping[str, str | int | None] | None = None,
+    units: Mapping[str, Any] | None = None,
+    kernel: Kernel | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    dataset: str | int | None = None,
+    by_row: bool | None = None,
 ) -> Observations:
-    """See `Observations.read`."""
+    """Read binned profiles of up to 8,000 rows from a file, table, dictionary or array.
+
+    The columns are z (or z_min and z_max) and any of density, v2 or sigma_z, density_v2, mean_v
+    and fraction (with v_min and v_max), each with its _error. An empty cell is not measured.
+    `columns` and `units` are keyed by those names, as in {"z": "height"}, {"z": 0} for a
+    position, and {"z": "pc"}. `kernel` replaces the bin. `dataset` picks one of several tables
+    in a file. `by_row` says whether a table with no header has a quantity in each row.
+
+    A sphere's table has R in place of z, and any of density, sigma_los, sigma_radial and
+    sigma_tangential, or the same with v2 or v4. In either, an error may be an _error_up and an
+    _error_down.
+
+    A list of files is read and joined. Each entry of `columns` then applies to the files that
+    have such a column, and each entry of `units` to the files that state no unit for it. An
+    entry under a file's name, as in {"density.dat": {"R": "arcmin"}}, is for that file alone.
+    """
     several = isinstance(source, list | tuple) and bool(source) and all(map(is_path, source))
     sources = list(source) if several else [source]
-    columns, units = sharing.checked_mappings(columns, units, "z")
-    names, own_names = sharing.split_by_file(columns, sources)
-    units, own_units = sharing.split_by_file(units, sources)
+    given = Options.checked(columns, units, "z")
+    names, own_names = split_by_file(given.names, sources)
+    units, own_units = split_by_file(given.units, sources)
     tables = [
-        _opened(each, opening, cells.positions(names | own), by_row)
+        _opened(each, Opening(format, encoding, dataset), names | own, by_row)
         for each, own in zip(sources, own_names, strict=True)
     ]
     if len(sources) == 1:
@@ -55,7 +60,7 @@ def read(
         return _read_one(tables[0], options, kernel, ReadingLog.of(sources[0]))
 
     parts = []
-    for k, shared_names in enumerate(sharing.divided_names(names, tables)):
+    for k, shared_names in enumerate(divided_names(names, tables)):
         options = Options(shared_names | own_names[k], own_units[k], default_units=units)
         log = ReadingLog.of(sources[k])
         try:
@@ -66,26 +71,21 @@ def read(
     return Observations(constraints, physical=any(part.physical for part in parts))
 
 
-def _opened(source: Any, opening: Opening, places: dict[str, int], by_row: bool | None) -> Table:
-    """The table, with one quantity in each column."""
-    table = open_table(source, opening, LIMITS, positional=bool(places))
-    if by_row or (by_row is None and table.meta.get("numbered") and _is_by_row(table, places)):
-        return cells.numbered(_numbers(table))
-    return table
-
-
 def _read_one(
-    opened: Table, options: Options, kernel: Kernel | None, log: ReadingLog
+    table: Table, options: Options, kernel: Kernel | None, log: ReadingLog
 ) -> Observations:
-    if rings.describes(opened, {**options.names, **options.units, **options.default_units}):
-        return rings.read(opened, options, kernel, log)
-    table, *_ = sides = both_sides(opened, STANDARDS, options)
-    describe(sides, log)
-    measured = measured_rows(table, "z", MEASURED)
-    wanted = {*LENGTHS, *measured, *SPEEDS * ("fraction" in measured)} - {"density", "fraction"}
-    physical = is_physical(table, wanted)
-    check_same_tracer({k: table.conversions[k] for k in ("density", "density_v2") if k in measured})
-    return assembled(_constraints(sides, measured, kernel), table, "z", log, physical=physical)
+    keys = [*options.names, *options.units, *options.default_units]
+    recognised = (name for name in _GEOMETRIES if table_class(name).recognises(table, keys))
+    geometry = next(recognised, _GEOMETRIES[0])
+    return table_class(geometry)(table, options, kernel, log).observations()
+
+
+def _opened(source: Any, opening: Opening, names: Names, by_row: bool | None) -> Table:
+    """The table, with one quantity in each column."""
+    table = open_table(source, opening, LIMITS, names)
+    if by_row is None and table.meta.get("numbered"):
+        by_row = _is_by_row(table, positions(names))
+    return cells.numbered(_numbers(table)) if by_row else table
 
 
 def _numbers(table: Table) -> Any:
@@ -96,14 +96,16 @@ def _numbers(table: Table) -> Any:
 
 
 def _is_by_row(table: Table, places: dict[str, int]) -> bool:
-    """Whether a table with no header has its heights along a row, as their order shows."""
+    """Whether a table with no header has a quantity in each row, by its coordinate's order."""
     numeric = all(column.dtype.kind in "iuf" for column in table.itercols())
     if not numeric or max(places.values()) >= len(table) or len(table) > len(table.columns):
         return False
     if max(places.values()) >= len(table.columns):
         return True
     numbers = _numbers(table).filled(np.nan)
-    place = next((places[k] for k in ("z", "z_min", "R", "R_min") if k in places), 0)
+    axes = (table_class(name).axis for name in _GEOMETRIES)
+    coordinates = (key for axis in axes for key in (axis, f"{axis}_min"))
+    place = next((places[key] for key in coordinates if key in places), 0)
     steps = np.diff(numbers[place]), np.diff(numbers[:, place])
     along_row, down_column = (bool(np.all(step > 0) or np.all(step < 0)) for step in steps)
     if along_row == down_column:
@@ -112,29 +114,3 @@ def _is_by_row(table: Table, places: dict[str, int]) -> bool:
             "quantity could be either. Say which with by_row=True or by_row=False."
         )
     return along_row
-
-
-def _constraints(
-    sides: list[Columns], measured: dict[str, Any], kernel: Kernel | None
-) -> Iterator[tuple[Constraint, int]]:
-    """Each constraint, with its first row."""
-    table, used = sides[0], np.any(list(measured.values()), axis=0)
-    z, populations = centres(table, used, "z"), populations_of(table, used)
-    values = {name: measurements(sides, name) for name in MEASURED if name in table}
-    if set(measured) != {"fraction"}:  # a histogram's range is its own, and needs no kernel
-        profiles = np.any([rows for name, rows in measured.items() if name != "fraction"], axis=0)
-        kinds, widths = kernels_of(table, np.where(profiles | ~used, z, np.nan), profiles, kernel)
-    covariances = table.series("covariance")
-    for name, rows in groups_of(table, "z", z, populations, measured):
-        value, error = values[name][:, rows]
-        options = {"population": populations[rows[0]]} | errors_of(
-            table, name, rows, covariances, error
-        )
-        if name == "fraction":
-            edges, z_range = histogram_of(table, "z", rows, value)
-            yield VelocityHistogram(edges, value, z_range=z_range, **options), rows[0]
-            continue
-        if name == "sigma_z":
-            value, options["error"] = value**2, 2 * value * error
-        shape = kernel_of(table, name, rows, kinds, widths)
-        yield KINDS.get(name, MeanV2)(z[rows], value, kernel=shape, **options), rows[0]

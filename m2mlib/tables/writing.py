@@ -1,18 +1,17 @@
-"""Save Observations as a table with one row a point."""
+"""`Observations.write`: save constraints as a table with one row for each point."""
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from .. import checks
+from ..model.constraints import BaseConstraint
 from ..model.observations import Observations
 from ..results.atomic import replacing
-from ..sphere.counts import StarCounts, VelocityCounts
-from ..sphere.star_velocities import StarVelocities
-from .schema import KERNELS, KINDS, RING_KINDS, SPEEDS
+from .profiles import KERNELS, VELOCITY_EDGES, table_class
 
 _FORMATS = {
     ".csv": "ascii.csv",
@@ -25,92 +24,19 @@ _FORMATS = {
     ".xml": "votable",
 }
 _MOST_CORRELATED = 500  # a FITS table has at most 999 columns
-_NAMES = {kind: name for name, kind in (*KINDS.items(), *RING_KINDS.items(), *KERNELS.items())}
-_NAMES |= dict.fromkeys([StarCounts, VelocityCounts], "count")
-_NAMES[StarVelocities] = "star_v"
-# A constraint does not know which unit its density is in, so none is claimed.
-_SPEED_POWERS = {"v2": 2, "density_v2": 2, "v4": 4, "mean_v": 1, "star_v": 1}
+_KERNEL_NAMES = {kind: name for name, kind in KERNELS.items()}
 
 
-def _obstacle(constraint: Any) -> str | None:
-    """What a table would lose of `constraint`."""
-    for part in (constraint, constraint.kernel):
-        if type(part) not in _NAMES:
-            return f"a {type(part).__name__}"
-    large = constraint.covariance is not None and len(constraint) > _MOST_CORRELATED
-    return f"a covariance of over {_MOST_CORRELATED} points" if large else None
+class _Cells(NamedTuple):
+    """What one constraint puts in one column."""
+
+    values: Any
+    unit: str = ""
+    dtype: Any = float
 
 
-def _columns(c: Any) -> dict[str, tuple[Any, str]]:
-    """The values and the unit of each column that one constraint fills."""
-    length = "arcmin" if getattr(c, "angular", False) else "kpc"
-    top, bottom = ("mas", "yr") if getattr(c, "proper_motion", False) else ("km", "s")
-    stem, speed = _NAMES[type(c)], f"{top}/{bottom}"
-    name = f"{stem}_{c.component}" if c.geometry == "sphere" and c.per_star else stem
-    power = _SPEED_POWERS.get(stem, 0)
-    unit = {0: "", 1: speed}.get(power, f"{top}{power}/{bottom}{power}")
-    columns = {
-        c.axis: (c.coordinate, length),
-        "kernel": (_NAMES[type(c.kernel)], ""),
-        "kernel_width": (c.kernel.width, length),
-        name: (c.value, unit),
-    }
-    if not c.counted:
-        columns[f"{name}_error"] = c.error, unit
-    if stem == "fraction":
-        low, high = getattr(c, f"{c.axis}_range")
-        columns |= {f"{c.axis}_min": (low, length), f"{c.axis}_max": (high, length)}
-    if np.isfinite(c.velocity_bins).any():
-        columns |= {key: (x, speed) for key, x in zip(SPEEDS, c.velocity_bins, strict=True)}
-    if c.individual:
-        columns |= {"star_weight": (c.weight, ""), "star_log_odds": (c.log_odds, "")}
-    if c.star_list:
-        columns["star_distance"] = c.star_list.distance, "kpc"
-    series = {
-        "population": c.population if np.ndim(c.population) else (),
-        "covariance": () if c.covariance is None else c.covariance.T,
-        "blur": getattr(c, "velocity_errors", ()),
-        "mixture": getattr(c, "rough", ()),
-    }
-    return columns | {f"{key}_{k}": (x, "") for key in series for k, x in enumerate(series[key])}
-
-
-def _table(data: Observations, *, units_in_names: bool) -> Table:
-    numbers = np.repeat(np.arange(len(data)) + 1, [len(constraint) for constraint in data])
-    columns: dict[str, Any] = {"constraint": numbers}
-    units: dict[str, str] = {}
-    several = any(np.ndim(c.population) or c.population for c in data)
-    longest_name = max(len(c.population_name) for c in data)
-    kinds: dict[str, Any] = {"kernel": "U12", "population_name": f"U{longest_name}"}
-    kinds |= {"population": int, "fit_background": int}
-    for number, c in enumerate(data, 1):
-        own = {"population": (c.population, "")} if several and not np.ndim(c.population) else {}
-        if c.population_name:
-            own["population_name"] = c.population_name, ""
-        if not getattr(c, "fit_background", True):
-            own["fit_background"] = 0, ""
-        for name, (values, unit) in (_columns(c) | own).items():
-            kind = kinds.get(name, float)
-            column: Any = columns.setdefault(
-                name, MaskedColumn(np.zeros(data.size, kind), mask=True)
-            )
-            column[numbers == number] = values
-            if units.setdefault(name, unit) != unit:
-                raise ValueError(
-                    f"{name} would be in both {units[name]} and {unit}. Write two tables."
-                )
-    table = Table(columns)
-    physical = data.physical or any("arcmin" in unit or "mas" in unit for unit in units.values())
-    for name, unit in units.items():
-        if physical and unit:
-            table[name].unit = unit
-            if units_in_names:
-                table.rename_column(name, f"{name} ({unit})")
-    return table
-
-
-def write(data: Observations, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """See `Observations.write`."""
+def write(data: Observations, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Save a table that `read` restores exactly: .csv, .tsv, .txt, .ecsv, .fits or .vot."""
     path = Path(path).expanduser()
     checks.known("file ending", [path.suffix.lower()], _FORMATS)
     format = _FORMATS[path.suffix.lower()]
@@ -125,3 +51,73 @@ def write(data: Observations, path: str | os.PathLike[str], *, overwrite: bool) 
     table = _table(data, units_in_names=format not in ("ascii.ecsv", "fits", "votable"))
     with replacing(path) as draft:
         table.write(str(draft), format=format)
+
+
+def _obstacle(constraint: BaseConstraint) -> str | None:
+    """What a table would lose of `constraint`, if anything."""
+    if type(constraint) not in table_class(constraint.geometry).writable:
+        return f"a {type(constraint).__name__}"
+    if type(constraint.kernel) not in _KERNEL_NAMES:
+        return f"a {type(constraint.kernel).__name__}"
+    if constraint.covariance is not None and len(constraint) > _MOST_CORRELATED:
+        return f"a covariance of over {_MOST_CORRELATED} points"
+    return None
+
+
+def _columns(c: BaseConstraint, data: Observations) -> dict[str, _Cells]:
+    """The cells that the constraint `c`, which is one of `data`, fills in each column."""
+    written = table_class(c.geometry).written(c)
+    columns = {
+        c.axis: _Cells(c.coordinate, written.length_unit),
+        "kernel": _Cells(_KERNEL_NAMES[type(c.kernel)], dtype="U12"),
+        "kernel_width": _Cells(c.kernel.width, written.length_unit),
+        written.key: _Cells(c.value, written.unit),
+    }
+    if not c.counted:
+        columns[f"{written.key}_error"] = _Cells(c.error, written.unit)
+    if written.extent is not None:
+        columns[f"{c.axis}_min"] = _Cells(written.extent[0], written.length_unit)
+        columns[f"{c.axis}_max"] = _Cells(written.extent[1], written.length_unit)
+    if np.isfinite(c.velocity_bins).any():
+        for key, edges in zip(VELOCITY_EDGES, c.velocity_bins, strict=True):
+            columns[key] = _Cells(edges, written.velocity_unit)
+    columns |= {key: _Cells(values, unit) for key, (values, unit) in written.columns.items()}
+
+    is_a_mix = np.ndim(c.population) > 0
+    series = {
+        "population": c.population if is_a_mix else (),
+        "covariance": () if c.covariance is None else c.covariance.T,
+        **written.series,
+    }
+    for stem, entries in series.items():
+        columns |= {f"{stem}_{k}": _Cells(entry) for k, entry in enumerate(entries)}
+    if not is_a_mix and any(np.ndim(other.population) or other.population for other in data):
+        columns["population"] = _Cells(c.population, dtype=int)
+    if c.population_name:
+        longest = max(len(other.population_name) for other in data)
+        columns["population_name"] = _Cells(c.population_name, dtype=f"U{longest}")
+    return columns | {key: _Cells(flag, dtype=int) for key, flag in written.flags.items()}
+
+
+def _table(data: Observations, *, units_in_names: bool) -> Table:
+    """All the constraints, numbered from 1. A cell that a constraint does not fill is masked."""
+    numbers = np.repeat(np.arange(len(data)) + 1, [len(constraint) for constraint in data])
+    columns: dict[str, Any] = {"constraint": numbers}
+    units: dict[str, str] = {}
+    for number, constraint in enumerate(data, 1):
+        for name, (values, unit, dtype) in _columns(constraint, data).items():
+            if name not in columns:
+                columns[name] = MaskedColumn(np.zeros(data.size, dtype), mask=True)
+            columns[name][numbers == number] = values
+            if units.setdefault(name, unit) != unit:
+                raise ValueError(
+                    f"{name} would be in both {units[name]} and {unit}. Write two tables."
+                )
+    table = Table(columns)
+    physical = data.physical or any("arcmin" in unit or "mas" in unit for unit in units.values())
+    for name, unit in units.items():
+        if physical and unit:
+            table[name].unit = unit
+            if units_in_names:
+                table.rename_column(name, f"{name} ({unit})")
+    return table

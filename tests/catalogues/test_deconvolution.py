@@ -9,8 +9,8 @@ from scipy.stats import multivariate_normal
 
 import m2mlib as m2m
 from m2mlib import catalogues
-from m2mlib.catalogues import mixture as gaussians
-from m2mlib.compiled.deconvolution import SCRATCH, step
+from m2mlib.catalogues import deconvolution as gaussians
+from m2mlib.catalogues.deconvolution import WORKSPACE_COLUMNS, em_step
 
 UPPER = np.triu_indices(3)
 AMPLITUDES = np.array([0.7, 0.3])
@@ -53,7 +53,7 @@ def test_a_step_is_the_published_one_with_explicit_projections():
     covariances = np.einsum("ij,ijkl->jkl", q / q.sum(0), spread)
 
     mixture = np.column_stack([MEANS, COVARIANCES[:, *UPPER], AMPLITUDES])
-    likelihood = step(rows, mixture, mixture, np.empty((2, SCRATCH)), 0.0)
+    likelihood = em_step(rows, mixture, mixture, np.empty((2, WORKSPACE_COLUMNS)), 0.0)
     assert likelihood == pytest.approx(weights @ np.log(density @ AMPLITUDES))
     expected = np.column_stack([means, covariances[:, *UPPER], q.sum(0) / q.sum()])
     np.testing.assert_allclose(mixture, expected, rtol=1e-9)
@@ -139,7 +139,7 @@ def test_bad_options_are_explained(stars, edges, options, message):
 
 def test_the_number_of_cores_does_not_matter(stars, monkeypatch):
     def errors(cores):
-        monkeypatch.setattr("m2mlib.catalogues.deconvolution.cores", lambda: cores)
+        monkeypatch.setattr("m2mlib.catalogues.kinematics.cores", lambda: cores)
         return catalogues.dispersions(stars, [0, 0.02, 0.04], bootstraps=20, rng=1).error
 
     assert np.array_equal(errors(1), errors(3))

@@ -5,14 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ..checks import Array
-from ..model.provenance import ReadingLog
-from ..sphere import mixture
-from ..sphere.mixture import CLEAN, LOG_DISPERSION, LOG_ODDS, SYSTEMIC
-from ..sphere.star_velocities import EXACT
+from ...checks import Array
+from ...model.provenance import ReadingLog
+from ...sphere.mixture import (
+    LOG_DISPERSION,
+    LOG_ODDS,
+    SYSTEMIC,
+    gaussian,
+    other_density,
+    outlier_density,
+)
+from ...sphere.star_velocities import EXACT
 from . import peaks
 from .peaks import Peak, Velocities
-from .star_sample import FEWEST_STARS, StarSample, median
+from .sample import FEWEST_STARS, StarSample, median
 
 _ORBITAL_MOTION = 10.0  # km/s: what a binary may add to a star whose velocity varies
 _MOST_LOG_ODDS = 20.0  # that one component may give, since no Gaussian holds that far out
@@ -28,12 +34,12 @@ class Separation(NamedTuple):
 
 
 def as_given(stars: StarSample) -> Separation:
-    """For stars whose membership is known."""
+    """The separation of stars whose membership is known."""
     return Separation(stars.weight, np.zeros(stars.weight.size), None)
 
 
 def light_log_odds(radius: Array, half_light_radius: float) -> Array:
-    """ln of a Plummer profile, over its value at the half-light radius."""
+    """ln Σ(R) / Σ(a) = -2 ln((1 + R²/a²) / 2), for a Plummer profile of half-light radius a."""
     return -2 * np.log((1 + (radius / half_light_radius) ** 2) / 2)
 
 
@@ -41,9 +47,8 @@ def component(stars: StarSample, row: int, log_odds: Array) -> tuple[Velocities,
     """The stars that have a steady velocity along one axis, and their places among all stars."""
     which = np.flatnonzero(np.isfinite(stars.velocity[row]) & ~(stars.varies & (row == 0)))
     error = np.maximum(stars.error[row, which], EXACT)
-    return Velocities(
-        stars.velocity[row, which], error, stars.weight[which], log_odds[which]
-    ), which
+    velocities = Velocities(stars.velocity[row, which], error, stars.weight[which], log_odds[which])
+    return velocities, which
 
 
 def _log_ratio(stars: StarSample, row: int, parameters: Array) -> Array:
@@ -51,9 +56,9 @@ def _log_ratio(stars: StarSample, row: int, parameters: Array) -> Array:
     velocity = stars.velocity[row]
     error = np.hypot(stars.error[row], _ORBITAL_MOTION * (stars.varies & (row == 0)))
     variance = np.exp(2 * parameters[LOG_DISPERSION]) + error**2
-    member = mixture.gaussian(velocity - parameters[SYSTEMIC], variance)
-    outliers = mixture.outlier_density(velocity, error, parameters)
-    other, _ = mixture.other_density(velocity, error, outliers, parameters)
+    member = gaussian(velocity - parameters[SYSTEMIC], variance)
+    outliers = outlier_density(velocity, error, parameters)
+    other, _ = other_density(velocity, error, outliers, parameters)
     log_ratio = np.nan_to_num(np.log(member / other + 1e-300))
     return np.clip(log_ratio, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
 
@@ -62,7 +67,7 @@ def separate(
     stars: StarSample, half_light_radius: float | None, stated: float | None, log: ReadingLog
 ) -> Separation:
     """Each star's membership. With no `half_light_radius`, the members' own stands in."""
-    size = half_light_radius or median(stars.radius, stars.weight)
+    size = half_light_radius or stars.median_radius
     found = _separated(stars, size, stated)
     if half_light_radius is None and found.membership.min() < 1:
         size = median(stars.radius, found.membership)
@@ -72,7 +77,11 @@ def separate(
 
 
 def _separated(stars: StarSample, half_light_radius: float, stated: float | None) -> Separation:
-    """Find the peak in v_los, then in v_x and v_y. What each shows helps to find the next."""
+    """Find the peak in v_los, then in v_x and v_y. What each shows helps to find the next.
+
+    A star's log odds of membership are a fitted constant, plus ln Σ(R) of the light, plus the sum
+    of ln(p_member / p_other) over the components that show a foreground.
+    """
     log_odds = light_log_odds(stars.radius, half_light_radius)
     evidence = np.zeros(stars.velocity.shape)
     los_peak, log_odds_offset = None, None
@@ -82,12 +91,10 @@ def _separated(stars: StarSample, half_light_radius: float, stated: float | None
         if not which.size:
             continue
         is_los = row == 0
-        peak = peaks.find_peak(
-            velocities, stated if is_los else None, along_the_sight=is_los, small=small
-        )
+        peak = peaks.find_peak(velocities, stated if is_los else None, is_los=is_los, small=small)
         if is_los and stated is not None:
             _check_stated(velocities, peak, stated, small=small)
-        if peak.parameters.size > CLEAN:
+        if peak.has_foreground:
             evidence[row] = _log_ratio(stars, row, peak.parameters)
             log_odds_offset = peak.parameters[LOG_ODDS]
             if is_los:
@@ -100,14 +107,13 @@ def _separated(stars: StarSample, half_light_radius: float, stated: float | None
 
 def _check_stated(velocities: Velocities, peak: Peak, stated: float, *, small: bool) -> None:
     """Refuse a stated velocity at which the stars have no peak."""
-    is_all_foreground = small and np.exp(peak.parameters[LOG_DISPERSION]) > peaks.HOTTEST_DWARF
+    is_all_foreground = small and peak.dispersion > peaks.HOTTEST_DWARF
     if is_all_foreground or not peaks.is_near(peak, stated):
-        found = peaks.find_peak(velocities, None, along_the_sight=True, small=small).parameters
+        found = peaks.find_peak(velocities, None, is_los=True, small=small)
         raise ValueError(
             f"The stars have no cold peak near systemic_velocity = {stated:g} km/s. Left to "
-            f"themselves they give {found[SYSTEMIC]:.0f} km/s, with a dispersion of "
-            f"{np.exp(found[LOG_DISPERSION]):.2g} km/s. Check the velocity's sign and frame, or "
-            "leave it out."
+            f"themselves they give {found.systemic:.0f} km/s, with a dispersion of "
+            f"{found.dispersion:.2g} km/s. Check the velocity's sign and frame, or leave it out."
         )
 
 
@@ -123,7 +129,7 @@ def _report(
                 f"By their proper motions, about {found.membership.sum():,.0f} stars are members."
             )
         elif which.size and half_light_radius < _LARGEST_DWARF:
-            dispersion = np.exp(peaks.clean_peak(velocities).parameters[LOG_DISPERSION])
+            dispersion = peaks.clean_peak(velocities).dispersion
             if dispersion > peaks.HOTTEST_DWARF:
                 log.warn(
                     f"The velocities show no cold peak, so all stars are taken as members. Their "
@@ -131,7 +137,7 @@ def _report(
                     f"foreground. {cure} If all are members, give membership=1."
                 )
         return
-    systemic = found.peak.parameters[SYSTEMIC]
+    systemic = found.peak.systemic
     log.note(
         f"About {found.membership.sum():,.0f} of the {found.membership.size:,} stars are members, "
         f"in a peak at {systemic:.1f} km/s. The others are foreground."
@@ -142,14 +148,11 @@ def _report(
             "The mass will come mostly from its prior."
         )
     if peaks.significance(velocities, found.peak) < peaks.CLEAR:
+        if stated:
+            cure = "Give a membership, or remove some foreground by colour or proper motion."
         log.warn(
             f"The peak at {systemic:.1f} km/s is so weak that chance could have made it, and the "
-            "foreground may set its mass. "
-            + (
-                "Give a membership, or remove some foreground by colour or proper motion."
-                if stated
-                else cure
-            )
+            f"foreground may set its mass. {cure}"
         )
     if second := peaks.second_peak(velocities, found.peak):
         velocity, count = second

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.stats import chi2
 
-from ..checks import Array
-from ..tables import cells
+from ...checks import Array
+from ...tables import cells
 
 SAME_STAR = np.radians(0.5 / 3600)  # two positions that are closer than this are of one star
 VARIABLE = 0.01  # a star is taken to vary if its repeats are less likely than this by chance
@@ -93,17 +93,19 @@ def star_numbers(points: Array, names: Any, tolerance: float) -> Any:
 
 
 def combined(star: Any, velocity: Array, error: Array) -> Combined:
-    """Each star's mean velocity, weighted by 1 / error², and whether χ² about it is too large.
+    """Each star's mean velocity ⟨v⟩ = Σ w v / Σ w for w = 1 / error², with its error 1 / √(Σ w).
 
-    A row that merely copies another, as a star's one proper motion is copied, counts once.
+    A star varies if χ² = Σ w (v - ⟨v⟩)² is too large for chance. A row that merely copies another
+    row counts once.
     """
-    count, rows = star.max() + 1, np.flatnonzero(np.isfinite(velocity))
-    _, distinct = np.unique(
-        np.column_stack([star, velocity, error])[rows], axis=0, return_index=True
-    )
+    count = star.max() + 1
+    rows = np.flatnonzero(np.isfinite(velocity))
+    measurements = np.column_stack([star, velocity, error])[rows]
+    _, distinct = np.unique(measurements, axis=0, return_index=True)
     star, velocity, error = (x[rows[distinct]] for x in (star, velocity, error))
     weights = 1 / np.maximum(error, 1e-9) ** 2
-    total, repeats = np.bincount(star, weights, count), np.bincount(star, minlength=count) - 1
+    repeats = np.bincount(star, minlength=count) - 1
+    total = np.bincount(star, weights, count)
     total = np.where(total > 0, total, np.nan)
     mean = np.bincount(star, weights * velocity, count) / total
     misfit = np.bincount(star, weights * (velocity - mean[star]) ** 2, count)

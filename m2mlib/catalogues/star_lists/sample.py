@@ -7,22 +7,21 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 
-from .. import checks
-from ..checks import Array
-from ..model.provenance import ReadingLog
-from ..model.units import ARCMIN, KM_S, conversion, error_conversion, has_unit, unit_of
-from ..sphere.constraints import PROPER_MOTION
-from ..tables import cells
+from ... import checks
+from ...checks import Array
+from ...model.provenance import ReadingLog
+from ...model.units import ARCMIN, KM_S, Conversion, conversion, error_conversion, has_unit, unit_of
+from ...sphere.constraints import PROPER_MOTION
+from ...tables import cells
+from ..names import without_placeholders, without_stand_ins
+from ..reading import FASTEST
 from . import membership, repeats
-from .member_table import VELOCITIES
-from .names import without_placeholders, without_stand_ins
-from .reading import FASTEST
-from .star_inputs import StarInput
+from .columns import VELOCITIES
+from .inputs import StarInput
 
 FEWEST_STARS = 5
 LEAST_WEIGHT = 1e-4  # a star whose given membership is less likely than this is no member
-_HOTTEST_CLUSTER = 30.0  # km/s
-_TOO_HOT = 3  # times the spread along the line of sight: no sphere's is that large on the sky
+_INVERTED = 3  # times the other stars' spread in velocity: true members are never that much hotter
 
 
 class StarSample(NamedTuple):
@@ -31,18 +30,26 @@ class StarSample(NamedTuple):
     radius: Array  # projected, in kpc
     angle: Array  # from x toward y, or NaN if only the radius is known
     outward: Array  # the same angle, of the direction away from the centre at the star itself
-    velocity: Array  # (3, stars) in km/s: along the line of sight, x and y, until `turned`
+    velocity: Array  # (3, stars) in km/s: along the line of sight, x and y, until `in_polar_axes`
     error: Array  # (3, stars). Like the velocity, it is NaN where that was not measured.
     weight: Array  # the probability of membership
     varies: Any  # whether v_los varies, as a binary's does
     number: Any  # the star's place among all that were given
 
+    @property
+    def median_radius(self) -> float:
+        """The radius that holds half of the members."""
+        return median(self.radius, self.weight)
+
     def select(self, which: Any) -> Self:
         """Some of the stars."""
         return type(self)(*(array[..., which] for array in self))
 
-    def turned(self) -> Self:
-        """With v_x and v_y turned into the velocities away from the centre and around it."""
+    def in_polar_axes(self) -> Self:
+        """The stars with v_x and v_y replaced by the radial and tangential velocities.
+
+        For the outward direction φ, these are v_x cos φ + v_y sin φ and v_y cos φ - v_x sin φ.
+        """
         cos, sin = np.cos(self.outward), np.sin(self.outward)
         (along, vx, vy), (along_error, x_error, y_error) = self.velocity, self.error
         radial_error = np.hypot(cos * x_error, sin * y_error)
@@ -65,7 +72,7 @@ def median(values: Array, weights: Array) -> float:
 
 
 def spread(values: Array, weights: Array) -> float:
-    """The standard deviation of a Gaussian with the same quartiles, which outliers cannot move."""
+    """median |x - median x| / 0.6745: a standard deviation that outliers cannot move."""
     return median(np.abs(values - median(values, weights)), weights) / 0.6745
 
 
@@ -73,7 +80,8 @@ def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[
     """The stars that may be members, and each row's star `number`, or -1 with no position."""
     columns, log = given.columns, given.log
     positions = _positions(columns, centre, distance)
-    placed, size = np.isfinite(positions.radius), positions.radius.size
+    placed = np.isfinite(positions.radius)
+    size = placed.size
     if not placed.any():
         raise ValueError(f"No row of {log.provenance.name} has a position. Check those columns.")
     if not placed.all():
@@ -110,7 +118,7 @@ def _check_not_inverted(columns: Mapping[str, Any], weight: Array, log: ReadingL
     members, others = (velocity[np.isfinite(velocity) & x] for x in (weight > 0.5, weight < 0.5))
     if min(members.size, others.size) >= 2 * FEWEST_STARS:
         hot, cold = (spread(x, np.ones(x.size)) for x in (members, others))
-        if hot > _TOO_HOT * cold > 0:
+        if hot > _INVERTED * cold > 0:
             log.warn(
                 f"The members' velocities scatter {hot / cold:.0f} times as much as those of the "
                 "other stars, so the membership seems to be inverted. It must be 1 or True for a "
@@ -119,7 +127,7 @@ def _check_not_inverted(columns: Mapping[str, Any], weight: Array, log: ReadingL
 
 
 def _numbers(name: str, values: Any, size: int | None) -> Array:
-    """As floats without their unit, and with NaN where they are missing."""
+    """The `values` as floats without their unit, and with NaN where they are missing."""
     if isinstance(values, list | tuple) and unit_of(values) is not None:
         values = u.Quantity(values)
     try:
@@ -130,7 +138,9 @@ def _numbers(name: str, values: Any, size: int | None) -> Array:
 
 
 def _for_each_star(name: str, numbers: Array, size: int | None) -> Array:
-    if numbers.shape not in ([(numbers.size,)] if size is None else [(), (size,)]):
+    """The `numbers` as a vector. If its `size` is known, one number may stand for all stars."""
+    allowed = [(numbers.size,)] if size is None else [(), (size,)]
+    if numbers.shape not in allowed:
         raise ValueError(f"{name} has the shape {numbers.shape}. Give one value for each star.")
     return numbers if size is None else np.broadcast_to(numbers, size)
 
@@ -145,13 +155,22 @@ def needed(distance: float | None) -> float:
 
 
 def _lengths(name: str, values: Any, size: int | None, distance: float | None) -> Array:
-    """In kpc, from lengths, angles or plain numbers."""
-    by = conversion(name, unit_of(values), checks.LENGTH + checks.ANGLE)
-    factor = by.factor * (ARCMIN * needed(distance) if by.kind else 1.0) if by else 1.0
-    return factor * _numbers(name, values, size)
+    """The `values` in kpc, from lengths, angles or plain numbers."""
+    to_standard = conversion(name, unit_of(values), checks.LENGTH + checks.ANGLE)
+    return _physical_factor(to_standard, ARCMIN, distance) * _numbers(name, values, size)
+
+
+def _physical_factor(
+    to_standard: Conversion | None, at_1_kpc: float, distance: float | None
+) -> float:
+    """The factor to kpc or km/s. A second standard unit is angular, and is worth `at_1_kpc`."""
+    if to_standard is None:
+        return 1.0
+    return to_standard.factor * (at_1_kpc * needed(distance) if to_standard.kind else 1.0)
 
 
 def _positions(columns: Mapping[str, Any], centre: Any, distance: float | None) -> _Positions:
+    """Polar coordinates on the sky. A star at the angle θ from the centre has R = D sin θ."""
     if "R" in columns:
         radius = _lengths("R", columns["R"], None, distance)
         if np.mean(radius < 0) > 0.1:
@@ -190,19 +209,20 @@ def _component(
     name: str, columns: Mapping[str, Any], size: int, distance: float | None
 ) -> tuple[Array, Array]:
     """One component of velocity and its error, in km/s, with NaN for placeholders."""
-    values, error = columns.get(name, np.nan), columns.get(f"{name}_error", 0.0)
-    standards, stated = checks.SPEED + PROPER_MOTION * (name != "v_los"), unit_of(values)
+    error_name = f"{name}_error"
+    values, error = columns[name], columns.get(error_name, 0.0)
+    standards = checks.SPEED if name == "v_los" else checks.SPEED + PROPER_MOTION
+    stated = unit_of(values)
     if stated is None and unit_of(error) is not None:
         stated = u.km / u.s
 
-    def in_km_s(what: str, numbers: Any, by: Any) -> Array:
-        factor = by.factor * (KM_S * needed(distance) if by.kind else 1.0) if by else 1.0
+    def in_km_s(what: str, numbers: Any, to_standard: Conversion | None) -> Array:
+        factor = _physical_factor(to_standard, KM_S, distance)
         return factor * without_stand_ins(_numbers(what, numbers, size), is_error=what != name)
 
-    error_name = f"{name}_error"
     velocity = in_km_s(name, values, conversion(name, stated, standards))
-    by = error_conversion(error_name, unit_of(error), stated, standards)
-    return velocity, in_km_s(error_name, error, by)
+    error_to_standard = error_conversion(error_name, unit_of(error), stated, standards)
+    return velocity, in_km_s(error_name, error, error_to_standard)
 
 
 def _usable(name: str, velocity: Array, error: Array, wanted: Any, log: ReadingLog) -> Any:
@@ -230,9 +250,9 @@ def _far_from_the_rest(velocity: Array, wanted: Any, log: ReadingLog) -> Any:
     if not measured.any():
         return measured
     # Galaxies may be most of a list. The stars then stand apart from them, near zero.
-    size = np.abs(velocity)
-    stars, between = measured & (size < FASTEST / 3), measured & (size < 2 * FASTEST)
-    stand_apart = stars.sum() > max(2 * FEWEST_STARS, 0.8 * between.sum())
+    stars = measured & (np.abs(velocity) < FASTEST / 3)
+    nearby = measured & (np.abs(velocity) < 2 * FASTEST)
+    stand_apart = stars.sum() > max(2 * FEWEST_STARS, 0.8 * nearby.sum())
     reference = stars if stand_apart else measured
     offset = np.abs(velocity - np.median(velocity[reference]))
     typical = np.median(offset[reference])
@@ -284,7 +304,7 @@ def _velocities(
 
 
 def _components_to_use(columns: Mapping[str, Any], log: ReadingLog) -> tuple[str, ...]:
-    """All three, or only the line of sight if the motions on the sky cannot be used."""
+    """All three components, or only the line of sight if the motions on the sky cannot be used."""
     exact = [name for name in VELOCITIES if name in columns and f"{name}_error" not in columns]
     measured = [name for name in VELOCITIES if name in columns and name not in exact]
     if "v_x" in columns and "R" in columns:
@@ -310,28 +330,6 @@ def _components_to_use(columns: Mapping[str, Any], log: ReadingLog) -> tuple[str
     return VELOCITIES
 
 
-def check_spread_on_the_sky(stars: StarSample, log: ReadingLog, *, proper_motions: bool) -> None:
-    """Warn if the members' motions on the sky are far faster than their errors can explain."""
-    along, moving = np.isfinite(stars.velocity[:2])
-    if not moving.any():
-        return
-    seen = min(spread(row[moving], stars.weight[moving]) for row in stars.velocity[1:])
-    error = median(stars.error[1, moving], stars.weight[moving])
-    if stars.weight[along].sum() >= 2 * FEWEST_STARS:
-        expected = np.hypot(spread(stars.velocity[0, along], stars.weight[along]), error)
-        doubt = seen > _TOO_HOT * expected > 0
-        comparison = f"where their errors and v_los explain {expected:.3g}"
-    else:
-        doubt = proper_motions and not error and seen > _HOTTEST_CLUSTER
-        comparison = "and have no errors"
-    if doubt:
-        log.warn(
-            f"The velocities on the sky scatter by {seen:.3g} km/s, {comparison}. Any noise in "
-            "them would be taken for mass. Check the errors of the proper motions, the distance "
-            "and the membership, or leave the proper motions out."
-        )
-
-
 def _one_entry_a_star(
     rows: StarSample, given: StarInput, distance: float | None
 ) -> tuple[StarSample, Any]:
@@ -342,20 +340,18 @@ def _one_entry_a_star(
         if np.isfinite(rows.angle).all():
             points = points * np.column_stack([np.cos(rows.angle), np.sin(rows.angle)])
         names = given.columns.get("identifier")
-        tolerance = repeats.SAME_STAR * distance if in_angles(given) and distance else 0.0
-        star = repeats.star_numbers(
-            points, None if names is None else names[rows.number], tolerance
-        )
+        names = None if names is None else names[rows.number]
+        tolerance = repeats.SAME_STAR * distance if given.in_angles() and distance else 0.0
+        star = repeats.star_numbers(points, names, tolerance)
     _, first = np.unique(star, return_index=True)
     stars = rows.select(first)._replace(number=np.arange(first.size))
     if first.size == star.size:
         return stars, star
 
-    stars.velocity[0], stars.error[0], varies = repeats.combined(
-        star, rows.velocity[0], rows.error[0]
-    )
+    mean = repeats.combined(star, rows.velocity[0], rows.error[0])
+    stars.velocity[0], stars.error[0] = mean.velocity, mean.error
     # A star's flags and proper motion are copied in each of its rows, or are in only one.
-    stars.varies[:] = varies | (np.bincount(star, rows.varies) > 0)
+    stars.varies[:] = mean.varies | (np.bincount(star, rows.varies) > 0)
     stars.weight[:] = np.nan
     np.fmax.at(stars.weight, star, rows.weight)
     moving = np.flatnonzero(np.isfinite(rows.velocity[1]))
@@ -365,17 +361,3 @@ def _one_entry_a_star(
         f"The {star.size:,} rows are of {first.size:,} stars, whose repeats are combined."
     )
     return stars, star
-
-
-def position_unit(given: StarInput) -> Any:
-    """The unit that the positions came in: degrees for sky coordinates, or None for none."""
-    values = given.columns.get("R", given.columns.get("x"))
-    if isinstance(values, SkyCoord):
-        return u.deg
-    return given.table.unit_of(given.table.position[0]) if given.table else unit_of(values)
-
-
-def in_angles(given: StarInput) -> bool:
-    """Whether the positions came as angles."""
-    unit = position_unit(given)
-    return unit is not None and has_unit(1 * unit, "arcmin")

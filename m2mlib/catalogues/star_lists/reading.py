@@ -6,22 +6,19 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import SkyCoord
 
-from .. import checks
-from ..model.observations import Observations
-from ..model.provenance import ReadingLog, StarList
-from ..model.units import has_unit, unit_of
-from ..sphere import scales
-from ..sphere.constraints import Constraint
-from ..tables.opening import Opening
-from ..tables.sharing import Options, checked_mappings
-from . import foreground, light, plain_lengths, ring_counts, symmetry
-from .star_constraints import velocity_constraints
-from .star_inputs import StarInput, gathered
-from .star_sample import FEWEST_STARS, StarSample, check_spread_on_the_sky, median, star_sample
+from ... import checks
+from ...model.observations import Observations
+from ...model.provenance import ReadingLog, StarList
+from ...model.units import has_unit, unit_of
+from ...sphere.scales import half_light_radius as half_light_radius_of
+from ...tables.columns import Options
+from ...tables.opening import Opening
+from . import consistency, foreground, light, symmetry
+from .constraints import velocity_constraints
+from .inputs import StarInput, gathered
+from .light import FARTHEST
+from .sample import FEWEST_STARS, StarSample, star_sample
 
-FARTHEST = 20  # half-light radii; the few stars beyond would stretch the model's grid
-_BEYOND_THE_STARS = 5  # times the farthest star's radius: a plain length there is not in kpc
-_MOST_OFF_THE_LIGHT = 8  # the factor between the members' median radius and the half-light radius
 _NOT_A_FAIR_SAMPLE = (
     "The stars with velocities stand in for the light, but such stars are seldom a fair sample of "
     "it, and then the mass is wrong. Give half_light_radius=, density_profile= or photometry=. If "
@@ -138,38 +135,36 @@ def from_stars(
         )
     given = {"v_los": v_los, "v_x": v_x, "v_y": v_y, "membership": membership, "variable": variable}
     given |= {"v_los_error": v_los_error, "v_x_error": v_x_error, "v_y_error": v_y_error}
-    options = Options(*checked_mappings(columns, units, "v_los"))
+    given = {name: value for name, value in given.items() if value is not None}
+    options = Options.checked(columns, units, "v_los")
 
+    # Read the light and the stars.
     profiles: list[Any] = []
     if density_profile is not None:
         profiles, options = light.density_profiles(density_profile, distance, options)
     elif half_light_radius is not None:
         profiles = [light.plummer_profile(half_light_radius, half_light_radius_error, distance)]
-    spectra, imaged = gathered(
-        x,
-        y,
-        {name: value for name, value in given.items() if value is not None},
-        photometry,
-        Opening(format, encoding, dataset),
-        options,
-        has_centre=centre is not None,
-    )
-    inputs, log = [spectra, imaged] if imaged else [spectra], spectra.log
+    opening = Opening(format, encoding, dataset)
+    has_centre = centre is not None
+    spectra, imaged = gathered(x, y, given, photometry, opening, options, has_centre=has_centre)
+    inputs = [spectra, imaged] if imaged else [spectra]
+    log = spectra.log
     _check_centre(centre, inputs)
     stars, star_of_row = _possible_members(spectra, centre, distance)
     if imaged:
         counted, _ = _possible_members(imaged, centre, distance)
-        plain_lengths.check_same_size((spectra, imaged), (stars, counted), distance)
-        plain_lengths.check_size(imaged, counted, distance)
-        profiles = [_star_counts(counted, max_radius, distance, imaged.log)]
-    plain_lengths.check_size(spectra, stars, distance)
+        consistency.check_same_size((spectra, imaged), (stars, counted), distance)
+        consistency.check_size(imaged, counted, distance)
+        profiles = [light.star_counts(counted, max_radius, distance, imaged.log)]
+    consistency.check_size(spectra, stars, distance)
 
+    # Find the members. If nothing else gives the light, they have to stand in for it.
     size = None
     if profiles:
-        size = scales.half_light_radius(Observations(profiles), distance=0.0)
+        size = half_light_radius_of(Observations(profiles), distance=0.0)
         plain = half_light_radius is not None and unit_of(half_light_radius) is None
-        _check_light_is_among(stars, size, plain=plain)
-    stars = _near_the_centre(stars, size or median(stars.radius, stars.weight), log)
+        consistency.check_light_is_among(stars, size, plain=plain)
+    stars = _near_the_centre(stars, size or stars.median_radius, log)
     _check_velocities(stars, log)
     if "membership" in spectra.columns:
         found = foreground.as_given(stars)
@@ -179,32 +174,41 @@ def from_stars(
         found = foreground.separate(stars, size, systemic_velocity, log)
     members = stars._replace(weight=found.membership)
     if size is None:
-        profiles = [_star_counts(members, max_radius, distance, log)]
+        profiles = [light.star_counts(members, max_radius, distance, log)]
         if not fair_sample:
             log.warn(_NOT_A_FAIR_SAMPLE)
     else:
-        _compare_with_the_light(members, size, log)
+        consistency.compare_with_the_light(members, size, log)
 
-    if varying := members.weight[stars.varies & np.isfinite(stars.velocity[0])].round().sum():
-        log.note(
-            f"The velocities of {varying:,.0f} probable members vary, by their repeats or by a "
-            "flag, and are left out."
-        )
-    members.velocity[0, stars.varies] = np.nan
-    proper_motions = has_unit(spectra.columns.get("v_x"), "mas/yr")
-    check_spread_on_the_sky(members, log, proper_motions=proper_motions)
-    members = symmetry.at_rest(members.turned(), distance, log, proper_motions=proper_motions)
+    # Make the constraints.
+    members = _in_the_rest_frame(members, spectra, distance)
     _check_velocities(members, log)
     velocities, points = velocity_constraints(members, found, log)
     if size is not None:
         measured = members.weight[np.isfinite(members.velocity).any(axis=0)].sum()
-        profiles = [light.no_finer_than_needed(c, measured, log) for c in profiles]
+        profiles = [light.with_error_floor(c, measured, log) for c in profiles]
     rows = _star_list(members, points, star_of_row, distance)
 
     provenance = tuple(each.log.provenance for each in inputs)
     constraints = [*profiles, velocities[0].labelled(star_list=rows), *velocities[1:]]
     labelled = (c.labelled(provenance=(*provenance, *c.provenance)) for c in constraints)
     return Observations((c.with_population(population) for c in labelled), physical=True)
+
+
+def _in_the_rest_frame(
+    members: StarSample, spectra: StarInput, distance: float | None
+) -> StarSample:
+    """The members' steady velocities, in polar axes and less the system's own motion."""
+    log = spectra.log
+    if varying := members.weight[members.varies & np.isfinite(members.velocity[0])].round().sum():
+        log.note(
+            f"The velocities of {varying:,.0f} probable members vary, by their repeats or by a "
+            "flag, and are left out."
+        )
+    members.velocity[0, members.varies] = np.nan
+    proper_motions = has_unit(spectra.columns.get("v_x"), "mas/yr")
+    consistency.check_spread_on_the_sky(members, log, proper_motions=proper_motions)
+    return symmetry.at_rest(members.in_polar_axes(), distance, log, proper_motions=proper_motions)
 
 
 def _check_one_light(radius: Any, error: Any, profile: Any, photometry: Any) -> None:
@@ -241,35 +245,6 @@ def _possible_members(
     return stars, star_of_row
 
 
-def _check_light_is_among(stars: StarSample, size: float, *, plain: bool) -> None:
-    near = np.sum(stars.radius < FARTHEST * size)
-    too_large = plain and size > _BEYOND_THE_STARS * np.quantile(stars.radius, 0.95)
-    if too_large or near < FEWEST_STARS:
-        raise ValueError(
-            f"The half-light radius is {size:.3g} kpc, but the stars are from "
-            f"{stars.radius.min():.3g} to {stars.radius.max():.3g} kpc from the centre. Check the "
-            "distance, the centre and the radius. A plain length is in kpc, so give any other with "
-            "its unit, as in 19.5 * u.pc."
-        )
-
-
-def _compare_with_the_light(members: StarSample, size: float, log: ReadingLog) -> None:
-    typical = median(members.radius, members.weight)
-    if not 1 / _MOST_OFF_THE_LIGHT < typical / size < _MOST_OFF_THE_LIGHT:
-        log.warn(
-            f"Half of the members are within {typical:.3g} kpc, but the half-light radius is "
-            f"{size:.3g} kpc. Check the units of both, and the centre."
-        )
-    if np.isfinite(members.angle).all():
-        places = members.radius * np.exp(1j * members.angle)
-        middle = np.average(places, weights=members.weight)
-        if abs(middle) > max(size, median(np.abs(places - middle), members.weight)):
-            log.warn(
-                f"The members are lopsided: their middle is {abs(middle) / size:.1f} half-light "
-                "radii from the centre. Unless only one side was observed, check the centre."
-            )
-
-
 def _near_the_centre(stars: StarSample, size: float, log: ReadingLog) -> StarSample:
     far = stars.radius > FARTHEST * size
     if far.any():
@@ -289,37 +264,14 @@ def _check_velocities(stars: StarSample, log: ReadingLog) -> None:
         )
 
 
-def _star_counts(
-    stars: StarSample, max_radius: Any, distance: float | None, log: ReadingLog
-) -> Constraint:
-    """The light, from a sample of positions."""
-    if max_radius is None:
-        complete = symmetry.complete_radius(stars.select(stars.weight > 0.01))
-    else:
-        complete = light.length("max_radius", max_radius, distance)
-        if unit_of(max_radius) is None and complete > _BEYOND_THE_STARS * stars.radius.max():
-            raise ValueError(
-                f"A plain max_radius is in kpc, but {complete:g} kpc is far beyond the last star, "
-                f"at {stars.radius.max():.3g} kpc. Give it as a Quantity, with its unit."
-            )
-    complete = min(complete, FARTHEST * median(stars.radius, stars.weight))
-    if stars.weight[stars.radius <= complete].sum() < FEWEST_STARS / 2:
-        raise ValueError(
-            f"The photometry has too few members within {complete:.3g} kpc, to which it is taken "
-            "as complete. Check the centre, or give a larger max_radius."
-        )
-    for caveat in symmetry.shape_caveats(stars, complete):
-        log.warn(caveat)
-    return ring_counts.star_counts(stars, complete)
-
-
 def _star_list(
     members: StarSample, points: Any, star_of_row: Any, distance: float | None
 ) -> StarList:
-    """`points` are the places among the `members` of the first constraint's stars."""
+    """What results need of each input row. `points` are the first constraint's `members`."""
     stars = star_of_row.max() + 1
     # One more entry, which the rows with no position, numbered -1, pick out.
-    membership, point = np.append(np.zeros(stars), np.nan), np.full(stars + 1, -1.0)
+    membership = np.append(np.zeros(stars), np.nan)
+    point = np.full(stars + 1, -1.0)
     membership[members.number] = members.weight
     point[members.number[points]] = np.arange(points.size)
     return StarList(membership[star_of_row], point[star_of_row], distance or 0.0)

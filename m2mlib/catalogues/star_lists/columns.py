@@ -1,19 +1,51 @@
 """Find the positions, velocities and membership in a table of one cluster's or dwarf's stars."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 
-from ..model.provenance import ReadingLog
-from ..tables import cells
-from ..tables.sharing import Options
-from . import membership, unread
-from .columns import StarColumns
-from .names import IDENTIFIERS, MEMBER_QUANTITIES, VARIABILITY_FLAGS
+from ...model.provenance import ReadingLog
+from ...tables import cells
+from ...tables.columns import Options
+from .. import unread
+from ..columns import StarColumns
+from ..names import QUANTITIES, Quantity
+from . import membership
 
-OFFSETS, SKY, RADIUS = ("x", "y"), ("ra", "dec"), ("R",)
+
+def _with_units(names: str) -> str:
+    """These names, alone and as in x_arcmin."""
+    return " ".join(name + unit for name in names.split() for unit in ("", *cells.LENGTH_SUFFIXES))
+
+
+_RADIAL = QUANTITIES["radial_velocity"]
+_QUANTITIES = {key: QUANTITIES[key] for key in ("ra", "dec", "pmra", "pmdec")} | {
+    "x": Quantity("kpc", _with_units("x xi")),
+    "y": Quantity("kpc", _with_units("y eta")),
+    "R": Quantity("kpc", _with_units("r radius rad rproj rprojected sep separation")),
+    "variable": Quantity("", ""),
+    "v_los": _RADIAL._replace(
+        aliases=f"radialvelocity {_RADIAL.aliases} vz hv vel velocity vr vh vbary cz "
+        "meanrv rvmean vmean vgsr vlsr"
+    ),
+    "v_x": Quantity("km/s", ""),
+    "v_y": Quantity("km/s", ""),
+    "membership": Quantity(
+        "",
+        "member members ismember memberflag flagmember memflag mem memb mmb mm mbr "
+        "pmem pmemb pmember pmmb memprob membprob memberprob probmem probmemb probmember "
+        "membershipprob membershipprobability prob proba probability logodds lnodds",
+    ),
+}
+_IDENTIFIERS = "id", "star", "starid", "name", "starname", "sourceid", "objid", "object", "target"
+_VARIABILITY_FLAGS = {"var", "variable", "isvariable", "varflag"}
+_VARIABILITY_FLAGS |= {"bin", "binary", "isbinary", "binflag"}
+OFFSETS = "x", "y"
+SKY = "ra", "dec"
+RADIUS = ("R",)
 VELOCITIES = "v_los", "v_x", "v_y"
 _ARGUMENTS = {"pmra": "v_x", "pmdec": "v_y"}  # what `from_stars` calls the proper motions
 _FLAGS = "membership", "variable"  # which may be text
@@ -21,7 +53,7 @@ _STANDARD_COORDINATES = "xi", "eta"  # which are angles, in degrees or arcminute
 PHOTOMETRIC = *OFFSETS, *SKY, *RADIUS, "membership"  # all that a table of photometry is read for
 
 
-class MemberTable(StarColumns):
+class StarListColumns(StarColumns):
     """The columns of a table of stars. `position` holds the keys of the form that it is in.
 
     Parameters
@@ -34,7 +66,8 @@ class MemberTable(StarColumns):
         The file's name, if advice has to single it out from another file.
     """
 
-    quantities, with_errors = MEMBER_QUANTITIES, (*VELOCITIES, *_ARGUMENTS)
+    quantities = _QUANTITIES
+    with_errors = *VELOCITIES, *_ARGUMENTS
 
     def __init__(
         self,
@@ -43,17 +76,18 @@ class MemberTable(StarColumns):
         log: ReadingLog,
         *,
         has_centre: bool,
-        supplied: Any = (),
+        supplied: Collection[str] = (),
         file: str = "",
     ) -> None:
         super().__init__(table, options.names, options.units)
-        self.log, self.file = log, file
+        self.log = log
+        self.file = file
         self.left_out |= {key for key in self.keys if _argument(key) in supplied}
         forms = (SKY, OFFSETS, RADIUS) if has_centre else (OFFSETS, SKY, RADIUS)
-        self.position = self._first_form(forms)
+        self.position = self._take_first_form(forms)
         pairs = ("v_x", "v_y"), tuple(_ARGUMENTS)
         moving = any(all(map(self._candidates, pair)) or self.named.keys() & pair for pair in pairs)
-        motion = self._first_form(pairs) if moving and "v_x" not in supplied else ()
+        motion = self._take_first_form(pairs) if moving and "v_x" not in supplied else ()
         self._take("v_los")
         self._take_membership()
         self._take_variability()
@@ -62,7 +96,7 @@ class MemberTable(StarColumns):
         self.defaults_used = {key for key in options.default_units if key in bare}
         for key, unit in options.default_units.items():
             if key in bare or key.endswith("_error"):
-                self.given.setdefault(key, cells.as_unit(unit))
+                self.given_units.setdefault(key, cells.as_unit(unit))
         self.quantities = dict(self.quantities)
         for key in set(self.headers) & {*OFFSETS, *RADIUS, *motion}:
             self._allow_angles(key)
@@ -91,9 +125,9 @@ class MemberTable(StarColumns):
 
     def _take_membership(self) -> None:
         """Read the one column that is named like a membership, and never choose among several."""
-        if "membership" in self.left_out or "membership" in self.named:
+        if self.is_settled("membership"):
             return self._take("membership")
-        spellings = {"membership", *self.quantities["membership"].aliases.split()}
+        spellings = self._spellings("membership")
         found = [name for name in self.unread if cells.spelling(name) in spellings]
         found = [name for name in found if not cells.mask_of(self.table[name]).all()]
         found = [name for name in found if name.lower() == "membership"] or found
@@ -107,13 +141,11 @@ class MemberTable(StarColumns):
 
     def _take_variability(self) -> None:
         """Read a flag of varying velocity. A `var` may also be a variance, and a `bin` a ring."""
-        if "variable" in self.named:
-            self._take("variable")
-        if "variable" in {*self.named, *self.left_out}:
-            return
+        if self.is_settled("variable"):
+            return self._take("variable")
         for name in self.unread:
             column, spelt = self.table[name], cells.spelling(name)
-            if spelt in VARIABILITY_FLAGS and column.ndim == 1 and membership.is_a_flag(column):
+            if spelt in _VARIABILITY_FLAGS and column.ndim == 1 and membership.is_a_flag(column):
                 numbered = spelt == "bin" and column.dtype.kind in "fiu"
                 if not numbered or "binar" in unread.description(column):
                     self.headers.setdefault("variable", name)
@@ -129,23 +161,23 @@ class MemberTable(StarColumns):
         return 1.0 if key in _FLAGS else super()._factor(key)
 
     def _check_numbers(self, key: str) -> None:
-        if key not in _FLAGS or self.table[self.headers[key]].ndim != 1:
+        if key not in _FLAGS or self.column(key).ndim != 1:
             super()._check_numbers(key)
 
     def _warn_of_unread(self) -> None:
+        """Name any unread column that could be a missing velocity, error or membership."""
         table, log = self.table, self.log
-        if "v_los" not in {*self.headers, *self.left_out}:
-            found = unread.possible_velocities(table, self.unread)
-            lack, what = "so the stars have no v_los", "the velocity along the line of sight"
-            if found and self.headers.keys() & self.with_errors:
-                log.warn(unread.advice(found, what, "v_los", lack))
-            elif found:
-                raise ValueError(unread.advice(found, what, "v_los", lack))
+        if self.is_missing("v_los") and (found := unread.possible_velocities(table, self.unread)):
+            what = "the velocity along the line of sight"
+            advice = unread.advice(found, what, "v_los", "so the stars have no v_los")
+            if not self.headers.keys() & self.with_errors:  # the stars have no other velocity
+                raise ValueError(advice)
+            log.warn(advice)
         self.warn_of_unread_errors(log, anywhere=("v_los",))
-        if "membership" in self.left_out or "membership" in self.named:
+        if self.is_settled("membership"):
             return
         read = self.headers.get("membership")
-        found = unread.possible_memberships(table, self.unread, by_values=read is None)
+        found = membership.possible_columns(table, self.unread, by_values=read is None)
         if found and read:
             log.warn(
                 f"The column {read!r} is read as the membership, but {', '.join(map(repr, found))} "
@@ -158,8 +190,8 @@ class MemberTable(StarColumns):
     def arguments(self) -> dict[str, Any]:
         """What the table has, as the arguments of `from_stars`. It is recorded in the log."""
         found = {key: self._argument_values(key) for key in self.headers if key not in _FLAGS}
-        if "variable" in self.headers:
-            found["variable"] = self.table[self.headers["variable"]]
+        if "variable" in self:
+            found["variable"] = self.column("variable")
         if header := self.headers.get("membership"):
             found["membership"] = membership.probabilities(
                 self.table[header],
@@ -172,12 +204,9 @@ class MemberTable(StarColumns):
             found["x"] = SkyCoord(found.pop("ra"), self._checked_declination(found.pop("dec")))
         for name in self.unread:
             column = self.table[name]
-            if (
-                cells.spelling(name) in IDENTIFIERS
-                and column.ndim == 1
-                and np.any(column != column[0])
-            ):
-                found.setdefault("identifier", self.table[name])
+            is_a_name = cells.spelling(name) in _IDENTIFIERS and column.ndim == 1
+            if is_a_name and np.any(column != column[0]):
+                found.setdefault("identifier", column)
                 self.headers.setdefault("identifier", name)
         self.describe(self.log)
         return {_argument(key): values for key, values in found.items()}
@@ -185,9 +214,8 @@ class MemberTable(StarColumns):
     def _meaning(self, key: str) -> str:
         if key == "membership" and membership.are_log_odds(self.headers[key]):
             return "the natural logarithm of the odds of membership"
-        return {"identifier": "the star's name", "variable": "a flag that v_los varies"}.get(
-            key, key
-        )
+        meanings = {"identifier": "the star's name", "variable": "a flag that v_los varies"}
+        return meanings.get(key, key)
 
     def _argument_values(self, key: str) -> Any:
         """A column as a Quantity. A position with no unit stays plain, to be checked later."""
@@ -197,7 +225,7 @@ class MemberTable(StarColumns):
         return values * u.Unit(self.quantities[key.removesuffix("_error")].unit)
 
     def _checked_declination(self, dec: Any) -> Any:
-        """With NaN for a placeholder such as -999."""
+        """The declinations, with NaN for a placeholder such as -999."""
         impossible = np.abs(dec) > 90 * u.deg
         if impossible.mean() > 0.5:
             raise ValueError(
@@ -210,12 +238,8 @@ class MemberTable(StarColumns):
         if self.position == SKY or any(len(self._candidates(key)) != 1 for key in SKY):
             return None
         try:
-            other = MemberTable(
-                self.table[[self._candidates(key)[0] for key in SKY]],
-                Options({}, {}),
-                ReadingLog(""),
-                has_centre=True,
-            )
+            sky = self.table[[self._candidates(key)[0] for key in SKY]]
+            other = StarListColumns(sky, Options({}, {}), ReadingLog(""), has_centre=True)
         except ValueError:
             return None
         ra, dec = np.radians([other.values(key, slice(None)) for key in SKY])

@@ -10,10 +10,26 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
-from ..checks import Array
-from ..sphere import mixture
-from ..sphere.mixture import CLEAN, COLD, LOG_DISPERSION, LOG_ODDS, NARROW, SYSTEMIC, WIDE
-from .star_sample import FEWEST_STARS, median, spread
+from ...checks import Array
+from ...sphere.mixture import (
+    CLEAN,
+    CLEAN_LOG_ODDS,
+    COLD,
+    LEAST_FOREGROUND_WIDTH,
+    LOG_DISPERSION,
+    LOG_ODDS,
+    NARROW,
+    SYSTEMIC,
+    WIDE,
+    WITH_COLD_COMPONENT,
+    Likelihood,
+    components,
+    gaussian,
+    other_density,
+    outlier_density,
+    with_gaussian_members,
+)
+from .sample import FEWEST_STARS, median, spread
 
 # The Milky Way's disc and halo along a line of sight, in km/s. A foreground is taken to be at least
 # a few times as hot as the system, so that it cannot stand in for the members' own wings.
@@ -21,7 +37,7 @@ _FOREGROUND_WIDTHS, _LEAST_WIDTH = np.array([40.0, 110.0]), 15.0
 _WIDTHS_IN_DISPERSIONS = np.array([5.0, 10.0])
 # Weak Gaussian priors, as (mean, standard deviation).
 _LOG_DISPERSION_PRIOR = np.log(5.0), 2.0  # in km/s
-_CLEAN_LOG_ODDS_PRIOR, _LOG_ODDS_PRIOR = (mixture.CLEAN_LOG_ODDS, 1.0), (0.0, 3.0)
+_CLEAN_LOG_ODDS_PRIOR, _LOG_ODDS_PRIOR = (CLEAN_LOG_ODDS, 1.0), (0.0, 3.0)
 _WIDE_LOG_ODDS_PRIOR = 0.0, 1.5
 _MEAN_PRIOR, _LOG_WIDTH_PRIOR = 3.0, 0.5  # of a foreground's Gaussian; the first is in its widths
 _TRIAL_DISPERSIONS, _TRIAL_LOG_ODDS = (1.5, 4.0, 10.0), (-3.0, -1.0, 1.0, 3.0)
@@ -62,10 +78,10 @@ class Velocities(NamedTuple):
         """An even selection of the stars."""
         return self.select(slice(None, None, 1 + (self.value.size - 1) // count))
 
-    def likelihood(self, parameters: Array) -> mixture.Likelihood:
-        """For Gaussian members. In a clean sample, a star's own odds are not used."""
-        log_odds = self.log_odds * (parameters.size > CLEAN)
-        return mixture.with_gaussian_members(self.value, self.error, log_odds, parameters)
+    def likelihood(self, parameters: Array, outliers: Array | None = None) -> Likelihood:
+        """Each star's likelihood, for Gaussian members. A clean sample ignores `log_odds`."""
+        log_odds = self.log_odds if parameters.size > CLEAN else np.zeros_like(self.log_odds)
+        return with_gaussian_members(self.value, self.error, log_odds, parameters, outliers)
 
 
 class Peak(NamedTuple):
@@ -74,6 +90,21 @@ class Peak(NamedTuple):
     parameters: Array
     log_evidence: float  # roughly, and up to a constant that is the same for all peaks
     members: float
+
+    @property
+    def systemic(self) -> float:
+        """The members' mean velocity."""
+        return self.parameters[SYSTEMIC]
+
+    @property
+    def dispersion(self) -> float:
+        """The members' dispersion, without their errors."""
+        return np.exp(self.parameters[LOG_DISPERSION])
+
+    @property
+    def has_foreground(self) -> bool:
+        """Whether the other stars are a foreground, as against a few outliers."""
+        return self.parameters.size > CLEAN
 
 
 class _Parameter(NamedTuple):
@@ -85,7 +116,7 @@ class _Parameter(NamedTuple):
 
 
 def _parameters(stars: Velocities, start: Array, foreground_widths: Array) -> list[_Parameter]:
-    """In the order of `sphere/mixture.py`."""
+    """How the search treats each parameter, in the order of `sphere/mixture.py`."""
     dispersion, middle = np.exp(start[LOG_DISPERSION]), median(stars.value, stars.weight)
     observed = np.hypot(dispersion, np.median(stars.error))
     members = [
@@ -94,13 +125,13 @@ def _parameters(stars: Velocities, start: Array, foreground_widths: Array) -> li
     ]
     if start.size == CLEAN:
         return [*members, _Parameter(_CLEAN_LOG_ODDS_PRIOR)]
-    least_width = max(_LEAST_WIDTH, mixture.LEAST_FOREGROUND_WIDTH * dispersion)
+    least_width = max(_LEAST_WIDTH, LEAST_FOREGROUND_WIDTH * dispersion)
     gaussians = []
     for width in np.maximum(foreground_widths, _WIDTHS_IN_DISPERSIONS * dispersion):
         gaussians.append(_Parameter((middle, _MEAN_PRIOR * width), step=width))
         gaussians.append(_Parameter((np.log(width), _LOG_WIDTH_PRIOR), least=np.log(least_width)))
     gaussians.append(_Parameter(_WIDE_LOG_ODDS_PRIOR))
-    if start.size == mixture.WITH_COLD_COMPONENT:
+    if start.size == WITH_COLD_COMPONENT:
         width = np.exp(start[COLD.log_width])
         gaussians.append(_Parameter((start[COLD.mean], _MEAN_PRIOR * width), step=width))
         gaussians.append(_Parameter(_LOG_DISPERSION_PRIOR, least=np.log(width / 10)))
@@ -117,19 +148,15 @@ def fit_peak(
     peak's velocity, which is Laplace's approximation in that one parameter.
     """
     stars = stars.at_most(_MOST_FITTED)
-    priors, least, steps = map(
-        np.array, zip(*_parameters(stars, start, foreground_widths), strict=True)
-    )
+    treatments = _parameters(stars, start, foreground_widths)
+    priors, least, steps = map(np.array, zip(*treatments, strict=True))
     means, widths = priors.T
     scale = steps / np.sqrt(stars.weight.sum())
-    outliers = mixture.outlier_density(stars.value, stars.error, start)
-    log_odds = stars.log_odds * (start.size > CLEAN)
+    outliers = outlier_density(stars.value, stars.error, start)
 
     def objective(change: Array) -> tuple[float, Array]:
         parameters = start + scale * change
-        found = mixture.with_gaussian_members(
-            stars.value, stars.error, log_odds, parameters, outliers
-        )
+        found = stars.likelihood(parameters, outliers)
         offsets = (parameters - means) / widths
         value = offsets @ offsets / 2 - stars.weight @ np.log(found.value)
         return value, scale * (offsets / widths - found.dlnL_dparameters @ stars.weight)
@@ -149,10 +176,9 @@ def fit_peak(
 def clean_peak(stars: Velocities) -> Peak:
     """The mixture in which all but a few outliers are members."""
     precise = stars.weight / (spread(stars.value, stars.weight) ** 2 + stars.error**2 + 1e-12) ** 2
-    observed = max(spread(stars.value, precise), median(stars.error, precise)) or np.std(
-        stars.value
-    )
-    start = np.array([median(stars.value, precise), np.log(observed), mixture.CLEAN_LOG_ODDS])
+    observed = max(spread(stars.value, precise), median(stars.error, precise))
+    observed = observed or float(np.std(stars.value))
+    start = np.array([median(stars.value, precise), np.log(observed), CLEAN_LOG_ODDS])
     # The outliers' width follows the start, so the fit is repeated from its own result.
     return fit_peak(stars, fit_peak(stars, start).parameters)
 
@@ -163,17 +189,20 @@ def _trial_peaks(
     dispersions: Any = _TRIAL_DISPERSIONS,
     least_width: float = _FOREGROUND_WIDTHS[0],
 ) -> list[Array]:
-    """The best few (velocity, ln dispersion, log odds), against one broad peak of all stars."""
+    """The best few (velocity, ln dispersion, log odds), against one broad peak of all stars.
+
+    A trial gains Σ weight ln(1 - π + π p_peak / p_broad), where π is a star's prior probability of
+    being in the peak. The trials that are returned are over three dispersions apart.
+    """
     width = max(spread(stars.value, stars.weight), least_width)
     offset = stars.value - median(stars.value, stars.weight)
-    broad = (
-        mixture.gaussian(offset, width**2 + stars.error**2) + width / np.pi / (width**2 + offset**2)
-    ) / 2
+    cauchy = width / np.pi / (width**2 + offset**2)
+    broad = (gaussian(offset, width**2 + stars.error**2) + cauchy) / 2
     gains: list[float] = []
     trials: list[tuple[float, ...]] = []
     for dispersion in dispersions:
         variance = dispersion**2 + stars.error**2
-        ratio = mixture.gaussian(stars.value - velocities[:, None], variance) / broad
+        ratio = gaussian(stars.value - velocities[:, None], variance) / broad
         for log_odds in _TRIAL_LOG_ODDS:
             share = expit(np.clip(log_odds + stars.log_odds, -30, 30))
             gains.extend(np.log(1 - share + share * ratio) @ stars.weight)
@@ -181,14 +210,16 @@ def _trial_peaks(
     chosen: list[Array] = []
     for index in np.argsort(gains)[::-1]:
         trial = np.array(trials[index])
-        reaches = (3 * np.exp(max(x[LOG_DISPERSION], trial[LOG_DISPERSION])) for x in chosen)
-        if all(
-            abs(x[SYSTEMIC] - trial[SYSTEMIC]) > r for x, r in zip(chosen, reaches, strict=True)
-        ):
+        if all(_are_apart(trial, other) for other in chosen):
             chosen.append(trial)
         if len(chosen) == _PEAKS_TRIED:
             break
     return chosen
+
+
+def _are_apart(one: Array, other: Array) -> bool:
+    wider = np.exp(max(one[LOG_DISPERSION], other[LOG_DISPERSION]))
+    return abs(one[SYSTEMIC] - other[SYSTEMIC]) > 3 * wider
 
 
 def _with_foreground(stars: Velocities, trial: Array, *, like_the_disc: bool) -> Peak:
@@ -206,20 +237,20 @@ def _with_foreground(stars: Velocities, trial: Array, *, like_the_disc: bool) ->
 
 
 def _share_beyond(stars: Velocities, peak: Peak, dispersions: float) -> float:
-    observed = np.hypot(np.exp(peak.parameters[LOG_DISPERSION]), stars.error)
-    far = np.abs(stars.value - peak.parameters[SYSTEMIC]) > dispersions * observed
+    """The share of the stars with |v - systemic| > `dispersions` √(σ² + error²)."""
+    observed = np.hypot(peak.dispersion, stars.error)
+    far = np.abs(stars.value - peak.systemic) > dispersions * observed
     return float(np.average(far, weights=stars.weight))
 
 
 def _may_be_wings(stars: Velocities, peak: Peak) -> bool:
     """Whether the other stars, or a Gaussian of them, are close about the members' own velocity."""
-    systemic, dispersion = peak.parameters[SYSTEMIC], np.exp(peak.parameters[LOG_DISPERSION])
-    widest = max(_WIDEST_WINGS, _WINGS_IN_DISPERSIONS * dispersion)
+    widest = max(_WIDEST_WINGS, _WINGS_IN_DISPERSIONS * peak.dispersion)
     others = stars.weight * (1 - stars.likelihood(peak.parameters).membership) + 1e-12
     groups = [(median(stars.value, others), spread(stars.value, others))]
-    for mean, log_width, _ in mixture.components(peak.parameters):
+    for mean, log_width, _ in components(peak.parameters):
         groups.append((peak.parameters[mean], np.exp(peak.parameters[log_width])))
-    return any(abs(mean - systemic) < width / 2 and width < widest for mean, width in groups)
+    return any(abs(mean - peak.systemic) < width / 2 and width < widest for mean, width in groups)
 
 
 def _is_a_foreground(stars: Velocities, peak: Peak) -> bool:
@@ -240,7 +271,7 @@ def _keeping_wings(stars: Velocities, peaks: list[Peak]) -> list[Peak]:
 
     def is_a_core(peak: Peak) -> bool:
         return any(
-            is_near(other, peak.parameters[SYSTEMIC])
+            is_near(other, peak.systemic)
             and 1 < other.members / peak.members < _MOST_WITH_WINGS
             and peak.log_evidence - other.log_evidence < _COST_OF_WINGS * other.members
             for other in whole
@@ -270,22 +301,15 @@ def _divided(stars: Velocities, peak: Peak, stated: float | None) -> Peak:
 
     best, required = peak, peak.log_evidence + CLEAR
     for trial in trials:
-        rest = inside.weight * (
-            np.abs(inside.value - trial[SYSTEMIC]) > 2 * np.exp(trial[LOG_DISPERSION])
-        )
+        outside_trial = np.abs(inside.value - trial[SYSTEMIC]) > 2 * np.exp(trial[LOG_DISPERSION])
+        rest = inside.weight * outside_trial
         if rest.sum() < FEWEST_STARS:
             continue
         width = max(spread(inside.value, rest), observed / 10)
         others = max(stars.weight.sum() - peak.members, 1)
         cold = [median(inside.value, rest), np.log(width), np.log(rest.sum() / others)]
         found = fit_peak(stars, np.concatenate([trial, foreground, cold]))
-        dispersion, width = np.exp(found.parameters[[LOG_DISPERSION, COLD.log_width]])
-        apart = abs(found.parameters[COLD.mean] - found.parameters[SYSTEMIC]) > 2 * (
-            dispersion + width
-        )
-        distinct = apart or width > _FAR_WIDER * np.hypot(dispersion, np.median(inside.error))
-        if apart and stated is not None:  # it has to be the nearer of the two
-            distinct = np.argmin(np.abs(found.parameters[[SYSTEMIC, COLD.mean]] - stated)) == 0
+        distinct = _is_distinct(found, np.median(inside.error), stated)
         # Any extra Gaussian fits a system's own wings better, so the peak has to stand by itself.
         real = found.members > peak.members / 10 and significance(stars, found) > 2 * CLEAR
         if distinct and real and found.log_evidence > required:
@@ -293,9 +317,16 @@ def _divided(stars: Velocities, peak: Peak, stated: float | None) -> Peak:
     return best
 
 
-def find_peak(
-    stars: Velocities, stated: float | None, *, along_the_sight: bool, small: bool
-) -> Peak:
+def _is_distinct(peak: Peak, typical_error: float, stated: float | None) -> bool:
+    """Whether the mixture's third Gaussian lies apart from the members, or is far wider."""
+    mean, width = peak.parameters[COLD.mean], np.exp(peak.parameters[COLD.log_width])
+    if abs(mean - peak.systemic) > 2 * (peak.dispersion + width):
+        # The members have to be the nearer of the two to a stated velocity.
+        return stated is None or abs(peak.systemic - stated) <= abs(mean - stated)
+    return width > _FAR_WIDER * np.hypot(peak.dispersion, typical_error)
+
+
+def find_peak(stars: Velocities, stated: float | None, *, is_los: bool, small: bool) -> Peak:
     """The system's peak, with a foreground if the stars show one.
 
     It is the peak near a `stated` velocity, or else the one that best follows the light. A weak
@@ -304,7 +335,7 @@ def find_peak(
     """
     searched = stars.at_most(_MOST_SEARCHED)
     chosen = clean = clean_peak(searched)
-    observed = np.hypot(np.exp(clean.parameters[LOG_DISPERSION]), np.median(stars.error))
+    observed = np.hypot(clean.dispersion, np.median(stars.error))
     colder_than_a_foreground = observed < _LEAST_WIDTH / 2
     if colder_than_a_foreground and not _share_beyond(stars, clean, _WELL_BEYOND):
         trials = []
@@ -315,34 +346,34 @@ def find_peak(
     else:
         trials = _trial_peaks(searched, stated + _NEAR_THE_STATED)
     # The best peak is tried from a hot start too, in case it has a cold core.
-    trials += [
-        np.array([x[SYSTEMIC], np.log(max(_TRIAL_DISPERSIONS)), x[LOG_ODDS]]) for x in trials[:1]
-    ]
+    if trials:
+        systemic, _, log_odds = trials[0]
+        trials.append(np.array([systemic, np.log(max(_TRIAL_DISPERSIONS)), log_odds]))
 
     required_gain = CLEAR
-    if along_the_sight and small and observed > HOTTEST_DWARF:
+    if is_los and small and observed > HOTTEST_DWARF:
         required_gain = _WEAK
     if stated is not None:
-        all_stars_are_there = abs(stated - clean.parameters[SYSTEMIC]) < 2 * observed
+        all_stars_are_there = abs(stated - clean.systemic) < 2 * observed
         if required_gain == _WEAK or not all_stars_are_there:
             required_gain = -np.inf  # the user has settled that there is a peak
 
-    peaks = [_with_foreground(searched, trial, like_the_disc=along_the_sight) for trial in trials]
+    peaks = [_with_foreground(searched, trial, like_the_disc=is_los) for trial in trials]
     peaks = [x for x in peaks if x.members > _FEWEST_IN_PEAK and _is_a_foreground(searched, x)]
     peaks = _keeping_wings(searched, peaks)
     best = max(peaks, key=lambda peak: peak.log_evidence, default=None)
     if best is not None:
         gain = min(best.log_evidence - clean.log_evidence, significance(searched, best))
         chosen = best if gain > required_gain else clean
-    if along_the_sight and small:
+    if is_los and small:
         chosen = _divided(searched, chosen, stated)
     return chosen if searched.value.size == stars.value.size else refitted(stars, chosen)
 
 
 def is_near(peak: Peak, velocity: float) -> bool:
     """Whether a stated `velocity` can be meant for this peak."""
-    reach = 2 * _NEAR_THE_STATED.max() + 2 * np.exp(peak.parameters[LOG_DISPERSION])
-    return bool(abs(velocity - peak.parameters[SYSTEMIC]) < reach)
+    reach = 2 * _NEAR_THE_STATED.max() + 2 * peak.dispersion
+    return bool(abs(velocity - peak.systemic) < reach)
 
 
 def refitted(stars: Velocities, peak: Peak) -> Peak:
@@ -350,7 +381,7 @@ def refitted(stars: Velocities, peak: Peak) -> Peak:
 
     If that would turn the members' wings into foreground, the peak stays as it was.
     """
-    if peak.parameters.size == CLEAN:
+    if not peak.has_foreground:
         return fit_peak(stars, peak.parameters)
     widths = np.exp(peak.parameters[[NARROW.log_width, WIDE.log_width]])
     found = fit_peak(stars, peak.parameters, widths)
@@ -358,23 +389,25 @@ def refitted(stars: Velocities, peak: Peak) -> Peak:
 
 
 def significance(stars: Velocities, peak: Peak) -> float:
-    """How much the peak raises ln of the likelihood, over its own foreground alone."""
-    outliers = mixture.outlier_density(stars.value, stars.error, peak.parameters)
-    foreground, _ = mixture.other_density(stars.value, stars.error, outliers, peak.parameters)
+    """Σ weight ln(L / p_foreground): how much the peak gains over its own foreground alone."""
+    outliers = outlier_density(stars.value, stars.error, peak.parameters)
+    foreground, _ = other_density(stars.value, stars.error, outliers, peak.parameters)
     return float(stars.weight @ np.log(stars.likelihood(peak.parameters).value / foreground))
 
 
 def second_peak(stars: Velocities, peak: Peak) -> tuple[float, float] | None:
-    """The velocity and the number of stars of a clear second cold peak, if there is one."""
+    """The velocity and the number of stars of a clear second cold peak, if there is one.
+
+    A trial peak that holds the share s of the stars gains Σ weight ln(1 - s + s p_trial / L).
+    """
     stars = stars.at_most(_MOST_SEARCHED)
     found = stars.likelihood(peak.parameters)
-    has_third = peak.parameters.size == mixture.WITH_COLD_COMPONENT
+    has_third = peak.parameters.size == WITH_COLD_COMPONENT
     if has_third and np.exp(peak.parameters[COLD.log_width]) < max(_TRIAL_DISPERSIONS):
         share = softmax([0, peak.parameters[WIDE.log_odds], peak.parameters[COLD.log_odds]])[-1]
         return peak.parameters[COLD.mean], share * np.sum(1 - found.membership)
-    apart = np.abs(stars.value - peak.parameters[SYSTEMIC]) > 3 * np.hypot(
-        np.exp(peak.parameters[LOG_DISPERSION]), np.median(stars.error)
-    )
+    observed = np.hypot(peak.dispersion, np.median(stars.error))
+    apart = np.abs(stars.value - peak.systemic) > 3 * observed
     if not apart.any():
         return None
     velocities = np.sort(stars.value[apart])[:: 1 + apart.sum() // (2 * _MOST_TRIAL_VELOCITIES)]
@@ -382,7 +415,7 @@ def second_peak(stars: Velocities, peak: Peak) -> tuple[float, float] | None:
     fewest = max(FEWEST_STARS, _LEAST_SECOND_PEAK * found.membership.sum())
     for dispersion in _TRIAL_DISPERSIONS[:2]:
         variance = dispersion**2 + stars.error**2
-        ratio = mixture.gaussian(stars.value - velocities[:, None], variance) / found.value
+        ratio = gaussian(stars.value - velocities[:, None], variance) / found.value
         for share in _TRIAL_SHARES:
             total = 1 - share + share * ratio
             in_peak = share * ratio / total

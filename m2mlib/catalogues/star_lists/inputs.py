@@ -14,14 +14,15 @@ from astropy.coordinates import (
 )
 from astropy.table import Table
 
-from ..model.observations import Observations
-from ..model.provenance import ReadingLog
-from ..sphere.constraints import SurfaceDensity
-from ..tables import cells, sharing
-from ..tables.opening import Opening, open_table
-from ..tables.sharing import Options
-from .member_table import PHOTOMETRIC, VELOCITIES, MemberTable
-from .reading import LIMITS
+from ...model.observations import Observations
+from ...model.provenance import ReadingLog
+from ...model.units import has_unit, unit_of
+from ...sphere.constraints import SurfaceDensity
+from ...tables import cells
+from ...tables.columns import Options, divided_names, is_path, split_by_file
+from ...tables.opening import Opening, open_table
+from ..reading import LIMITS
+from .columns import PHOTOMETRIC, VELOCITIES, StarListColumns
 
 _ROTATED_FRAMES = "icrs", "fk5", "fk4", "galactic"  # those whose origin is at the Sun
 
@@ -34,7 +35,19 @@ class StarInput(NamedTuple):
 
     columns: dict[str, Any]
     log: ReadingLog
-    table: MemberTable | None = None
+    table: StarListColumns | None = None
+
+    def position_unit(self) -> Any:
+        """The unit that the positions came in: degrees for sky coordinates, or None for none."""
+        values = self.columns.get("R", self.columns.get("x"))
+        if isinstance(values, SkyCoord):
+            return u.deg
+        return self.table.unit_of(self.table.position[0]) if self.table else unit_of(values)
+
+    def in_angles(self) -> bool:
+        """Whether the positions came as angles."""
+        unit = self.position_unit()
+        return unit is not None and has_unit(1 * unit, "arcmin")
 
 
 def gathered(
@@ -51,7 +64,7 @@ def gathered(
 
     `given` holds the arguments that add to the stars' table or coordinates, or replace its columns.
     """
-    if isinstance(x, list | tuple) and any(map(sharing.is_path, x)):
+    if isinstance(x, list | tuple) and any(map(is_path, x)):
         raise ValueError(
             "from_stars reads one list of stars. Stack the tables first, or read each by itself "
             "and join the results with Observations([*one, *other], physical=True)."
@@ -59,35 +72,23 @@ def gathered(
     if isinstance(photometry, Observations | SurfaceDensity):
         raise ValueError("photometry= takes single stars. Give a profile as density_profile=.")
     sources = _with_ra_and_dec(x), _with_ra_and_dec(photometry)
-    names, own_names = sharing.split_by_file(options.names, sources)
-    units, own_units = sharing.split_by_file(options.units, sources)
+    names, (star_names, photometry_names) = split_by_file(options.names, sources)
+    units, (star_units, photometry_units) = split_by_file(options.units, sources)
     star_table, photometry_table = Table(), Table()  # with no columns, for what is not a table
     if y is None and _is_table(x):
-        by_position = bool(cells.positions(names | own_names[0]))
-        star_table = open_table(sources[0], opening, LIMITS, positional=by_position)
+        star_table = open_table(sources[0], opening, LIMITS, names | star_names)
     if _is_table(photometry) and not _is_tuple(photometry):
-        by_position = bool(cells.positions(names | own_names[1]))
-        photometry_table = open_table(sources[1], Opening(), LIMITS, positional=by_position)
-    tables = [star_table, photometry_table]
-    any_table = any(table.columns for table in tables)
-    star_names, photometry_names = sharing.divided_names(names if any_table else {}, tables)
+        photometry_table = open_table(sources[1], Opening(), LIMITS, names | photometry_names)
+    if star_table.columns or photometry_table.columns:
+        for_stars, for_photometry = divided_names(names, [star_table, photometry_table])
+        for_photometry = {key: name for key, name in for_photometry.items() if key in PHOTOMETRIC}
+        star_names = for_stars | star_names
+        photometry_names = for_photometry | photometry_names
 
     counted = None
     if photometry_table.columns:
-        log = ReadingLog.of(photometry, "the table of photometry")
-        placed = {key: name for key, name in photometry_names.items() if key in PHOTOMETRIC}
-        if "density" in map(cells.spelling, photometry_table.colnames):
-            raise ValueError(
-                "photometry= takes the positions of single stars, but this table has a density. "
-                "Give it as density_profile=."
-            )
-        moving = ["variable", *VELOCITIES, *(f"{key}_error" for key in VELOCITIES)]
-        file = log.provenance.name if sharing.is_path(photometry) else ""
-        own = Options(placed | own_names[1], own_units[1], default_units=units)
-        table = MemberTable(
-            photometry_table, own, log, has_centre=has_centre, supplied=moving, file=file
-        )
-        counted = StarInput(table.arguments(), log, table)
+        own = Options(photometry_names, photometry_units, default_units=units)
+        counted = _photometry_table(photometry_table, photometry, own, has_centre)
     elif photometry is not None:
         counted = StarInput(_photometry_arrays(photometry), ReadingLog("the photometry"))
 
@@ -96,10 +97,24 @@ def gathered(
     # A unit that the photometry needed does not also replace one that the stars' table states.
     lent = counted.table.defaults_used if counted and counted.table else set()
     replacing = {key: unit for key, unit in units.items() if key not in lent}
-    own = Options(star_names | own_names[0], replacing | own_units[0], default_units=units)
+    own = Options(star_names, replacing | star_units, default_units=units)
     log = ReadingLog.of(x)
-    table = MemberTable(star_table, own, log, has_centre=has_centre, supplied=given)
+    table = StarListColumns(star_table, own, log, has_centre=has_centre, supplied=given)
     return StarInput(table.arguments() | given, log, table), counted
+
+
+def _photometry_table(table: Table, source: Any, options: Options, has_centre: bool) -> StarInput:
+    """The positions and membership in a table of photometry, which was opened from `source`."""
+    if "density" in map(cells.spelling, table.colnames):
+        raise ValueError(
+            "photometry= takes the positions of single stars, but this table has a density. "
+            "Give it as density_profile=."
+        )
+    log = ReadingLog.of(source, "the table of photometry")
+    ignored = ["variable", *VELOCITIES, *(f"{key}_error" for key in VELOCITIES)]
+    file = log.provenance.name if is_path(source) else ""
+    found = StarListColumns(table, options, log, has_centre=has_centre, supplied=ignored, file=file)
+    return StarInput(found.arguments(), log, found)
 
 
 def _with_ra_and_dec(source: Any) -> Any:
@@ -140,6 +155,7 @@ def _photometry_arrays(photometry: Any) -> dict[str, Any]:
 
 
 def _positions(x: Any, y: Any, *, moving: bool) -> dict[str, Any]:
+    """The columns of offsets, radii or sky coordinates, with the latter's motions if `moving`."""
     if y is not None:
         return {"x": x, "y": y}
     if not isinstance(x, SkyCoord):
@@ -177,9 +193,9 @@ def _from_coordinates(stars: SkyCoord) -> dict[str, Any]:
             eastward = _filled(motion.d_lon_coslat)
         else:
             eastward = _filled(motion.d_lon) * np.cos(direction.lat)
-        turning = UnitSphericalCosLatDifferential(eastward, _filled(motion.d_lat))
+        proper_motion = UnitSphericalCosLatDifferential(eastward, _filled(motion.d_lat))
         frame = stars.frame.realize_frame(
-            direction.with_differentials(turning),
+            direction.with_differentials(proper_motion),
             representation_type="spherical",
             differential_type=SphericalCosLatDifferential,
         )

@@ -1,4 +1,4 @@
-"""The light of a cluster or dwarf, from its half-light radius or from a density profile."""
+"""The light of a cluster or dwarf, from a half-light radius, a profile or a sample of positions."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,48 +6,55 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..model.observations import Observations
-from ..model.provenance import ReadingLog
-from ..model.units import ARCMIN, Conversion, has_unit, unit_of
-from ..sphere import scales
-from ..sphere.constraints import Constraint, SurfaceDensity
-from ..sphere.counts import StarCounts
-from ..tables import cells, rings, sharing
-from ..tables.opening import Opening, open_table
-from ..tables.reading import LIMITS
-from ..tables.sharing import Options
-from .star_sample import needed
+from ... import checks
+from ...checks import Array
+from ...model.kernels import TopHat
+from ...model.observations import Observations
+from ...model.provenance import ReadingLog
+from ...model.units import ARCMIN, Conversion, has_unit, unit_of
+from ...sphere.constraints import Constraint, SurfaceDensity
+from ...sphere.counts import StarCounts
+from ...sphere.scales import FEW_MEMBERS, evident_background
+from ...tables.columns import Options, names_the_file
+from ...tables.opening import Opening, open_table
+from ...tables.reading import LIMITS
+from ...tables.sphere import SphereTable
+from . import symmetry
+from .sample import FEWEST_STARS, StarSample, needed
 
+FARTHEST = 20  # half-light radii; the few stars beyond would stretch the model's grid
+BEYOND_THE_STARS = 5  # times the farthest star's radius: a plain length there is not in kpc
+_MOST_RINGS = 32
 # A half-light radius stands for a Plummer profile at these multiples of it, with these relative
 # errors. They allow for an exponential or a King profile, which differ most in the outskirts.
 _RADII = np.array([0.2, 0.4, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0])
 _ERRORS = np.array([0.3, 0.2, 0.12, 0.1, 0.12, 0.2, 0.3, 0.4])
 _PROFILE_ONLY = "density", "density_error", "R_min", "R_max"  # keys of columns= and units=
-_STARS_A_MEMBER, _ENOUGH_STARS = 4, 400  # the size of a photometric sample that is precise enough
+# A photometric sample is precise enough with this many stars for each member, and in all.
+_STARS_A_MEMBER = 4
+_ENOUGH_STARS = 400
 _WORTH_A_FLOOR = 1.5  # times that size
 _HIGHEST_FLOOR = 0.25  # beyond which a density's error would be far from Gaussian
 _LARGEST_ERROR = 0.5  # of the radius; its effect on the profile is taken to be linear
 
 
-def length(name: str, value: Any, distance: float | None, *, or_zero: bool = False) -> float:
-    """In kpc, from a length, an angle or a plain number."""
+def _length(name: str, value: Any, distance: float | None, *, or_zero: bool = False) -> float:
+    """The `value` in kpc, from a length, an angle or a plain number."""
     if has_unit(value, "arcmin"):
-        return (
-            checks.positive(name, value, checks.ANGLE, or_zero=or_zero) * ARCMIN * needed(distance)
-        )
+        angle = checks.positive(name, value, checks.ANGLE, or_zero=or_zero)
+        return angle * ARCMIN * needed(distance)
     return checks.positive(name, value, checks.LENGTH, or_zero=or_zero)
 
 
 def plummer_profile(half_light_radius: Any, error: Any, distance: float | None) -> SurfaceDensity:
     """Σ ∝ (1 + R²/a²)⁻². An error δ in ln a moves all points together, by δ ∂Σ/∂ln a."""
-    radius = length("half_light_radius", half_light_radius, distance)
+    radius = _length("half_light_radius", half_light_radius, distance)
     error = 0.0 if error is None else error
     if isinstance(error, list | tuple) or np.ndim(error):
         error = (abs(error[0]) + abs(error[1])) / 2  # one up and one down
     if unit_of(error) is None and unit_of(half_light_radius) is not None:
         error = error * unit_of(half_light_radius)
-    relative_error = length("half_light_radius_error", error, distance, or_zero=True) / radius
+    relative_error = _length("half_light_radius_error", error, distance, or_zero=True) / radius
     if relative_error > _LARGEST_ERROR:
         raise ValueError(
             f"half_light_radius_error is {relative_error:.0%} of the radius, but may be at most "
@@ -88,7 +95,7 @@ def _divided(option: Mapping[str, Any], source: Any) -> tuple[dict[str, Any], di
     own: dict[str, Any] = {}
     rest: dict[str, Any] = {}
     for key, entry in option.items():
-        if isinstance(entry, Mapping) and sharing.names_the_file(key, source):
+        if isinstance(entry, Mapping) and names_the_file(key, source):
             own |= entry
         elif key in _PROFILE_ONLY:
             own[key] = entry
@@ -100,13 +107,13 @@ def _divided(option: Mapping[str, Any], source: Any) -> tuple[dict[str, Any], di
 def _read_profile(source: Any, options: Options) -> tuple[Observations, Options]:
     own_names, names = _divided(options.names, source)
     own_units, units = _divided(options.units, source)
-    table = open_table(source, Opening(), LIMITS, positional=bool(cells.positions(own_names)))
+    table = open_table(source, Opening(), LIMITS, own_names)
     if names.get("R") in table.colnames:
         own_names.setdefault("R", names.pop("R"))
     shared = {"R": units["R"]} if "R" in units else {}
     log = ReadingLog.of(source, "the density profile")
-    data = rings.read(table, Options(own_names, own_units, default_units=shared), None, log)
-    return data, Options(names, units)
+    own = Options(own_names, own_units, default_units=shared)
+    return SphereTable(table, own, None, log).observations(), Options(names, units)
 
 
 def _in_kpc(c: SurfaceDensity, distance: float | None) -> SurfaceDensity:
@@ -122,20 +129,59 @@ def _in_kpc(c: SurfaceDensity, distance: float | None) -> SurfaceDensity:
     return converted.labelled(provenance=c.provenance, conversion=c.conversion)
 
 
-def no_finer_than_needed(c: Constraint, members: float, log: ReadingLog) -> Constraint:
+def star_counts(
+    stars: StarSample, max_radius: Any, distance: float | None, log: ReadingLog
+) -> StarCounts:
+    """The stars of a sample of positions in each ring, out to where the sample is complete."""
+    complete = _complete_radius(stars, max_radius, distance)
+    inside = stars.select(stars.radius <= complete)
+    if inside.weight.sum() < FEWEST_STARS / 2:
+        raise ValueError(
+            f"The photometry has too few members within {complete:.3g} kpc, to which it is taken "
+            "as complete. Check the centre, or give a larger max_radius."
+        )
+    symmetry.warn_of_shape(inside, log)
+    rings = min(round(2.5 * inside.weight.sum() ** 0.25) + 2, _MOST_RINGS)
+    edges = ring_edges(inside.radius, inside.weight, complete, rings)
+    counts, _ = np.histogram(inside.radius, edges, weights=inside.weight)
+    return StarCounts((edges[1:] + edges[:-1]) / 2, counts, kernel=TopHat(np.diff(edges)))
+
+
+def _complete_radius(stars: StarSample, max_radius: Any, distance: float | None) -> float:
+    """The radius in kpc to which the stars are counted."""
+    if max_radius is None:
+        complete = symmetry.complete_radius(stars.select(stars.weight > 0.01))
+    else:
+        complete = _length("max_radius", max_radius, distance)
+        if unit_of(max_radius) is None and complete > BEYOND_THE_STARS * stars.radius.max():
+            raise ValueError(
+                f"A plain max_radius is in kpc, but {complete:g} kpc is far beyond the last star, "
+                f"at {stars.radius.max():.3g} kpc. Give it as a Quantity, with its unit."
+            )
+    return min(complete, FARTHEST * stars.median_radius)
+
+
+def ring_edges(radius: Array, weight: Array, outer: float, rings: int) -> Array:
+    """Edges that are even in ln R, but for a first ring from the centre that holds a few stars."""
+    share = np.clip(10 / weight.sum(), 0.005, 0.15)
+    inner = np.quantile(radius, share, weights=weight, method="inverted_cdf")
+    return np.append(0, np.geomspace(np.clip(inner, 1e-3 * outer, outer / 2), outer, rings))
+
+
+def with_error_floor(c: Constraint, members: float, log: ReadingLog) -> Constraint:
     """The light `c`, with an error floor if it is far more precise than few velocities can use.
 
     Such light ties f to a thin, curved ridge that is slow to sample, yet adds nothing to the mass,
     whose error is √(2 / members) or more. The floor is a share of the density above any background,
     such that the whole profile is as precise as a count of several times the members.
     """
-    if members > scales.FEW_MEMBERS:
+    if members > FEW_MEMBERS:
         return c
     density, error = c.value, c.error
     if isinstance(c, StarCounts):
         density, error = c.value / c.areas, np.sqrt(c.value + 1) / c.areas
     profile = SurfaceDensity(c.R, density, error, kernel=c.kernel)
-    excess = np.maximum(density - scales.evident_background(profile), 0)
+    excess = np.maximum(density - evident_background(profile), 0)
     enough = max(_STARS_A_MEMBER * members, _ENOUGH_STARS)
     if np.sum((excess / error) ** 2) < _WORTH_A_FLOOR * enough:
         return c

@@ -6,32 +6,24 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from ..checks import Array
-from ..model.provenance import ReadingLog
-from ..model.units import unit_of
-from ..tables import cells
-from .names import without_placeholders
+from ...checks import Array
+from ...model.provenance import ReadingLog
+from ...model.units import unit_of
+from ...tables import cells
+from .. import unread
+from ..names import without_placeholders
 
 # Flags, in lower case and without spaces, hyphens or underscores.
 _MEMBER = {"y", "yes", "t", "true", "m", "mem", "memb", "member", "1", "1.0"}
-_NOT_A_MEMBER = {
-    "n",
-    "no",
-    "f",
-    "false",
-    "nm",
-    "non",
-    "nonmem",
-    "nonmember",
-    "notmember",
-    "0",
-    "0.0",
-}
-_NOT_A_MEMBER |= {"field", "foreground", "fg"}
+_NOT_A_MEMBER = {"n", "no", "f", "false", "0", "0.0"}
+_NOT_A_MEMBER |= {"nm", "non", "nonmem", "nonmember", "notmember", "field", "foreground", "fg"}
 _UNKNOWN = {"", "nan", "none", "<na>", "na"}
 _NO_VALUE = -1, -9, -9.99, -99  # what tables put for a probability that was not found
 _LOG_ODDS = re.compile(r"(log|ln)odds|logit")
 _ROUNDING = 1e-4  # by which a stored probability may exceed 1
+_MEMBERSHIP_NAME = re.compile(
+    r"mem|mmb|mbr|^mm|prob|odds|logit|^p$|^p(cl|dw|gal|sat)|pr$|belong|foreground|contam|interloper"
+)
 
 
 def are_log_odds(header: str) -> bool:
@@ -47,14 +39,16 @@ def _words(values: Any) -> Any:
 
 
 def _from_flags(values: Any, what: str, log: ReadingLog) -> Array:
+    """1 for each member, NaN where the flag is missing, and 0 for any other flag."""
     words = _words(values)
     member, other = np.isin(words, list(_MEMBER)), np.isin(words, list(_NOT_A_MEMBER))
     unclear = ~(member | other | np.isin(words, list(_UNKNOWN)))
     listed = ", ".join(map(repr, np.unique(np.asarray(values).astype(str)[unclear])[:5].tolist()))
     if not member.any():
+        instead = f", and has {listed:.200}" if listed else ""
         raise ValueError(
-            f"{what} marks no star as a member{f', and has {listed:.200}' * bool(listed)}. Give "
-            "probabilities from 0 to 1, or flags such as Y and N, M and NM, or True and False."
+            f"{what} marks no star as a member{instead}. Give probabilities from 0 to 1, or flags "
+            "such as Y and N, M and NM, or True and False."
         )
     if unclear.any():
         log.warn(
@@ -84,8 +78,8 @@ def probabilities(
         raise ValueError(
             f"{what} must be a probability from 0 to 1, or a flag, but it runs from "
             f"{np.nanmin(numbers):g} to {np.nanmax(numbers):g}. For percentages, divide by 100, or "
-            "give a column "
-            'units={"membership": "%"}. For codes, give membership= as True or False for each row.'
+            'give a column units={"membership": "%"}. For codes, give membership= as True or False '
+            "for each row."
         )
     return np.minimum(numbers, 1.0)
 
@@ -103,12 +97,28 @@ def is_a_flag(column: Any) -> bool:
     return bool(flagged(column).any() and plain.mean() > 0.9)
 
 
-def divides_the_stars(column: Any) -> bool:
+def possible_columns(table: Any, headers: list[str], *, by_values: bool) -> list[str]:
+    """The `headers` that could be a membership, by their labels or also `by_values`."""
+
+    def could_be(name: str) -> bool:
+        column = table[name]
+        if np.ndim(column) != 1 or re.search(r"^e_|err", name.lower()):
+            return False
+        if _MEMBERSHIP_NAME.search(cells.spelling(name)) or "memb" in unread.description(column):
+            return True
+        if not by_values or unread.stated_unit(table, name) or unread.is_something_else(name):
+            return False
+        return _divides_the_stars(column[: unread.SAMPLE])
+
+    return list(filter(could_be, headers))
+
+
+def _divides_the_stars(column: Any) -> bool:
     """Whether a column's values are like a membership's: from 0 to 1, with some near each end."""
     try:
         numbers = without_placeholders(cells.floats(column))
     except (TypeError, ValueError):
-        words = set(_words(column)) - _UNKNOWN
-        return bool(words & _MEMBER or words & _NOT_A_MEMBER) and 1 < len({*_words(column)}) <= 4
+        words = set(_words(column))
+        return bool(words & (_MEMBER | _NOT_A_MEMBER)) and 1 < len(words) <= 4
     numbers = numbers[np.isfinite(numbers) & ~np.isin(numbers, _NO_VALUE)]
     return bool(numbers.size) and 0 <= numbers.min() < 0.2 and 0.8 < numbers.max() <= 1
