@@ -170,7 +170,8 @@ class StarColumns(MatchedColumns):
 
     def _factor(self, key: str) -> float:
         """What converts a column to its standard unit. A doubtful unit is recorded as a fault."""
-        header, wanted = self.headers[key], self.quantities[key.removesuffix("_error")].unit
+        header = self.headers[key]
+        wanted = self.quantities[key.removesuffix("_error")].unit
         if self._is_sexagesimal(key):
             return 15.0 if key == "ra" else 1.0
         unit = self.unit_of(key)

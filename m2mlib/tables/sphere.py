@@ -185,7 +185,8 @@ class SphereTable(ProfileTable):
     def _counts(self, key: str, rows: Any, options: dict[str, Any]) -> BaseConstraint:
         if options["kernel"] is None:
             raise ValueError(f"The table has {key}, so it needs its rings' R_min and R_max.")
-        R, columns = self.centres[rows], self.columns
+        columns = self.columns
+        R = self.centres[rows]
         if key == "count":
             return StarCounts(R, columns[key][rows], **options)
         blur = columns.series("blur")[rows[0]]

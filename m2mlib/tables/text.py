@@ -111,7 +111,8 @@ def _read_with_astropy(text: str, format: str, max_rows: int) -> Table:
     if format == "json":
         return Table.read(io.StringIO(text), format="pandas.json", precise_float=True)
     lines = text.split("\n")
-    rows, options = list(_row_indices(lines)), {}
+    rows = list(_row_indices(lines))
+    options = {}
     if format == "ecsv":
         lines = lines[: rows[max_rows + 1] + 1] if len(rows) > max_rows + 1 else lines
         options = {"fill_values": [("", "0"), ("null", "0")]}  # as the Gaia archive writes
@@ -326,7 +327,8 @@ def _read_cells(
                 line = i + 1
                 yield lines[i]
 
-    named, first_width = len(names), 0
+    named = len(names)
+    first_width = 0
     line_numbers, blocks, block = [], [], []
     try:
         for row in islice(_split_rows(body(), layout.delimiter), max_rows):

@@ -33,26 +33,31 @@ from .sample import FEWEST_STARS, median, spread
 
 # The Milky Way's disc and halo along a line of sight, in km/s. A foreground is taken to be at least
 # a few times as hot as the system, so that it cannot stand in for the members' own wings.
-_FOREGROUND_WIDTHS, _LEAST_WIDTH = np.array([40.0, 110.0]), 15.0
+_FOREGROUND_WIDTHS = np.array([40.0, 110.0])
+_LEAST_WIDTH = 15.0
 _WIDTHS_IN_DISPERSIONS = np.array([5.0, 10.0])
 # Weak Gaussian priors, as (mean, standard deviation).
 _LOG_DISPERSION_PRIOR = np.log(5.0), 2.0  # in km/s
-_CLEAN_LOG_ODDS_PRIOR, _LOG_ODDS_PRIOR = (CLEAN_LOG_ODDS, 1.0), (0.0, 3.0)
+_CLEAN_LOG_ODDS_PRIOR = CLEAN_LOG_ODDS, 1.0
+_LOG_ODDS_PRIOR = 0.0, 3.0
 _WIDE_LOG_ODDS_PRIOR = 0.0, 1.5
-_MEAN_PRIOR, _LOG_WIDTH_PRIOR = 3.0, 0.5  # of a foreground's Gaussian; the first is in its widths
-_TRIAL_DISPERSIONS, _TRIAL_LOG_ODDS = (1.5, 4.0, 10.0), (-3.0, -1.0, 1.0, 3.0)
+_MEAN_PRIOR = 3.0  # the standard deviation for a foreground Gaussian's mean, in units of its width
+_LOG_WIDTH_PRIOR = 0.5  # the standard deviation for the logarithm of its width
+_TRIAL_DISPERSIONS = 1.5, 4.0, 10.0  # km/s
+_TRIAL_LOG_ODDS = -3.0, -1.0, 1.0, 3.0
 _TRIAL_SHARES = 0.003, 0.01, 0.03, 0.1, 0.3  # of all the stars, in a second peak
 _NEAR_THE_STATED = np.linspace(-9, 9, 7)  # km/s from a stated velocity, at which a peak is sought
-_MOST_TRIAL_VELOCITIES, _PEAKS_TRIED = 150, 3
+_MOST_TRIAL_VELOCITIES = 150
+_PEAKS_TRIED = 3
 _MOST_SEARCHED, _MOST_FITTED = 2000, 20_000  # stars, beyond which an even selection stands in
 # Radial orbits give a system long wings of its own, which must not be taken for a foreground. So
 # some of the stars must be farther out than any wing, or many must be well beyond the peak.
-_FAR, _FEWEST_FAR = 7.0, 0.003  # in observed dispersions, and as a share of the stars
-_WELL_BEYOND, _MANY = 4.0, 0.1
+_FAR, _WELL_BEYOND = 7.0, 4.0  # in observed dispersions
+_FEWEST_FAR, _MANY = 0.003, 0.1  # as shares of the stars
 _WIDEST_WINGS = 18.0  # km/s, which allows for a hot second population
 _WINGS_IN_DISPERSIONS = 4.5
 _WEAK = 3.0  # a gain in ln of the likelihood that just pays for a foreground's six parameters
-CLEAR = 10.0  # one that chance does not give, even after a search
+CLEAR = 10.0  # a gain that chance does not give, even after a search
 HOTTEST_DWARF = 25.0  # km/s; a list with a larger dispersion is more likely to be all foreground
 _LEAST_SECOND_PEAK = 0.03  # of the members; a smaller one may be their own wing, and does no harm
 _DIVIDED_DISPERSIONS = np.array([0.08, 0.3])  # trials for a peak within another, in that one's
@@ -117,7 +122,8 @@ class _Parameter(NamedTuple):
 
 def _parameters(stars: Velocities, start: Array, foreground_widths: Array) -> list[_Parameter]:
     """How the search treats each parameter, in the order of `sphere/mixture.py`."""
-    dispersion, middle = np.exp(start[LOG_DISPERSION]), median(stars.value, stars.weight)
+    dispersion = np.exp(start[LOG_DISPERSION])
+    middle = median(stars.value, stars.weight)
     observed = np.hypot(dispersion, np.median(stars.error))
     members = [
         _Parameter((0.0, np.inf), step=observed),

@@ -16,7 +16,8 @@ VARIABLE = 0.01  # a star is taken to vary if its repeats are less likely than t
 _SAME_NAMED_STAR = 0.02  # of the median radius; a number may be used again in another field
 _MOST_PLACES_A_NAME = 1.2  # on average
 _NEIGHBOURHOOD = 5  # in tolerances: the reach within which neighbours show how crowded a field is
-_SAMPLE, _MOST_REPEATS = 1000, 100  # if such a sample has more matches a star, the field is crowded
+_SAMPLE = 1000  # rows, which are enough to judge the crowding
+_MOST_REPEATS = 100  # with more matches for each star than this, the field is crowded
 _MOST_BY_CHANCE = 0.1  # of the matches, beyond which positions alone cannot identify a star
 
 
