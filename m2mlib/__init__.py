@@ -20,7 +20,7 @@ from .model.constraints import Epanechnikov, TopHat
 from .model.model import Model
 from .model.observations import Observations
 from .model.priors import Entropy, GaussianProcess
-from .model.registry import READERS
+from .model.registry import TABLE_FUNCTIONS
 from .paper.optimiser import DivergenceError
 from .paper.orbits import evolve
 from .results.chain import Chain
@@ -75,13 +75,9 @@ __all__ = [
 __all__ += _MODULES
 
 
-def _from_stars() -> Any:
-    from .catalogues.members import from_stars
-
-    return from_stars
-
-
-READERS["from_stars"] = _from_stars
+TABLE_FUNCTIONS["Observations.read"] = "m2mlib.tables.reading:read"
+TABLE_FUNCTIONS["Observations.write"] = "m2mlib.tables.writing:write"
+TABLE_FUNCTIONS["sphere.from_stars"] = "m2mlib.catalogues.star_lists.reading:from_stars"
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -17,7 +17,7 @@ from .. import checks
 from ..checks import Array
 from .constraints import BaseConstraint, Kernel
 from .provenance import Provenance
-from .registry import GEOMETRIES
+from .registry import GEOMETRIES, table_function
 from .units import Conversion, check_same_tracer
 
 MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
@@ -85,15 +85,12 @@ class Observations(Generic[C]):
         have such a column, and each entry of `units` to the files that state no unit for it. An
         entry under a file's name, as in {"density.dat": {"R": "arcmin"}}, is for that file alone.
         """
-        from ..tables.reading import Opening, read
-
-        return read(source, Opening(format, encoding, dataset), columns, units, kernel, by_row)
+        read = table_function("Observations.read")
+        return read(source, columns, units, kernel, (format, encoding, dataset), by_row)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save a table that `read` restores exactly: .csv, .tsv, .txt, .ecsv, .fits or .vot."""
-        from ..tables.writing import write
-
-        write(self, path, overwrite=overwrite)
+        table_function("Observations.write")(self, path, overwrite=overwrite)
 
     def __iter__(self) -> Iterator[C]:
         return iter(self.constraints)

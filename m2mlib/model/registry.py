@@ -1,11 +1,16 @@
-"""What the later layers supply to this one, so that nothing here has to import them."""
+"""What the later layers supply to the earlier ones, which therefore need not import them."""
 
-from collections.abc import Callable
+import pkgutil
 from typing import Any
 
 # Each `model.Geometry` by its name. A geometry enters itself when its package is imported.
 GEOMETRIES: dict[str, Any] = {}
 
-# A geometry's public functions that read files, such as `sphere.from_stars`, belong to the last
-# layer. Under each one's name, the library's `__init__` enters a function that imports it.
-READERS: dict[str, Callable[[], Any]] = {}
+# Reading and writing tables is the last layer's job, but some of its public names are in earlier
+# layers. For each one, the library's `__init__` enters the "module:function" that does the job.
+TABLE_FUNCTIONS: dict[str, str] = {}
+
+
+def table_function(public_name: str) -> Any:
+    """The function behind a public name. It is imported only now, because it needs astropy."""
+    return pkgutil.resolve_name(TABLE_FUNCTIONS[public_name])

@@ -6,7 +6,7 @@ points are those of a disc: `Model.guess`, `fit`, `sample`, `evolve` and `schwar
 
 from typing import Any
 
-from ..model.registry import READERS
+from ..model.registry import table_function
 from . import geometry  # noqa: F401 (importing a geometry registers it)
 from .constraints import MeanV2, MeanV4, SurfaceDensity, VelocityHistogram, dispersion
 from .custom_potentials import CustomDensity, CustomMass, GalpyPotential, SelfGravity
@@ -35,5 +35,5 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "from_stars":  # it reads tables, which belong to a later layer and load astropy
-        return READERS[name]()
+        return table_function("sphere.from_stars")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
