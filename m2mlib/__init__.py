@@ -7,7 +7,6 @@ __version__ = "1.1.0"
 
 import importlib
 from types import ModuleType
-from typing import Any
 
 from .checks import ConvergenceWarning, ReliabilityWarning
 from .disc import geometry as _disc  # noqa: F401 (importing a geometry registers it)
