@@ -1,5 +1,6 @@
 """The notebooks: their form, their committed results, and their parameters."""
 
+import functools
 import json
 import re
 import shutil
@@ -113,48 +114,80 @@ def test_one_chain_is_shown_to_be_too_short_and_the_paper_s_notebooks_end_on_one
             assert "not to be trusted" not in shown[-1]
 
 
-@pytest.mark.parametrize(
-    ("number", "row", "ranges"),
-    [
-        ("01", "chi2", [(2.2, 2.8)]),
-        ("02", "sigma", [(0.097, 0.105), (0.006, 0.010)]),
-        ("03", "zsun, fit", [(0.052, 0.054)]),
-        ("03", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
-        ("03", "zsun, grid", [(0.0511, 0.0557)]),
-        ("03", "zsun, isothermal", [(0.0536, 0.0584)]),
-        ("03", "zsun, long chain", [(0.050, 0.058), (0.003, 0.008)]),
-        ("04", "omega, fit", [(1.287, 1.307)]),
-        ("04", "omega, chain", [(1.27, 1.37), (0.06, 0.11)]),
-        ("04", "omega, long chain", [(1.27, 1.37), (0.06, 0.11)]),
-        ("04", "omega, grid", [(1.27, 1.35)]),
-        ("04", "omega, isothermal", [(1.155, 1.225)]),
-        ("05", "zsun, fit", [(0.052, 0.054)]),
-        ("05", "omega, fit", [(1.26, 1.28)]),
-        ("05", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
-        ("05", "omega, chain", [(1.22, 1.37)]),
-        ("05", "zsun, long chain", [(0.050, 0.058), (0.003, 0.008)]),
-        ("05", "omega, long chain", [(1.22, 1.37)]),
-        ("06", "zsun (pc), fit", [(-1.3, 0.7)]),
-        ("06", "omega, fit", [(68.5, 70.5)]),
-        ("06", "omega, paper's windows", [(68, 70.5)]),
-        ("06", "zsun (pc), whole periods", [(-3, 3), (0, 1.6)]),
-        ("06", "omega, whole periods", [(68.5, 70.5)]),
-        ("06", "zsun (pc), long chain", [(-3, 3), (0, 1.6)]),
-        ("06", "omega, long chain", [(68.5, 70.5)]),
-        ("13", "mass (1e4 Msun)", [(7.3, 10)]),
-        ("13", "half-mass radius (pc)", [(3.2, 4.2)]),
-        ("13", "distance (kpc)", [(1.75, 1.92)]),
-        ("14", "dark density at 150 pc (Msun/pc3)", [(0.11, 0.18)]),
-        ("14", "mass within 1 kpc (1e8 Msun)", [(0.9, 1.7)]),
-        ("16", "log10 mass, chain", [(5.45, 6.05), (0.1, 0.25)]),
-    ],
-)
+# For rows of the tables that end the notebooks: the range of the value, and then of its error.
+ACCEPTED = [
+    ("01", "chi2", [(2.2, 2.8)]),
+    ("02", "sigma", [(0.097, 0.105), (0.006, 0.010)]),
+    ("03", "zsun, fit", [(0.052, 0.054)]),
+    ("03", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
+    ("03", "zsun, grid", [(0.0511, 0.0557)]),
+    ("03", "zsun, isothermal", [(0.0536, 0.0584)]),
+    ("03", "zsun, long chain", [(0.050, 0.058), (0.003, 0.008)]),
+    ("04", "omega, fit", [(1.287, 1.307)]),
+    ("04", "omega, chain", [(1.27, 1.37), (0.06, 0.11)]),
+    ("04", "omega, long chain", [(1.27, 1.37), (0.06, 0.11)]),
+    ("04", "omega, grid", [(1.27, 1.35)]),
+    ("04", "omega, isothermal", [(1.155, 1.225)]),
+    ("05", "zsun, fit", [(0.052, 0.054)]),
+    ("05", "omega, fit", [(1.26, 1.28)]),
+    ("05", "zsun, chain", [(0.050, 0.058), (0.003, 0.008)]),
+    ("05", "omega, chain", [(1.22, 1.37)]),
+    ("05", "zsun, long chain", [(0.050, 0.058), (0.003, 0.008)]),
+    ("05", "omega, long chain", [(1.22, 1.37)]),
+    ("06", "zsun (pc), fit", [(-1.3, 0.7)]),
+    ("06", "omega, fit", [(68.5, 70.5)]),
+    ("06", "omega, paper's windows", [(68, 70.5)]),
+    ("06", "zsun (pc), whole periods", [(-3, 3), (0, 1.6)]),
+    ("06", "omega, whole periods", [(68.5, 70.5)]),
+    ("06", "zsun (pc), long chain", [(-3, 3), (0, 1.6)]),
+    ("06", "omega, long chain", [(68.5, 70.5)]),
+    ("13", "mass (1e4 Msun)", [(7.3, 10)]),
+    ("13", "half-mass radius (pc)", [(3.2, 4.2)]),
+    ("13", "distance (kpc)", [(1.75, 1.92)]),
+    ("14", "dark density at 150 pc (Msun/pc3)", [(0.11, 0.18)]),
+    ("14", "mass within 1 kpc (1e8 Msun)", [(0.9, 1.7)]),
+    ("16", "log10 mass, fit", [(5.45, 6.05)]),
+    ("16", "log10 mass, chain", [(5.45, 6.05), (0.1, 0.25)]),
+]
+# Some of those tables come from chaotic chains, so nbval ignores them. Their rows are compared with
+# a small run instead, and may differ by this much: four times the small run's scatter over seeds.
+RERUN = {
+    ("13", "mass (1e4 Msun)"): 1.5,
+    ("13", "half-mass radius (pc)"): 0.35,
+    ("13", "distance (kpc)"): 0.11,
+    ("14", "dark density at 150 pc (Msun/pc3)"): 0.014,
+    ("14", "mass within 1 kpc (1e8 Msun)"): 0.17,
+    ("16", "log10 mass, fit"): 0.05,  # which has no scatter, and is printed to one decimal
+    ("16", "log10 mass, chain"): 0.24,
+}
+
+
+def result(notebook, row):
+    """The numbers that a notebook printed in a row of its table, and the cell that printed them."""
+    ((ours, cell),) = (
+        (columns[1], cell)
+        for cell in notebook.cells
+        for line in "".join(out.get("text", "") for out in cell.get("outputs", [])).splitlines()
+        if (columns := re.split(r" {3,}", line))[0] == row
+    )
+    return [float(value) for value in ours.split(" ± ")], cell
+
+
+def nbval_ignores(cell):
+    """Whether a tag or a comment tells nbval to skip the cell, or not to compare its output."""
+    marks = " ".join([*cell.metadata.get("tags", []), *re.findall(r"#.*", cell.source)])
+    return bool(re.search(r"(?i)(nbval|validate)[-_](ignore|skip)|raises[-_]exception", marks))
+
+
+@pytest.mark.parametrize(("number", "row", "ranges"), ACCEPTED)
 def test_committed_results_agree_with_the_paper(number, row, ranges):
-    """nbval shows that the code gives these outputs; this shows that they are right."""
-    table = [re.split(r" {3,}", line) for line in printed(read(NOTEBOOKS[number])).splitlines()]
-    (ours,) = (cells[1] for cells in table if cells[0] == row)
-    for value, (low, high) in zip(ours.split(" ± "), ranges, strict=False):
-        assert low <= float(value) <= high
+    """nbval or a small run shows that the code gives these outputs; this, that they are right."""
+    values, cell = result(read(NOTEBOOKS[number]), row)
+    for value, (low, high) in zip(values, ranges, strict=False):
+        assert low <= value <= high
+    assert (number, row) in RERUN or not nbval_ignores(cell), (
+        "nbval ignores this row's cell, so no change to the library could fail it. Add it to RERUN."
+    )
 
 
 def execute(number, folder, parameters, *, answers=False):
@@ -169,23 +202,51 @@ def execute(number, folder, parameters, *, answers=False):
     )
 
 
+@pytest.fixture(scope="module")
+def mine():
+    """A user's own data."""
+    return m2m.datasets.paper_mock(rng=7)
+
+
+@pytest.fixture(scope="module")
+def small_run(mine, tmp_path_factory):
+    """Gives a notebook as run with its `SMALL` parameters, and its folder. Each is run once."""
+
+    @functools.cache
+    def run(number):
+        folder = tmp_path_factory.mktemp(f"notebook_{number}_")
+        mine.write(folder / "mine.csv")
+        (x, y, _), (*_, v) = known.stars(200, 1)
+        Table({"x (pc)": 1e3 * x, "y (pc)": 1e3 * y, "RV": v}).write(folder / "stars.csv")
+        parameters = SMALL[number] | {"output_dir": "elsewhere"}
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("M2MLIB_FIGURES", str(folder / "committed"))
+            return execute(number, folder, parameters, answers=True), folder
+
+    return run
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "row"), RERUN)
+def test_results_that_nbval_ignores_are_still_what_the_library_gives(number, row, small_run):
+    """Only the values are compared, since so few draws say little about the errors."""
+    (committed, *_), _ = result(read(NOTEBOOKS[number]), row)
+    (today, *_), _ = result(small_run(number)[0], row)
+    assert today == pytest.approx(committed, abs=RERUN[number, row])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("number", NOTEBOOKS)
-def test_small_runs_take_their_parameters_and_their_answers_work(number, tmp_path, monkeypatch):
-    monkeypatch.setenv("M2MLIB_FIGURES", str(tmp_path / "committed"))
-    mine = m2m.datasets.paper_mock(rng=7)
-    mine.write(tmp_path / "mine.csv")
-    (x, y, _), (*_, v) = known.stars(200, 1)
-    Table({"x (pc)": 1e3 * x, "y (pc)": 1e3 * y, "RV": v}).write(tmp_path / "stars.csv")
-    asked, out = SMALL[number], tmp_path / "elsewhere"
-    notebook = execute(number, tmp_path, asked | {"output_dir": "elsewhere"}, answers=True)
+def test_small_runs_take_their_parameters_and_their_answers_work(number, small_run, mine):
+    notebook, folder = small_run(number)
+    asked, out = SMALL[number], folder / "elsewhere"
     exercises = sum("exercise" in cell.metadata.tags for cell in notebook.cells)
     assert exercises == ("01" <= number <= "06")
     for verdict in "is not written yet.", "is correct.":
         assert printed(notebook).count(verdict) == exercises
     assert "False" not in agreements(notebook)
 
-    assert not (tmp_path / "committed").exists()
+    assert not (folder / "committed").exists()
     assert {p.name for p in out.glob("*.png")} == {p.name for p in ROOT.glob(f"figures/{number}_*")}
     record = json.loads((out / f"{number}_results.json").read_text(encoding="utf-8"))
     assert record["parameters"].keys() >= asked.keys()
