@@ -120,7 +120,9 @@ def test_bad_stars_are_refused(change, message):
 def test_an_outlier_a_background_and_a_selection_leave_the_mass():
     mass, error = mass_of(sphere.from_stars(X, Y, v_los=VZ))
     assert mass == pytest.approx(2e7, abs=3 * error)
-    assert error < 0.1 * mass
+    # The mass goes as σ², which N Gaussian velocities measure to √(2/N). From seed to seed, the
+    # error is 0.95 ± 0.04 of that.
+    assert 0.75 < error / mass / np.sqrt(2 / 1000) < 1.15
     outlier = np.where(np.arange(1000) == np.argsort(np.hypot(X, Y))[900], 150, VZ)
     assert mass_of(sphere.from_stars(X, Y, v_los=outlier))[0] == pytest.approx(mass, abs=error / 2)
     angle, r = np.linspace(0, 2400, 1000), 3 * np.sqrt(np.linspace(0, 1, 1000))
@@ -158,10 +160,30 @@ def test_it_serves_few_stars_and_very_many(count):
 
 @pytest.mark.slow
 def test_a_small_calibration_on_galpys_mocks():
+    """The intervals hold the truth, and are as wide as those that are known to be right.
+
+    It would take some 60 chains to tell error bars of half or twice the size by their misses alone.
+    But their widths vary little from mock to mock. So they are compared with the median widths of
+    the 120 mocks in docs/calibration.md, whose intervals hold the truth as often as they claim.
+    """
+    calibrated = {  # half of the 68% interval, at each of dwarfs.RADII
+        "density": [0.10, 0.07, 0.08],
+        "mass": [0.15, 0.08, 0.06],
+        "anisotropy": [0.15, 0.13, 0.14],
+    }
+    # A seed's remainder on division by 6 picks the kind: a radial cusp, and a tangential core.
     rows = [dwarfs.trial(1000, seed, draws=100, warmup=60, pool_size=20_000) for seed in (1, 5)]
     ranks = np.array([row[name][0] for row in rows for name in dwarfs.QUANTITIES])
     assert np.mean(np.abs(ranks - 0.5) < 0.49) > 0.6  # they are correlated, so one miss is several
-    assert all(row["mass"][1][1] < 0.2 for row in rows)
+
+    # From seed to seed, the mean log of the ratio scatters by 0.1 for one quantity and 0.06 for all
+    # three, about values within 0.15 and 0.07 of zero. A factor of two would move it by 0.69.
+    log_ratios = {
+        name: np.mean([np.log(np.divide(row[name][1], widths)) for row in rows])
+        for name, widths in calibrated.items()
+    }
+    assert log_ratios == pytest.approx(dict.fromkeys(calibrated, 0), abs=0.55)
+    assert np.mean([*log_ratios.values()]) == pytest.approx(0, abs=0.33)
 
 
 @pytest.mark.slow
