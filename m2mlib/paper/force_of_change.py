@@ -17,7 +17,7 @@ import numpy as np
 
 from ..checks import Array
 from ..model.interfaces import ParticleArrays, deposit, gather
-from ..numerics.jit import jit, jit_hot, jit_sums
+from ..numerics.jit import jit, jit_sums
 from ..numerics.kernel_sums import (
     UNWEIGHTED,
     Cells,
@@ -62,7 +62,7 @@ class ObservationOperator(NamedTuple):
     turn: Any  # (1,) the half that is next
 
 
-@jit_hot
+@jit
 def predict(operator: ObservationOperator, particles: ParticleArrays, theta: Array) -> None:
     """Fill in each point's prediction y_j and its residual Δ_j = y_j - Y_j."""
     _sum_over_particles(operator, particles, theta)
