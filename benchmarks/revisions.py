@@ -1,6 +1,7 @@
 """This checkout's speed over a git revision's: python -m benchmarks.revisions d9df775
 
-The two are run in turn, several times, so that a change in the machine's speed affects both.
+The two are run in turn several times, and their shortest times are compared, because a shared
+machine's speed drifts.
 """
 
 import io
@@ -15,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-ROUNDS = 5
+ROUNDS = 8
 # Prints the seconds for 10⁸ particle-steps on the paper's mock and on Gaia.
 STEPS = """
 import timeit, numpy as np, m2mlib as m2m
@@ -25,11 +26,13 @@ stars = m2m.Particles.isothermal(10_000, sigma=14, potential=potential, total_we
 gaia = m2m.Model(stars, potential), m2m.datasets.gaia_f_stars(), np.pi / 30_000, 10**-6.5
 for model, data, dt, eps in mock, gaia:
     steps = 10**8 // len(model.particles)
-    print(min(timeit.repeat(lambda: m2m.fit(model, data, steps=steps, dt=dt, eps=eps), number=1)))
+    fit = lambda: m2m.fit(model, data, steps=steps, dt=dt, eps=eps, progress=False)
+    print(min(timeit.repeat(fit, number=1, repeat=3)))
 """
 FIRST_FIT = """
 import m2mlib as m2m
-m2m.fit(m2m.datasets.paper_model(), m2m.datasets.paper_mock(), steps=1000, dt=0.0105, eps=3e-4)
+model, data = m2m.datasets.paper_model(), m2m.datasets.paper_mock()
+m2m.fit(model, data, steps=1000, dt=0.0105, eps=3e-4, progress=False)
 """
 
 
@@ -45,18 +48,17 @@ def compare(revision, folder):
     archive = subprocess.check_output(["git", "archive", revision, "m2mlib", "data"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder / "theirs", filter="data")
-    ratios = []
-    for k in range(ROUNDS):
-        times = []
-        for tree in ROOT, folder / "theirs":
-            cache = folder / f"cache_{tree.name}_{k}"
-            first_fit, _ = run(FIRST_FIT, tree, cache)
-            importing = min(run("import m2mlib", tree, cache)[0] for _ in range(5))
-            times.append([first_fit, importing, *run(STEPS, tree, cache)[1]])
-        ratios.append(np.divide(*times))
-    names = "first fit, with compiling", "import", "a step on the mock", "a step on Gaia"
-    for name, column in zip(names, np.transpose(ratios), strict=True):
-        print(f"{name}: {np.median(column):.2f}× ({column.min():.2f} to {column.max():.2f})")
+    trees = {"ours": ROOT, "theirs": folder / "theirs"}
+    first_fits = {name: run(FIRST_FIT, tree, folder / name)[0] for name, tree in trees.items()}
+    print(f"the first fit, with compiling: {first_fits['ours'] / first_fits['theirs']:.2f}×")
+    times = {name: [] for name in trees}
+    for _ in range(ROUNDS):
+        for name, tree in trees.items():
+            importing, _ = run("import m2mlib", tree, folder / name)
+            times[name].append([importing, *run(STEPS, tree, folder / name)[1]])
+    ratios = np.min(times["ours"], axis=0) / np.min(times["theirs"], axis=0)
+    for name, ratio in zip(["import", "a step on the mock", "a step on Gaia"], ratios, strict=True):
+        print(f"{name}: {ratio:.2f}×")
 
 
 if __name__ == "__main__":
