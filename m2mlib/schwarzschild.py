@@ -8,7 +8,7 @@ from typing import Any, Literal
 from . import checks
 from .checks import Array
 from .model.constraints import BaseConstraint
-from .model.interfaces import OrbitAverages
+from .model.interfaces import ForceOfChange, OrbitAverages
 from .model.model import Model, checked_names
 from .model.observations import Observations
 from .model.priors import GaussianProcess
@@ -32,6 +32,7 @@ def kernels(model: Model, constraint: BaseConstraint) -> Array:
     DensityV2. For a mean per star it is the numerator.
     """
     checks.instance("constraint", constraint, BaseConstraint, "one entry of the data, data[0]")
+    model.check_data(constraint)
     geometry = model.geometry.require(OrbitAverages, "schwarzschild.kernels")
     return geometry.averaged_kernels(model, constraint)
 
@@ -69,7 +70,8 @@ def fit(
     wanted = {name: given.get(name) for name in names}
     problem: QuadraturePosterior | LibraryProblem
     if weight_prior is None:
-        check_reach(model, data)
+        if isinstance(model.geometry, ForceOfChange):
+            check_reach(model, data)
         problem = LibraryProblem(model, data, wanted)
     else:
         problem = QuadraturePosterior(model, data, wanted, weight_prior)

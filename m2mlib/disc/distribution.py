@@ -153,10 +153,15 @@ class VerticalDistribution(SmoothDistribution):
         return replace(model, particles=particles)
 
     def fixed_orbits(
-        self, start: Model, model: Model, coefficients: Array, *, fitted: Model | None = None
+        self,
+        start: Model,
+        values: dict[str, float],
+        coefficients: Array,
+        *,
+        fitted: Model | None = None,
     ) -> FixedOrbits:
         """The user's own particles, whose volumes an adiabatic change of the potential keeps."""
-        return FixedOrbits(fitted or _evolved_in_stages(start, model.parameters), volumes(start))
+        return FixedOrbits(fitted or _evolved_in_stages(start, values), volumes(start))
 
 
 def _evolved_in_stages(model: Model, values: dict[str, float]) -> Model:
@@ -165,7 +170,10 @@ def _evolved_in_stages(model: Model, values: dict[str, float]) -> Model:
     No parameter changes by more than a factor of 2 in a stage, which has its own time step.
     """
     old = model.parameters
-    ratios = {k: values[k] / old[k] for k in model.potential.parameters if old[k] * values[k] > 0}
+    scaled = [
+        name for name in values if name not in model.observer and old[name] * values[name] > 0
+    ]
+    ratios = {name: values[name] / old[name] for name in scaled}
     stages = int(np.ceil(max((abs(np.log2(ratio)) for ratio in ratios.values()), default=1)))
     for stage in range(1, stages):
         partway = {name: old[name] * ratio ** (stage / stages) for name, ratio in ratios.items()}

@@ -102,8 +102,7 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
         if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
             caveats.append(
                 f"This potential needs heights in kpc, but the data reach {farthest:g}, which is "
-                "far "
-                'beyond any disc. Give their unit, as in units={"z": "pc"} or as a Quantity.'
+                'far beyond any disc. Give their unit, as in units={"z": "pc"} or as a Quantity.'
             )
         if any(_levels_off(c) for c in data if not c.per_star and c.power == 0):
             caveats.append(

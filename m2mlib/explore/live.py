@@ -88,6 +88,6 @@ def _replayed(model: Model, data: Observations, settings: Settings) -> Fit:
         data=data,
         chi2=float(history["chi2"][-1]),
         predicted=last.predict(data),
-        history={"time": reached.astype(float) * optimiser.kept.thin * settings.dt} | history,
+        history={"time": reached.astype(float) * optimiser.record.thin * settings.dt} | history,
         settings=vars(replace(settings, steps=optimiser.step)),
     )

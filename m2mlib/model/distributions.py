@@ -139,13 +139,18 @@ class SmoothDistribution(ABC):
         return self.realise
 
     def fixed_orbits(
-        self, start: Model, model: Model, coefficients: Array, *, fitted: Model | None = None
+        self,
+        start: Model,
+        values: dict[str, float],
+        coefficients: Array,
+        *,
+        fitted: Model | None = None,
     ) -> FixedOrbits:
-        """The particles that a fit from `start` gives to `model`. By default they are new ones.
+        """The particles of a fit from `start` to the parameters `values`. By default they are new.
 
         `fitted` is the result of that fit, if it has been made already.
         """
-        realised = self.realise(model, coefficients)
+        realised = self.realise(start.with_parameters(**values), coefficients)
         f = self.f_at_particles(realised, coefficients).sum(axis=0)
         w = realised.particles.rows.sum(axis=0)
         return FixedOrbits(realised, volumes=w / np.where(f > 0, f, np.inf))

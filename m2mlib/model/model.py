@@ -202,11 +202,6 @@ class BaseParticles:
         position, velocity, w = (getattr(self, name) for name in self.fields)
         return position, velocity, w
 
-    @classmethod
-    def from_arrays(cls, *arrays: Any) -> Self:
-        """The inverse of `arrays`."""
-        return cls(*arrays)
-
     @property
     def rows(self) -> Array:
         """The weights in the shape (populations, particles), even for one population."""
@@ -258,9 +253,8 @@ class Geometry(ABC):
         """This geometry as an `interface`, or an error that says `what` it does not support."""
         if isinstance(self, interface):
             return self
-        others = [name for name, other in GEOMETRIES.items() if isinstance(other, interface)]
         raise ValueError(
-            f"{what} is for a {' or a '.join(others)} only. For a {self.name}, leave it out."
+            f"{what} is not available for a {self.name}. Choose another method or other options."
         )
 
     @abstractmethod
@@ -271,7 +265,11 @@ class Geometry(ABC):
 
     @abstractmethod
     def period(self, model: "Model", multiple: float) -> float:
-        """The period of a typical orbit, or of an orbit with a `multiple` of its energy."""
+        """The period of an orbit with a `multiple` of the typical energy.
+
+        It sets the time step. A geometry whose fast orbits subdivide their steps ignores
+        the `multiple`.
+        """
 
     @abstractmethod
     def check_free(self, names: list[str], data: Observations) -> None:
@@ -336,11 +334,11 @@ class Model(Generic[P, V]):
         checks.instance("potential", self.potential, BasePotential, "Harmonic(omega=1.3)")
         geometry = self.geometry
         _check_alike(geometry, "the particles are", self.potential.geometry, "the potential")
-        for name in "zsun", "vsun", "distance":
-            if name not in geometry.observer and np.any(getattr(self, name)):
+        for name in (field.name for field in dataclasses.fields(self) if field.kw_only):
+            value = checks.number(name, getattr(self, name), geometry.observer.get(name, _ANY_UNIT))
+            if value and name not in geometry.observer:
                 owners = (other.name for other in GEOMETRIES.values() if name in other.observer)
                 _check_alike(geometry, "the particles are", next(owners, "different system"), name)
-            value = checks.number(name, getattr(self, name), geometry.observer.get(name, _ANY_UNIT))
             if value < geometry.observer_floor:
                 raise ValueError(f"{name} must be positive, but is {value:g}.")
             checks.set_frozen(self, **{name: value})
@@ -405,11 +403,11 @@ class Model(Generic[P, V]):
 
     @cached_property
     def period(self) -> float:
-        """The period of an orbit with the particles' mean energy."""
+        """The period of a typical orbit: for a disc, one with the particles' mean energy."""
         return self.period_at(1.0)
 
     def period_at(self, multiple: float) -> float:
-        """The period of an orbit with a `multiple` of the particles' mean energy."""
+        """See `Geometry.period`."""
         return self.geometry.period(self, multiple)
 
     @property
@@ -450,7 +448,8 @@ class Model(Generic[P, V]):
 
     def with_particles(self, position: Array, velocity: Array, w: Array) -> Self:
         """A copy with other particles."""
-        return replace(self, particles=self.particles.from_arrays(position, velocity, w))
+        kind: Any = type(self.particles)
+        return replace(self, particles=kind(position, velocity, w))
 
     def kernels(self, constraint: BaseConstraint, part: slice = slice(None)) -> tuple[Array, Array]:
         """`constraint.kernels` for a `part` of the particles, as this observer sees them."""

@@ -66,12 +66,20 @@ def entry_point_with_sums(function: Callable[..., Any]) -> Any:
     return entry_point(function, **_REORDERED)
 
 
-def per_geometry(function: Callable[..., Any]) -> Callable[[str], Any]:
-    """Make `function(geometry_name)` the entry point for that geometry.
+def per_geometry(function: Callable[..., Any]) -> Callable[[type], Any]:
+    """Make `function(the class of a geometry)` the entry point for that geometry.
 
-    Opening a cache imports every class that it mentions, so geometries must not share one.
+    Opening a cache imports every class that it mentions, so geometries must not share one. A
+    geometry from outside the library is not cached, since an edit to it would go unnoticed.
     """
-    return functools.wraps(function)(functools.cache(functools.partial(entry_point, function)))
+
+    @functools.cache
+    def compiled_for(geometry: type) -> Any:
+        if geometry.__module__.startswith("m2mlib."):
+            return entry_point(function, geometry.__name__)
+        return numba.njit(**_OPTIONS)(function)
+
+    return functools.wraps(function)(compiled_for)
 
 
 def geometry_specific(declaration: Callable[..., Any]) -> Any:
@@ -84,6 +92,9 @@ def geometry_specific(declaration: Callable[..., Any]) -> Any:
 
     @overload(declaration, jit_options=_INLINED, strict=False)
     def choose(first: Any, *others: Any) -> Callable[..., Any]:
+        if first.instance_class not in versions:
+            name, kind = declaration.__name__, first.instance_class.__name__
+            raise NotImplementedError(f"Define {name} for this geometry: @{name}.register({kind}).")
         return versions[first.instance_class]
 
     def register(kind: type) -> Callable[..., Any]:

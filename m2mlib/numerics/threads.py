@@ -34,27 +34,32 @@ class Blocks(NamedTuple):
 
 def run_on_threads(job: Callable[[int, Blocks], T], edges: Any, threads: int) -> T:
     """Call `job` with each thread's number and blocks, all at once. Return the first result."""
-    barrier = threading.Barrier(threads)
-    wait = ctypes.CFUNCTYPE(ctypes.c_int)(barrier.wait)  # in this form, compiled code can call it
-    address = ctypes.cast(wait, ctypes.c_void_p).value or 0
+    # In this form, compiled code can call the barrier.
+    wait = ctypes.CFUNCTYPE(ctypes.c_int)(threading.Barrier(threads).wait)
     cuts = [k * (len(edges) - 1) // threads for k in range(threads + 1)]
+    all_started = threading.Barrier(threads)  # so that Ctrl-C cannot leave one waiting for ever
 
     def start(k: int) -> T:
-        barrier.wait()  # none begins until all exist, so Ctrl-C cannot leave one waiting for ever
+        all_started.wait()
+        address = ctypes.cast(wait, ctypes.c_void_p).value or 0
         return job(k, Blocks(edges, cuts[k], cuts[k + 1], address))
 
     with ThreadPoolExecutor(threads) as pool:
         try:
             futures = [pool.submit(start, k) for k in range(threads)]
         except BaseException:
-            barrier.abort()
+            all_started.abort()
             raise
         results = [future.result() for future in futures]
     return results[0]
 
 
 def private_copy(value: Any, particles: int) -> Any:
-    """Copy nested named tuples for one thread, but share the arrays that run over the particles."""
+    """Copy nested named tuples for one thread, but share the arrays that run over the particles.
+
+    Those are known by their length. Threads are used only for far more particles than there can be
+    data points, cells or kernels.
+    """
     if isinstance(value, tuple):
         return type(value)(*(private_copy(field, particles) for field in value))
     if not isinstance(value, np.ndarray) or value.shape[-1] >= particles:

@@ -130,7 +130,7 @@ class _Schedule:
     def history(self) -> dict[str, Array]:
         """The optimiser's history, with the time of each row."""
         history = self.optimiser.history()
-        steps = self.optimiser.kept.thin * np.arange(history["chi2"].size)
+        steps = self.optimiser.record.thin * np.arange(history["chi2"].size)
         return {"time": np.interp(steps, self.steps, self.times)} | history
 
     def _settle_weights(self) -> None:

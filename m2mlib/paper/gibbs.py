@@ -1,7 +1,8 @@
 """The Gibbs sampler: the paper's Algorithms 1, 2 and 3, which a sweep takes in turn.
 
-The "paper" scheme is exactly that. The "joint" scheme mixes faster: it also refits the parameters
-in Algorithm 1, and judges proposals by the χ² of the mean prediction, which has no particle noise.
+That is the "paper" scheme. By default, its windows of M steps are whole periods. The "joint" scheme
+mixes faster: it also refits the parameters in Algorithm 1, and judges proposals by the χ² of the
+mean prediction, which has no particle noise.
 """
 
 import contextlib
@@ -53,7 +54,7 @@ class GibbsSettings:
     seed: int
 
 
-class Problem(NamedTuple):
+class Constants(NamedTuple):
     """All that stays the same along a chain."""
 
     restart: Model  # each refit starts from its weights
@@ -62,7 +63,12 @@ class Problem(NamedTuple):
 
 
 def sweep(
-    problem: Problem, recorded: dict[str, Any], last: Draw, chain: int, index: int, tick: Tick = int
+    constants: Constants,
+    recorded: dict[str, Any],
+    last: Draw,
+    chain: int,
+    index: int,
+    tick: Tick = int,
 ) -> Draw:
     """Draw the weights, and then each parameter (equations 36 to 38).
 
@@ -73,15 +79,15 @@ def sweep(
     parameters = dict(zip(settings.updates, last.values, strict=True))
     if settings.scheme == "joint" and settings.steps:
         # Fresh orbits, so that their heating by the changes of the potential does not add up.
-        model = adiabatically_evolved(problem.restart, parameters, tick=tick)
+        model = adiabatically_evolved(constants.restart, parameters, tick=tick)
     else:
-        model = problem.restart.with_particles(*last.particles).with_parameters(**parameters)
+        model = constants.restart.with_particles(*last.particles).with_parameters(**parameters)
 
     if settings.steps:
-        model = resample_weights(problem, settings, model, random, tick)
+        model = resample_weights(constants, settings, model, random, tick)
 
-    timing = Settings(dt=problem.refit.dt, individual_steps=problem.refit.individual_steps)
-    optimiser = Optimiser(model, problem.data, timing, tick=tick)
+    timing = Settings(dt=constants.refit.dt, individual_steps=constants.refit.individual_steps)
+    optimiser = Optimiser(model, constants.data, timing, tick=tick)
     widths, accepted = last.widths.copy(), np.zeros(len(parameters))
     for k, name in enumerate(parameters):
         chi2, accepted[k] = metropolis_hastings(optimiser, settings, name, widths[k], random)
@@ -95,17 +101,21 @@ def sweep(
 
 
 def resample_weights(
-    problem: Problem, settings: GibbsSettings, model: Model, random: np.random.Generator, tick: Tick
+    constants: Constants,
+    settings: GibbsSettings,
+    model: Model,
+    random: np.random.Generator,
+    tick: Tick,
 ) -> Model:
     """Algorithm 1: add noise to the data (equation 28), and fit the weights to the noisy copy."""
-    data_noise = problem.data.noise(random)
+    data_noise = constants.data.noise(random)
     # A Gaussian prior is one more set of measurements, so its mean gets noise too (§8.4).
-    prior = problem.refit.weight_prior
+    prior = constants.refit.weight_prior
     prior_noise = random.normal(size=prior.terms if isinstance(prior, GaussianProcess) else 0)
-    restarted = model.with_weights(problem.restart.particles.w)
+    restarted = model.with_weights(constants.restart.particles.w)
 
     def fitted(rates: Settings) -> Model:
-        optimiser = Optimiser(restarted, problem.data, rates, tick=tick)
+        optimiser = Optimiser(restarted, constants.data, rates, tick=tick)
         optimiser.add_noise(data_noise, prior_noise)
         slow_steps = rates.steps // _SLOW_START_PART // len(_SLOW_START)
         if settings.scheme == "joint" and slow_steps:
@@ -116,7 +126,7 @@ def resample_weights(
         optimiser.run(rates.steps - optimiser.step)
         return optimiser.model()
 
-    rates = problem.refit
+    rates = constants.refit
     if "eps" in rates.chosen:
         # Rates that were chosen for the real data can be too high for a very noisy copy of them.
         for factor in _RETRIES:
@@ -227,7 +237,7 @@ class GibbsSampler(SweepSampler):
             vars(settings),
             Diagnosis({}, tuple(caveats)),
             sweep=sweep,
-            problem=Problem(restart, fit.data, refit),
+            constants=Constants(restart, fit.data, refit),
             widths=settings.proposals,
         )
 

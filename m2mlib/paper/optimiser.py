@@ -96,7 +96,7 @@ class Optimiser(ParticleState):
         self.weight_updates = self._weight_updates()
         self.parameter_updates = self._parameter_updates()
         tracked = model.particles.tracked
-        self.kept = History(
+        self.record = History(
             thin=1,
             chi2=np.zeros(_HISTORY_ROWS),
             theta=np.zeros((_HISTORY_ROWS, self.theta.size)),
@@ -138,7 +138,7 @@ class Optimiser(ParticleState):
 
     def _call_loop(self, loop: Any, totals: Totals, dt: float, *steps: int) -> bool:
         """Call `run_steps` or `observe_steps`, on one thread or several."""
-        compiled = loop(self.start.geometry.name)
+        compiled = loop(type(self.start.geometry))
         self.operator.turn[0] = 0
         state = LoopState(
             particles=self.particles,
@@ -149,7 +149,7 @@ class Optimiser(ParticleState):
             weights=self.weight_updates,
             parameters=self.parameter_updates,
             totals=totals,
-            history=self.kept,
+            history=self.record,
         )
         if self.threads == 1:
             return compiled(state, *steps)
@@ -206,18 +206,18 @@ class Optimiser(ParticleState):
             self.weight_updates.basis.coefficients[-prior_noise.size :] = prior_noise
 
     def history(self) -> dict[str, Array]:
-        """χ², the free parameters and a few weights, at every `kept.thin`-th step so far."""
-        kept, rows = self.kept, int(np.ceil(self.step / self.kept.thin))
-        free = {name: kept.theta[:, self.names.index(name)] for name in self.settings.free}
-        columns = {"chi2": kept.chi2, **free, "weights": kept.weights}
+        """χ², the free parameters and a few weights, at every `record.thin`-th step so far."""
+        record, rows = self.record, int(np.ceil(self.step / self.record.thin))
+        free = {name: record.theta[:, self.names.index(name)] for name in self.settings.free}
+        columns = {"chi2": record.chi2, **free, "weights": record.weights}
         return {name: values[:rows].copy() for name, values in columns.items()}
 
     def _thin_history(self, last_step: int) -> None:
         """Drop every second row of the history, until it has space up to `last_step`."""
-        while last_step > _HISTORY_ROWS * self.kept.thin:
-            for values in self.kept.chi2, self.kept.theta, self.kept.weights:
+        while last_step > _HISTORY_ROWS * self.record.thin:
+            for values in self.record.chi2, self.record.theta, self.record.weights:
                 values[: _HISTORY_ROWS // 2] = values[::2]
-            self.kept = self.kept._replace(thin=2 * self.kept.thin)
+            self.record = self.record._replace(thin=2 * self.record.thin)
 
     def _renew_approximations(self) -> None:
         """Remake the tables of the force, the priors' parabolas and the basis's metric, for now."""
@@ -249,7 +249,7 @@ class Optimiser(ParticleState):
                 raise self.diverged(f"{name} is jumping to and fro", name)
         if not finite:
             raise self.diverged("χ² became infinite")
-        if self.kept.overshoots[0] > _OVERSHOOTS_AT_FIRST + _OVERSHOOT_SHARE * self.step:
+        if self.record.overshoots[0] > _OVERSHOOTS_AT_FIRST + _OVERSHOOT_SHARE * self.step:
             raise self.diverged("χ² leaps up and down because each step overshoots")
         name = self.geometry.sliding
         if abs(self.parameters[name] - self.start.parameters[name]) > self.slide_limit:

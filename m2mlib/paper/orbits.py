@@ -218,7 +218,7 @@ class ParticleState:
 
     def _call(self, function: Any, particles: ParticleArrays, *arguments: Any) -> None:
         """Call `_advance` or `_ramp` for all particles, on one thread or several."""
-        compiled = function(self.start.geometry.name)
+        compiled = function(type(self.start.geometry))
         if self.threads == 1:
             compiled(self.field, self.theta, particles, *arguments)
             return

@@ -142,8 +142,9 @@ def find_the_mode(
     posterior = ParticlePosterior(model, data, priors, process)
     with bar(None, "fit", "iteration", progress) as shown:
         best = posterior.mode(shown.update)
-    orbits = posterior.distribution.fixed_orbits(model, *posterior.split(best.x))
-    fitted = posterior.distribution.reweighted(orbits, *posterior.split(best.x))
+    at_the_mode, coefficients = posterior.split(best.x)
+    orbits = posterior.distribution.fixed_orbits(model, posterior.parameters(best.x), coefficients)
+    fitted = posterior.distribution.reweighted(orbits, at_the_mode, coefficients)
     weights = _weight_history(posterior, orbits._replace(model=fitted), best)
     return _fit_at(
         posterior,

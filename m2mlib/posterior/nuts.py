@@ -68,6 +68,8 @@ class Draws(NamedTuple):
 class NutsSampler(Sampler):
     """See `schwarzschild.sample`. One draw is taken from every `stride` trajectories."""
 
+    saves_every_unit = True
+
     def __init__(self, fit: Fit, options: ChainOptions, *, stride: int = 1) -> None:
         self.fit, self.thin, self.schedule = fit, options.thin, schedule_for(fit)
         self.stops_when_converged = options.draws is None

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult, least_squares
 from scipy.special import ndtri
 
 from ..checks import Array
-from ..model.interfaces import QUANTILES, Headline, SmoothPosterior
+from ..model.interfaces import QUANTILES, Headline, SmoothPosterior, StarLists
 from ..model.model import BasePotential, Model, RadialProfiles, checked_names
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
@@ -380,7 +380,7 @@ class Posterior(Problem):
         return self.distribution.realise(*self.split(x))
 
     def moments(self, x: Array) -> dict[str, Array]:
-        """What a chain keeps of each draw, if the geometry has profiles."""
-        if not isinstance(self.start.geometry, RadialProfiles):
+        """What a chain keeps of each draw, if the geometry has profiles or single stars."""
+        if not isinstance(self.start.geometry, RadialProfiles | StarLists):
             return {}
         return self.distribution.moments(*self.split(x)) | self.details(x)

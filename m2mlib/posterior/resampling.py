@@ -19,7 +19,7 @@ from .mode import ParticlePosterior
 _TOLERANCE = 1e-5  # the relative change of -2 ln of the posterior that ends a refit
 
 
-class Problem(NamedTuple):
+class Constants(NamedTuple):
     """All that stays the same along a chain. Every draw reweights the same `orbits`."""
 
     posterior: ParticlePosterior
@@ -28,13 +28,18 @@ class Problem(NamedTuple):
 
 
 def sweep(
-    problem: Problem, settings: dict[str, Any], last: Draw, chain: int, index: int, tick: Tick = int
+    constants: Constants,
+    settings: dict[str, Any],
+    last: Draw,
+    chain: int,
+    index: int,
+    tick: Tick = int,
 ) -> Draw:
     """One draw: the x that minimises |r(x) - n|², where the noise n is a unit Gaussian.
 
     The residuals r are those of the data and of the priors, each in units of its own error.
     """
-    posterior, mode, data = problem.posterior, problem.mode, problem.posterior.data
+    posterior, mode, data = constants.posterior, constants.mode, constants.posterior.data
     noise = sweep_generator(settings["seed"], chain, index).normal(size=data.size + mode.size)
     found = posterior.descend(
         mode,
@@ -43,7 +48,7 @@ def sweep(
         tolerance=_TOLERANCE,
         callback=lambda *step: tick(1),
     )
-    model = posterior.distribution.reweighted(problem.orbits, *posterior.split(found.x))
+    model = posterior.distribution.reweighted(constants.orbits, *posterior.split(found.x))
     values = np.array(list(posterior.parameters(found.x).values()))
     return Draw(
         particles=model.particles.arrays,
@@ -61,14 +66,16 @@ def resampling_sampler(fit: Fit, options: ChainOptions) -> SweepSampler:
     warmup = checks.count("warmup", options.warmup or 0, least=0)
     settings = {"warmup": warmup, "chains": options.chains, "seed": seed, "scheme": "independent"}
     best = posterior.mode()
-    at_the_mode = posterior.split(best.x)
-    orbits = posterior.distribution.fixed_orbits(fit.start, *at_the_mode, fitted=fit.model)
+    at_the_mode, coefficients = posterior.split(best.x)
+    orbits = posterior.distribution.fixed_orbits(
+        fit.start, at_the_mode.parameters, coefficients, fitted=fit.model
+    )
     return SweepSampler(
         fit,
         options,
         posterior.settings | settings,
         posterior.diagnose_with_particles(best, fit.model),
         sweep=sweep,
-        problem=Problem(posterior, best.x, orbits),
+        constants=Constants(posterior, best.x, orbits),
         widths=dict.fromkeys(posterior.priors, 0.0),
     )

@@ -35,6 +35,9 @@ class Checkpoint:
     @cached_property
     def _saved(self) -> Any:
         """What the file held before this run, or None if there was no file."""
+        return self._read()
+
+    def _read(self) -> Any:
         return storage.read(self.path) if self.path.exists() else None
 
     @property
@@ -76,7 +79,7 @@ class Checkpoint:
 
     def resume(self, wanted: Chain, *, any_seed: bool) -> Chain | None:
         """The saved part of the run `wanted`, or None after starting a new file."""
-        saved = self._saved
+        saved = self._saved or self._read()  # the file may have appeared since it was first sought
         if saved is None:
             self.write(wanted)  # a folder that cannot be written to fails now, not in an hour
             return None

@@ -51,6 +51,7 @@ class Sampler(ABC):
     fit: Fit
     settings: dict[str, Any]  # what the Chain records, with at least "chains" and "seed"
     diagnosis: Diagnosis
+    saves_every_unit = False  # or only every few seconds
 
     @property
     @abstractmethod
@@ -103,11 +104,12 @@ def run_chain(
         nullcontext(executor) if executor else sampler.local_executor() as pool,
         Workers(pool, sampler.settings["chains"]) as workers,
     ):
+        shown.update(min(sampler.progress()))
         try:
             while not sampler.is_finished():
-                shown.update(sampler.progress()[0] - shown.n)
                 sampler.extend(workers, shown.update)
-                if checkpoint and checkpoint.is_due:
+                shown.update(sampler.progress()[0] - shown.n)
+                if checkpoint and (checkpoint.is_due or sampler.saves_every_unit):
                     checkpoint.write(sampler.chain())
         finally:  # also after Ctrl-C
             if checkpoint and sampler.done > checkpoint.done:
@@ -140,7 +142,7 @@ def sweep_generator(seed: int, chain: int, index: int) -> np.random.Generator:
 class SweepSampler(Sampler):
     """A sampler whose unit is a sweep, which gives one draw of the weights and the parameters.
 
-    `sweep(problem, settings, draw, chain, index)` must return the next `Draw`, and depend on its
+    `sweep(constants, settings, draw, chain, index)` must return the next `Draw`, and depend on its
     arguments alone. So it can run anywhere, or again after a failure, and give the same draw.
     `widths` has the first proposal of each parameter that is sampled.
     """
@@ -153,12 +155,12 @@ class SweepSampler(Sampler):
         diagnosis: Diagnosis,
         *,
         sweep: Callable[..., Draw],
-        problem: Any,
+        constants: Any,
         widths: dict[str, float],
     ) -> None:
         self.fit, self.settings, self.diagnosis = fit, settings, diagnosis
         self.draws, self.thin = options.draws, options.thin
-        self.sweep, self.problem, self.names = sweep, problem, list(widths)
+        self.sweep, self.constants, self.names = sweep, constants, list(widths)
         particles, chains = fit.model.particles, settings["chains"]
         values = np.array([fit.model.parameters[name] for name in self.names])
         first_widths = np.array(list(widths.values()))
@@ -184,7 +186,7 @@ class SweepSampler(Sampler):
     def extend(self, workers: Workers, tick: Tick) -> None:
         self._make_space()
         latest = enumerate(self.sweeps[-1])
-        jobs = [(self.problem, self.settings, draw, k, self.done) for k, draw in latest]
+        jobs = [(self.constants, self.settings, draw, k, self.done) for k, draw in latest]
         new = workers.run(self.sweep, jobs)
         number = self.done - self.settings["warmup"]
         if number >= 0 and number % self.thin == 0:

@@ -222,7 +222,7 @@ class Fit(Report):
 
     A fit that finds the mode takes no steps. Its `settings` "dt", "eps" and "steps" are for going
     on from `model` with a fit by steps: they are the time step and the rate of the weights that
-    such a fit would choose, and the steps in one period. They are 0 for data that have no such fit.
+    such a fit would choose, and the steps in one period. For single stars they are 0.
     """
 
     model: Model

@@ -80,11 +80,11 @@ def _deposit(
                 locate(cells, views.projected[RADIUS, : w.size], 0.0, cell, offset)
                 for order in range(views.orders):
                     _deposit_fast_channels(views, order, cell, offset, w)
-                for channel in range(LANES, len(cells.channels)):
+                for channel in range(len(FAST_CHANNELS), len(cells.channels)):
                     _deposit_channel(views, cells, channel, cell, offset, w, moments[population])
         for order in range(views.orders):
             for c in range(moments.shape[1]):
-                for channel in range(LANES):
+                for channel in range(len(FAST_CHANNELS)):
                     moments[population, c, channel, order] += views.fast[order, c, channel] / _AXES
 
 
@@ -106,7 +106,7 @@ def _gather(
         parabolas = cells.parabolas[population]
         for order in range(views.orders):
             for c in range(len(parabolas)):
-                for channel in range(LANES):
+                for channel in range(len(FAST_CHANNELS)):
                     views.fast[order, c, channel] = parabolas[c, channel, order] / _AXES
         for first in range(particles.first, particles.last, _BATCH):
             batch = slice(first, min(first + _BATCH, particles.last))
@@ -117,7 +117,7 @@ def _gather(
                 _project_velocities(views, particles, batch, axis, distance)
                 for order in range(views.orders):
                     _gather_fast_channels(views, order, cell, offset, force)
-                for channel in range(LANES, len(cells.channels)):
+                for channel in range(len(FAST_CHANNELS), len(cells.channels)):
                     for i in range(force.size):
                         dF_dg = parabola_at(parabolas[cell[i], channel], offset[i])
                         force[i] += dF_dg * _of_velocity(views, cells.channels[channel], i) / _AXES

@@ -363,7 +363,7 @@ class SphericalDistribution(SmoothDistribution):
 
     def realiser(self, model: Model, coefficients: Array) -> Callable[[Model, Array], Model]:
         """New particles take long to make, so one set is reweighted for every draw."""
-        return partial(self.reweighted, self.fixed_orbits(model, model, coefficients))
+        return partial(self.reweighted, self.fixed_orbits(model, {}, coefficients))
 
     def realise(
         self, model: Model, coefficients: Array, *, count: int | None = None, phase: float = 0.0

@@ -120,6 +120,7 @@ m2m.sample(m2m.fit(model, data, free=["zsun"], steps=200), draws=1, warmup=0, rn
 fit = m2m.fit(model, data, free=["omega"])
 m2m.sample(fit, draws=2, rng=1).save("chain.nc")
 repr(m2m.load("chain.nc")), m2m.plot.summary(fit), m2m.catalogues.read(m2m.catalogues.mock(99))
+m2m.explore.zsun
 print(*[name for name in sys.modules if "m2mlib" in name and "sphere" in name])
 """
 
