@@ -20,6 +20,10 @@ from . import checks
 Tick = Callable[[int], object]  # is called with how much more of a job is done
 
 
+def no_tick(done: int) -> None:
+    """The Tick that does nothing."""
+
+
 def kernel_is_live() -> bool | None:
     """Whether a person is at this Jupyter kernel, or None outside Jupyter.
 

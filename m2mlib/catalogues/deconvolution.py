@@ -23,7 +23,7 @@ import numpy as np
 
 from ..checks import Array
 from ..numerics.jit import entry_point, jit
-from ..progress import Tick
+from ..progress import Tick, no_tick
 
 MAX_COMPONENTS = 8
 MAX_ROUNDS = 2000
@@ -68,7 +68,9 @@ def first_mixture(stars: Array, components: int) -> tuple[Array, float]:
     return mixture, 1e-3 * scale
 
 
-def fit_mixture(stars: Array, start: Array, floor: float, tick: Tick = int) -> tuple[Array, bool]:
+def fit_mixture(
+    stars: Array, start: Array, floor: float, tick: Tick = no_tick
+) -> tuple[Array, bool]:
     """The mixture near `start` that maximises ln L, and whether the search for it converged."""
     mixtures = np.stack([start] * 4)
     workspace = np.empty((len(start), WORKSPACE_COLUMNS))

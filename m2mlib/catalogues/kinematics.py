@@ -15,7 +15,7 @@ from .. import checks
 from ..checks import Array, ConvergenceWarning
 from ..disc.constraints import MeanV, MeanV2, VelocityHistogram
 from ..model import units
-from ..progress import Tick, Workers, bar, cores
+from ..progress import Tick, Workers, bar, cores, no_tick
 from . import deconvolution
 from .deconvolution import AMPLITUDE, COVARIANCE, MEAN, MEAN_W, VARIANCE_W, WEIGHT
 from .profile import Bins, Profile, checked_samples
@@ -142,7 +142,7 @@ def dispersions(
 
 
 def _refit(
-    rows: Array, picks: Any, start: Array, floor: float, tick: Tick = int
+    rows: Array, picks: Any, start: Array, floor: float, tick: Tick = no_tick
 ) -> tuple[float, float, bool]:
     """Fit a bootstrap sample, with repeats as weights, which saves a third of the work."""
     repeats = np.bincount(picks, minlength=len(rows))

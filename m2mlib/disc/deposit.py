@@ -22,7 +22,7 @@ from ..numerics.kernel_sums import (
     integer_power,
     locate,
     parabola_at,
-    sliding_gradient,
+    shift_gradient,
 )
 from ..numerics.simd import halves, load, load_pair, pair, peek, quad, splat, store, transpose
 
@@ -68,7 +68,7 @@ def _gather(
     for population in range(len(dF_dw)):
         w, force = particles.w[population][own], dF_dw[population][own]
         parabolas = cells.parabolas[population]
-        dF_dtheta[_ZSUN] += sliding_gradient(kernels, population)
+        dF_dtheta[_ZSUN] += shift_gradient(kernels, population)
         _gather_fast_channels(found, vz, parabolas, force)
         for channel in range(len(FAST_CHANNELS), len(cells.channels)):
             dF_dtheta[_VSUN] += _gather_channel(

@@ -59,7 +59,7 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
     particles = Particles
     observer: ClassVar = {"zsun": checks.LENGTH, "vsun": checks.VELOCITY}
     always_printed = ("zsun",)
-    sliding = "zsun"
+    position_parameter = "zsun"
     fast_channels = deposit.FAST_CHANNELS
 
     # Geometry
@@ -120,7 +120,11 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
     def field(
         self, model: Model, step_ratio: Array, *, toward: Mapping[str, float], symmetrised: bool
     ) -> motion.VerticalField:
-        """A term with no closed form becomes a table, which is linear in each parameter."""
+        """The model's potential as a row for each term, of one of the kinds that `motion.py` lists.
+
+        A term with no closed form becomes a TABLE of its force. For each of its parameters in
+        `toward`, a TABLE_CHANGE adds the table's derivative, whose constant is the present value.
+        """
         names = list(model.parameters)
         scale = 2 * float(np.mean(np.abs(model.particles.z))) or 1.0
         x = np.linspace(0, motion.TABLE_END, _TABLE_NODES)
@@ -147,10 +151,18 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
                 f"The force of {model.potential!r} is not finite everywhere below |z| = "
                 f"{heights[-1]:.3g}. Write it so that it does not overflow there."
             )
+        # Self-gravity sorts the particles by height, and needs workspace for that.
         to_sort = step_ratio.size if model.potential.has_self_gravity else 0
         order = np.tile(np.arange(to_sort, dtype=np.uint32), (2, 1))
         return motion.VerticalField(
-            kinds, firsts, constants, tables, scale, step_ratio, order, np.zeros(order.shape)
+            kinds,
+            firsts,
+            constants,
+            tables,
+            scale,
+            step_ratio,
+            order,
+            heights=np.zeros(order.shape),
         )
 
     def is_tabulated(self, model: Model) -> bool:
@@ -194,10 +206,10 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
         height, velocity = (float(np.average(np.abs(x), weights=weights)) for x in (z, vz))
         return {"zsun": height, "vsun": velocity}
 
-    def kernel_slide(self, model: Model, data: Observations) -> float:
+    def kernel_crossing(self, model: Model, data: Observations) -> float:
         return min(np.min(c.kernel.reach) for c in data)
 
-    def slide_limit(self, model: Model, data: Observations) -> float:
+    def largest_move(self, model: Model, data: Observations) -> float:
         return (
             np.abs(data.z + model.zsun).max() + _LAYER_THICKNESS * np.abs(model.particles.z).mean()
         )

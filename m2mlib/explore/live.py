@@ -71,7 +71,10 @@ class Live:
 
 
 def _replayed(model: Model, data: Observations, settings: Settings) -> Fit:
-    """Repeat a fit in short runs. It ends with the last model before the optimiser gave up."""
+    """Repeat a fit that diverged, in short runs, so that there is something to show.
+
+    The result has the last model before the divergence, and the history of χ² up to the divergence.
+    """
     optimiser, last = Optimiser(model, data, settings), model
     try:
         while optimiser.step < settings.steps:
@@ -86,7 +89,7 @@ def _replayed(model: Model, data: Observations, settings: Settings) -> Fit:
         model=last,
         start=model,
         data=data,
-        chi2=float(history["chi2"][-1]),
+        chi2=float(history["chi2"][-1]) if reached.size else np.inf,
         predicted=last.predict(data),
         history={"time": reached.astype(float) * optimiser.record.thin * settings.dt} | history,
         settings=vars(replace(settings, steps=optimiser.step)),

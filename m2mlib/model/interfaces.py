@@ -92,8 +92,8 @@ def ramp(
 class ForceOfChange(OrbitIntegration):
     """Measures particles. The geometry also registers `deposit` and `gather` for its workspace."""
 
-    sliding: str  # the observer's parameter that slides the kernels over the particles
-    kernels_stretch = False  # whether they slide in proportion to their coordinate
+    position_parameter: str  # the observer's parameter that moves the kernels over the particles
+    kernels_stretch = False  # whether they move in proportion to their coordinate
     fast_channels: tuple[Channel, ...]  # those that `deposit` always measures, starting with g = 1
 
     @abstractmethod
@@ -113,12 +113,12 @@ class ForceOfChange(OrbitIntegration):
         """A large change in each of the observer's parameters, judged from the particles."""
 
     @abstractmethod
-    def kernel_slide(self, model: Model, data: Observations) -> float:
-        """The change in the `sliding` parameter that moves the narrowest kernel by its reach."""
+    def kernel_crossing(self, model: Model, data: Observations) -> float:
+        """The change in `position_parameter` that moves the narrowest kernel by its reach."""
 
     @abstractmethod
-    def slide_limit(self, model: Model, data: Observations) -> float:
-        """The change in the `sliding` parameter that takes the data away from all particles."""
+    def largest_move(self, model: Model, data: Observations) -> float:
+        """The change in `position_parameter` that takes the data away from all particles."""
 
 
 @geometry_specific

@@ -69,10 +69,10 @@ class Kernels(NamedTuple):
     from_anchor: Array  # (rows,) the position of that edge, less the anchor's
     edge_rows: Any  # (kernels, 2) the rows of each kernel's two edges
     coefficients: Array  # (kernels, 4) K as a parabola about its anchor
-    slope_coefficients: Array  # (kernels, 4) the same for the derivative of K as it slides
+    slope_coefficients: Array  # (kernels, 4) the same for the derivative of K as it shifts
     differentiable: Any  # (kernels,) the kernel whose derivative is used for this one's
     sums: Array  # (populations, channels, kernels) S
-    sum_slopes: Array  # (populations, channels, kernels) the derivative of S as the kernel slides
+    sum_slopes: Array  # (populations, channels, kernels) the derivative of S as the kernel shifts
     dF_dsums: Array  # (populations, channels, kernels)
 
 
@@ -308,7 +308,7 @@ def parabolas_from_gradients(cells: Cells, kernels: Kernels, population: int, ch
 
 
 @jit
-def sliding_gradient(kernels: Kernels, population: int) -> float:
+def shift_gradient(kernels: Kernels, population: int) -> float:
     """∂F/∂s = Σ_k (∂F/∂S_k) ∂S_k/∂s, where s shifts the kernels or is ln of their stretch."""
     dF_dsums, slopes = kernels.dF_dsums[population], kernels.sum_slopes[population]
     total = 0.0

@@ -9,7 +9,7 @@ Read the files in this order. The first five are compiled by numba.
 | File | Paper | What it has |
 | --- | --- | --- |
 | `step.py` | §3, §5, §6 | The main loop. Start here: the next three files are its parts. |
-| `force_of_change.py` | eqs 13-20, 31-32, A1-A4 | The prediction, χ², and the gradients of χ² |
+| `force_of_change.py` | eqs 13-17, 19-20, 22-23, 31-32, A1-A4 | The prediction, χ², its gradients |
 | `weights.py` | eqs 18, 21, 24; §8.4 | The update of the weights, with their priors |
 | `parameters.py` | eqs 30, 35 | The updates of the observer and of the potential |
 | `simplex.py` | appendix B | Weights with a fixed sum |

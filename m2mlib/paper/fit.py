@@ -142,7 +142,7 @@ class _Schedule:
             if not eps:
                 eps, change = weight_rate(optimiser, optimiser.settings)
             optimiser.configure(replace(optimiser.settings, eps=eps))
-            # Lasting change is soon over. What remains later is noise, so the runs lengthen.
+            # The initial transient is brief. What remains later is noise, so the runs lengthen.
             steps = max(int(0.5 / (change or 1e-9)), optimiser.step // 8)
             self._run(min(steps, end - optimiser.step))
 
@@ -173,7 +173,8 @@ def _drifts(values: list[float], tolerance: float) -> bool:
     """
     quarter = len(values) // 4
     recent = np.array(values[-2 * quarter :])
-    # A second difference has six times the variance of one value, and no part of a steady trend.
+    # A second difference has the variance 6σ², and no part of a steady trend. The difference of two
+    # means has the variance 2σ² / quarter.
     noise = np.sqrt(np.mean(np.diff(recent, 2) ** 2) / 3 / quarter)
     drift = abs(recent[quarter:].mean() - recent[:quarter].mean())
     return drift > tolerance * max(1, quarter / 6) + 2 * noise
@@ -210,19 +211,20 @@ def starting_weights(model: Model, data: Observations, settings: Settings) -> Ar
         return w
     predicted = sum(np.sum(model.predict(c) / c.error) for c in linear)
     wanted = sum(np.sum(c.value / c.error) for c in linear)
-    return (
-        w * wanted / predicted
-        if predicted > 0 < wanted and not 0.1 < wanted / predicted < 10
-        else w
-    )
+    if predicted <= 0 or wanted <= 0 or 0.1 < wanted / predicted < 10:
+        return w
+    return w * wanted / predicted
 
 
 def weight_rate(optimiser: Optimiser, settings: Settings, tries: int = 20) -> tuple[float, float]:
     """A safe ε, and the fraction by which a typical weight then changes in one step.
 
-    The residuals r relax as dr/dt = -ε B diag(w) Bᵀ r, where B = ∂r/∂w. So the fastest pattern
+    The residuals r relax as dr/dt = -ε J diag(w) Jᵀ r, where J = ∂r/∂w. So the fastest pattern
     relaxes at the rate ελ, where λ is that matrix's largest eigenvalue. ελ is set to the orbital
     frequency: faster weights would follow the particles round, and fit an unsteady model.
+
+    ε is lowered further if ελ would exceed 0.4/dt or α/2, or a typical weight would change by over
+    a tenth in a step.
     """
     data, dt = optimiser.data, settings.dt
     sample = max(_FEWEST_PARTICLES, _JACOBIAN_ENTRIES // (data.size * len(optimiser.w)))
@@ -255,7 +257,7 @@ def weight_rate(optimiser: Optimiser, settings: Settings, tries: int = 20) -> tu
 
 
 def _residuals_and_jacobian(model: Model, data: Observations) -> tuple[Array, Array]:
-    """The residuals r in units of the errors, and B = ∂r/∂w, of shape (points, weights)."""
+    """The residuals r in units of the errors, and J = ∂r/∂w, of shape (points, weights)."""
     w, blocks, residuals = model.particles.rows, [], []
     for constraint in data:
         mix = constraint.mix(len(w))
@@ -305,23 +307,24 @@ def _with_chosen_rates(optimiser: Optimiser, asked: Settings, errors: dict[str, 
     settings, period = with_default_steps(model, asked), model.period
     if "smoothing" in asked.chosen:
         settings = replace(settings, alpha=min(2 * np.pi / period, 1 / settings.dt))
-    # After a time τ, a change of the potential shows 2 sin²(ωτ) of its adiabatic effect.
+    # A sudden change of the potential makes a disc oscillate about its new state at 2ω. So after a
+    # time τ, the change shows 1 - cos 2ωτ = 2 sin²(ωτ) of its adiabatic effect.
     angle = min(2 * np.pi * settings.update_every * settings.dt / period, np.pi / 2)
     potential_periods = _POTENTIAL_PERIODS * 2 * float(np.sin(angle)) ** 2 * len(settings.deltas)
     rates = {}
     for name, given in asked.free.items():
         periods = _OBSERVER_PERIODS if name in model.observer else potential_periods
         rates[name] = given or errors[name] ** 2 / (period * periods)
-        if not given and name == optimiser.geometry.sliding:
+        if not given and name == optimiser.geometry.position_parameter:
             stable = _STIFFEST_OBSERVER_STEP / (settings.dt * _snapshot_curvature(optimiser))
             rates[name] = min(rates[name], stable)
     return replace(settings, free=rates, eps=asked.eps or weight_rate(optimiser, settings)[0])
 
 
 def _snapshot_curvature(optimiser: Optimiser) -> float:
-    """|∂r/∂θ|² of one snapshot as the kernels slide. Particle noise makes it larger."""
-    name, predictions = optimiser.geometry.sliding, []
-    shift = optimiser.geometry.kernel_slide(optimiser.start, optimiser.data) / 2
+    """|∂r/∂θ|² of one snapshot as the kernels shift. Particle noise makes it larger."""
+    name, predictions = optimiser.geometry.position_parameter, []
+    shift = optimiser.geometry.kernel_crossing(optimiser.start, optimiser.data) / 2
     for side in -shift, shift:
         with optimiser.temporarily():
             optimiser.set_observer(name, optimiser.parameters[name] + side)
@@ -385,7 +388,7 @@ def check_reach(model: Model, data: Observations) -> None:
             raise _unreached(constraint, ~reached)
     if not any_reached:
         raise ValueError(
-            f"No particle reaches any data point. Check {geometry.sliding} and the "
+            f"No particle reaches any data point. Check {geometry.position_parameter} and the "
             f"{data[0].axis_plural}' units."
         )
 

@@ -142,7 +142,7 @@ def compute_force_of_change(
 
 @jit
 def _gradient_by_kernel_sums(operator: ObservationOperator, population: int) -> None:
-    """∂F/∂S for each sum S = Σ w v^p K of one population, from ∂F/∂y by the chain rule."""
+    """The gradient of F by each sum Σ w v^p K of one population, from ∂F/∂y by the chain rule."""
     points, dF_dsums = operator.points, operator.kernels.dF_dsums[population]
     for channel in range(len(dF_dsums)):
         for kernel in range(dF_dsums.shape[1]):
@@ -152,7 +152,7 @@ def _gradient_by_kernel_sums(operator: ObservationOperator, population: int) -> 
         dF_dy = points.dF_dy[j] * operator.mix[population, j]
         if not points.per_star[j]:
             dF_dsums[channel, kernel] += dF_dy
-        elif points.density[j] > 0.0:  # y = S / ν
+        elif points.density[j] > 0.0:  # y is one sum over another, ν
             dF_dnumerator = dF_dy / points.density[j]
             dF_dsums[UNWEIGHTED, kernel] -= dF_dnumerator * points.predicted[j]
             dF_dsums[channel, kernel] += dF_dnumerator
@@ -162,7 +162,7 @@ def _gradient_by_kernel_sums(operator: ObservationOperator, population: int) -> 
 def _sum_over_particles(
     operator: ObservationOperator, particles: ParticleArrays, theta: Array
 ) -> None:
-    """S = Σ w v^p K, for each population, channel and kernel."""
+    """Σ w v^p K, for each population, channel and kernel."""
     cells, blocks = operator.cells, operator.blocks
     is_one_block = blocks.edges.size == 2
     # A thread that gets ahead writes to the other half, and leaves alone what is still being read.

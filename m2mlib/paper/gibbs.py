@@ -1,8 +1,9 @@
 """The Gibbs sampler: the paper's Algorithms 1, 2 and 3, which a sweep takes in turn.
 
-That is the "paper" scheme. By default, its windows of M steps are whole periods. The "joint" scheme
-mixes faster: it also refits the parameters in Algorithm 1, and judges proposals by the χ² of the
-mean prediction, which has no particle noise.
+Each draw resets the weights to the fit's starting ones. There are two schemes. The "paper" scheme
+is the three algorithms alone, by default with windows of M steps that are whole periods. The
+"joint" scheme, which is the default if the fit chose its own ε, mixes faster. It also refits the
+parameters in Algorithm 1, and judges proposals by the χ² of the mean prediction.
 """
 
 import contextlib
@@ -16,7 +17,7 @@ from .. import checks
 from ..model.model import Model, checked_names
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
-from ..progress import Tick
+from ..progress import Tick, no_tick
 from ..results.chain import Chain
 from ..results.driver import ChainOptions, Draw, SweepSampler, sweep_generator
 from ..results.fit import Diagnosis, Fit, give_warnings, outlying, unmeasured
@@ -68,7 +69,7 @@ def sweep(
     last: Draw,
     chain: int,
     index: int,
-    tick: Tick = int,
+    tick: Tick = no_tick,
 ) -> Draw:
     """Draw the weights, and then each parameter (equations 36 to 38).
 
@@ -110,6 +111,7 @@ def resample_weights(
     """Algorithm 1: add noise to the data (equation 28), and fit the weights to the noisy copy."""
     data_noise = constants.data.noise(random)
     # A Gaussian prior is one more set of measurements, so its mean gets noise too (§8.4).
+    # That is exact only where the prediction is linear in the prior's coefficients.
     prior = constants.refit.weight_prior
     prior_noise = random.normal(size=prior.terms if isinstance(prior, GaussianProcess) else 0)
     restarted = model.with_weights(constants.restart.particles.w)
@@ -146,7 +148,7 @@ def metropolis_hastings(
     """Algorithm 2 for a parameter of the observer, or Algorithm 3 for one of the potential.
 
     A proposal θ' ~ N(θ, width²) is accepted with the probability
-    min(1, exp(-(χ'² - χ²)/2) prior(θ') / prior(θ)), where each χ² is a mean over a window of steps.
+    min(1, exp(-(χ'² - χ²)/2) prior(θ') / prior(θ)), where each χ² is `_averaged_chi2`.
     Returns the final χ², and the share of the proposals that were accepted.
     """
     dt, prior = optimiser.settings.dt, settings.priors.get(name)

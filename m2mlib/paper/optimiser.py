@@ -13,7 +13,7 @@ from ..model.priors import Entropy, GaussianProcess
 from ..numerics.jit import aligned, padded
 from ..numerics.kernel_sums import make_cells, make_kernels
 from ..numerics.threads import Blocks, private_copy, run_on_threads
-from ..progress import Tick
+from ..progress import Tick, no_tick
 from . import simplex
 from .force_of_change import ObservationOperator, Points
 from .orbits import ParticleState, within
@@ -26,7 +26,7 @@ _HISTORY_ROWS = 2000
 _WEIGHT_FLOOR = 1e-13  # of the mean starting weight, so that it does not depend on the units
 _ISOTHERMAL_PRECISION = 1e-2  # leaves that part of a smooth prior nearly free
 _PRIOR_STEPS = 10  # a smooth prior takes at least this many steps to act, and so stays stable
-_UPDATES_PER_DELTA = 30  # the paper's limit: one update is at most this part of the difference
+_UPDATES_PER_DELTA = 30  # as in the authors' code: an update is at most this part of Δθ
 _UPDATES_PER_SCALE = 10  # the same for the observer, whose scale is the size of the system
 
 # A healthy fit hits a parameter's limit only on its way in from a far start. The potential's limit
@@ -51,7 +51,7 @@ class Settings:
     eps: float = 0.0
     free: dict[str, float] = field(default_factory=dict)  # the rate of each free parameter
     deltas: dict[str, float] = field(default_factory=dict)
-    steady: bool = False
+    steady: bool = False  # whether the potential's force is two-sided, and averaged over a period
     update_every: int = UPDATE_EVERY
     priors: dict[str, Any] = field(default_factory=dict)
     weight_prior: Entropy | GaussianProcess | None = None
@@ -84,7 +84,7 @@ class Optimiser(ParticleState):
         settings: Settings | None = None,
         *,
         all_cores: bool = False,
-        tick: Tick = int,
+        tick: Tick = no_tick,
     ) -> None:
         self.data, self.geometry = data, force_of_change_of(model)
         self.settings = settings = settings or Settings()
@@ -106,7 +106,7 @@ class Optimiser(ParticleState):
             overshoots=np.zeros(1, dtype=np.int64),
         )
         self.observer_scales = self.geometry.observer_scales(model, weighted=False)
-        self.slide_limit = self.geometry.slide_limit(model, data)
+        self.largest_move = self.geometry.largest_move(model, data)
         self.first_period = self.period()
         self.nanoseconds_a_step += self._measuring_cost()
         self.configure(settings)
@@ -138,7 +138,7 @@ class Optimiser(ParticleState):
 
     def _call_loop(self, loop: Any, totals: Totals, dt: float, *steps: int) -> bool:
         """Call `run_steps` or `observe_steps`, on one thread or several."""
-        compiled = loop(type(self.start.geometry))
+        compiled = loop(type(self.start.geometry))  # `per_geometry` gives each its own version
         self.operator.turn[0] = 0
         state = LoopState(
             particles=self.particles,
@@ -146,16 +146,17 @@ class Optimiser(ParticleState):
             field=self.field,
             dt=dt,
             operator=self.operator,
-            weights=self.weight_updates,
-            parameters=self.parameter_updates,
+            weight_updates=self.weight_updates,
+            parameter_updates=self.parameter_updates,
             totals=totals,
             history=self.record,
         )
         if self.threads == 1:
             return compiled(state, *steps)
 
-        # Each thread has its own range of the particles, and repeats the little other work on
-        # arrays of its own. The first thread uses the originals, and so leaves the result in them.
+        # The threads share the arrays that run over the particles, and each has a range of them.
+        # Each repeats the little other work on copies of the other arrays, except for the blocks'
+        # moments and the weights' history. The first thread's are the originals, for the result.
         states = [state] + [private_copy(state, self.size) for _ in range(self.threads - 1)]
 
         def run_blocks(thread: int, blocks: Blocks) -> bool:
@@ -220,7 +221,7 @@ class Optimiser(ParticleState):
             self.record = self.record._replace(thin=2 * self.record.thin)
 
     def _renew_approximations(self) -> None:
-        """Remake the tables of the force, the priors' parabolas and the basis's metric, for now."""
+        """Update the force's tables, the priors' parabolas and the basis's metric."""
         here, settings, updates = self.parameters, self.settings, self.parameter_updates
         if settings.deltas:
             self.tabulate({k: here[k] + d / _UPDATES_PER_DELTA for k, d in settings.deltas.items()})
@@ -251,8 +252,8 @@ class Optimiser(ParticleState):
             raise self.diverged("χ² became infinite")
         if self.record.overshoots[0] > _OVERSHOOTS_AT_FIRST + _OVERSHOOT_SHARE * self.step:
             raise self.diverged("χ² leaps up and down because each step overshoots")
-        name = self.geometry.sliding
-        if abs(self.parameters[name] - self.start.parameters[name]) > self.slide_limit:
+        name = self.geometry.position_parameter
+        if abs(self.parameters[name] - self.start.parameters[name]) > self.largest_move:
             raise self.diverged(f"{name} has moved the data away from the particles", name)
         change = self.period() / self.first_period if self.parameter_updates.every else 1.0
         if not 1 / _MOST_PERIOD_CHANGE < change < _MOST_PERIOD_CHANGE:
@@ -279,7 +280,9 @@ class Optimiser(ParticleState):
         """Threads share only the kernels' sums, so no other sum may run over all the particles."""
         settings = self.settings
         has_basis = isinstance(settings.weight_prior, GaussianProcess)
-        others = (set(settings.free) & set(self.start.observer)) - {self.geometry.sliding}
+        others = (set(settings.free) & set(self.start.observer)) - {
+            self.geometry.position_parameter
+        }
         return super()._is_divisible() and not (others or has_basis or settings.fixed_total)
 
     def _measuring_cost(self) -> int:
@@ -297,7 +300,7 @@ class Optimiser(ParticleState):
         data, geometry, populations = self.data, self.geometry, len(self.w)
         # A top hat has no usable slope, so the observer's force uses a smooth kernel instead.
         own = smooth = np.vstack([c.kernel.rows(c.coordinate) for c in data])
-        if geometry.sliding in self.settings.free:
+        if geometry.position_parameter in self.settings.free:
             smooth = np.vstack([c.kernel.smooth.rows(c.coordinate) for c in data])
         table, numbers = np.unique(np.vstack([own, smooth]), axis=0, return_inverse=True)
         kernel_of, smooth_kernel_of = numbers.reshape(2, -1)

@@ -12,7 +12,7 @@ from ..model.interfaces import OrbitIntegration, ParticleArrays, advance, ramp
 from ..model.model import Model
 from ..numerics.jit import padded, per_geometry
 from ..numerics.threads import Blocks, private_copy, run_on_threads
-from ..progress import Tick, bar, cores
+from ..progress import Tick, bar, cores, no_tick
 
 STEPS_PER_PERIOD = 64.618  # no simple fraction, so that orbits are not seen at a few phases only
 ENOUGH_FOR_A_PERIOD = 2000  # particles, from which a typical period can be found
@@ -95,7 +95,7 @@ class ParticleState:
         individual: bool = False,
         n_body: bool = False,
         all_cores: bool = False,
-        tick: Tick = int,
+        tick: Tick = no_tick,
     ) -> None:
         self.start, self.tick, self.n_body = model, tick, n_body
         self.integration = integration = integration_of(model)
@@ -127,7 +127,7 @@ class ParticleState:
         self.threads = min(blocks, cores()) if all_cores else 1
 
     def _is_divisible(self) -> bool:
-        """Whether blocks of particles can be moved apart: not if they attract within a step."""
+        """Whether blocks of particles can be integrated independently, without self-gravity."""
         return bool(self.steps_between_gravity) or not self.start.potential.has_self_gravity
 
     @property
@@ -239,7 +239,7 @@ def within(particles: ParticleArrays, blocks: Blocks) -> ParticleArrays:
 
 
 def adiabatically_evolved(
-    model: Model, values: Mapping[str, float], *, all_cores: bool = False, tick: Tick = int
+    model: Model, values: Mapping[str, float], *, all_cores: bool = False, tick: Tick = no_tick
 ) -> Model:
     """The model after its parameters change so slowly that every orbit keeps its action."""
     state, dt = ParticleState(model, all_cores=all_cores, tick=tick), time_step(model)
@@ -255,8 +255,8 @@ def adiabatically_evolved(
 def evolve(model: Model, time: float, *, dt: float | None = None, progress: bool = True) -> Model:
     """The model after `time`, with its weights and parameters frozen.
 
-    With `SelfGravity` this is an N-body run. Unlike in a fit, a disc's force is not made even. A
-    sphere's stays spherical.
+    With `SelfGravity` this is an N-body run. Unlike in a fit, a disc's force is not symmetrised
+    in z. A sphere's stays spherical.
     """
     checks.instance("model", model, Model, "Model(particles, potential)")
     time = checks.number("time", time, checks.TIME)

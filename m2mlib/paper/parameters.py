@@ -87,7 +87,8 @@ def predict_in_trial_potentials(
 def update_potential(updates: ParameterUpdates, points: Points, theta: Array, dt: float) -> None:
     """dω/dt = ε_ω Σ_j (∂F/∂y_j) ∂y_j/∂ω (equation 35), for each free parameter ω.
 
-    As in the paper, ∂y/∂ω = [y(ω + Δω) - y(ω)] / Δω, unless the difference is two-sided.
+    As in the paper, ∂y/∂ω = [y(ω + Δω) - y(ω)] / Δω, unless the difference is two-sided. With
+    `averaging`, the force is a running mean. `_follow_force` then takes the step.
     """
     sides = len(updates.trial_predictions)
     for k in range(updates.observer_count, theta.size):
@@ -122,7 +123,7 @@ def _follow_force(updates: ParameterUpdates, theta: Array, k: int, time: float) 
         updates.times_limited[k] += 1
     lowest, highest = updates.lowest[k], updates.highest[k]
     moved = value + min(max(change, (lowest - value) / _APPROACH), (highest - value) / _APPROACH)
-    if lowest + 1e-12 * limit < moved < highest:
+    if lowest + 1e-12 * limit < moved < highest:  # endless approach to a bound of 0 would underflow
         theta[k] = moved
 
 

@@ -2,7 +2,7 @@
 
 A stick is broken into N pieces, one after another. The break i takes off the weight w_i, and
 leaves the share x_i of what there was (equation B1). Its coordinate is y_i = logit(x_i) - ln(N - i)
-(equation B2), so equal weights have y = 0.
+(equation B2), so equal weights have y = 0. As in the appendix, y here is not the prediction.
 """
 
 from typing import Any

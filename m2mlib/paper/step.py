@@ -56,8 +56,8 @@ class LoopState(NamedTuple):
     field: Any  # the potential, in the geometry's own form
     dt: float
     operator: ObservationOperator
-    weights: WeightUpdates
-    parameters: ParameterUpdates
+    weight_updates: WeightUpdates
+    parameter_updates: ParameterUpdates
     totals: Totals
     history: History
 
@@ -67,13 +67,14 @@ def run_steps(state: LoopState, first_step: int, last_step: int) -> bool:
     """Take M2M steps. Returns False, at once, if χ² is not finite."""
     particles, theta, field, dt = state.particles, state.theta, state.field, state.dt
     operator, points = state.operator, state.operator.points
-    weights, parameters = state.weights, state.parameters
+    weight_updates = state.weight_updates
+    updates = state.parameter_updates  # of the observer and the potential
 
     for step in range(first_step, last_step):
         # The potential changes only every few steps, once it has had an effect on the orbits.
-        potential_is_due = parameters.every > 0 and step % parameters.every == 0
+        potential_is_due = updates.every > 0 and step % updates.every == 0
         if potential_is_due and step > 0:
-            predict_in_trial_potentials(parameters, operator, field, theta, particles, dt)
+            predict_in_trial_potentials(updates, operator, field, theta, particles, dt)
 
         # Compare this snapshot with the data (equations 13 to 17).
         predict(operator, particles, theta)
@@ -86,13 +87,13 @@ def run_steps(state: LoopState, first_step: int, last_step: int) -> bool:
             smooth_residuals(operator, step == 0)  # equations 22 and 23
 
         # Follow the force of change.
-        compute_force_of_change(operator, particles, theta, weights.dF_dw, parameters.dF_dtheta)
-        update_weights(weights, particles, step == 0)  # equation 18
-        update_observer(parameters, theta, dt)  # equation 30
+        compute_force_of_change(operator, particles, theta, weight_updates.dF_dw, updates.dF_dtheta)
+        update_weights(weight_updates, particles, step == 0)  # equation 18
+        update_observer(updates, theta, dt)  # equation 30
         if potential_is_due:
             if step > 0:
-                update_potential(parameters, points, theta, dt)  # equation 35
-            copy_orbits(particles, parameters.earlier_position, parameters.earlier_velocity)
+                update_potential(updates, points, theta, dt)  # equation 35
+            copy_orbits(particles, updates.earlier_position, updates.earlier_velocity)
 
         # Move the particles along their orbits (equations 2 and 3).
         advance(field, theta, particles, dt, np.int64(1))
@@ -142,9 +143,12 @@ def _add_to_history(state: LoopState, step: int, chi2: float) -> None:
 
 @jit
 def _largest_change(state: LoopState) -> float:
-    """max |Δw / w| = ε dt max |∂F/∂w| in the last update, among the first block of particles."""
-    dF_dw, largest = state.weights.dF_dw, 0.0
+    """max |Δw / w| = ε dt max |∂F/∂w| in the last update, among the first block of particles.
+
+    This is meant for the plain step. A step within a basis is short, and so cannot overshoot.
+    """
+    dF_dw, largest = state.weight_updates.dF_dw, 0.0
     for population in range(len(dF_dw)):
         for i in range(state.operator.blocks.edges[1]):
             largest = max(largest, abs(dF_dw[population, i]))
-    return state.weights.eps_dt * largest
+    return state.weight_updates.eps_dt * largest

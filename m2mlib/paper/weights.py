@@ -13,7 +13,10 @@ _LARGEST_CHANGE = 0.05  # of any ln w, in one step within a basis
 
 
 class SmoothBasis(NamedTuple):
-    """The smooth prior of §8.4: ln w = ln w_start + Σ_k c_k B_k, with Gaussian priors on c."""
+    """A smooth prior: ln w = ln w_start + Σ_k c_k B_k, with Gaussian priors on c.
+
+    §8.4 suggests a Gaussian process on the weights. This version is on ln w, to keep them positive.
+    """
 
     functions: Array  # (terms, particles) B
     coefficients: Array  # (terms,) c, less the mean of its prior
@@ -88,7 +91,9 @@ def _smooth_force(dF_dw: Array, smoothed: Array, alpha_dt: float) -> None:
 def _step_within_basis(basis: SmoothBasis, w: Array, dF_dw: Array, eps_dt: float) -> None:
     """The step of equation 18 in ln w, projected onto the basis with the weights as the measure:
 
-    ∂F/∂c = B (w ∂F/∂w) - precision c,    Δc = ε dt metric ∂F/∂c,    Δ ln w = Bᵀ Δc.
+        ∂F/∂c = B (w ∂F/∂w) - precision c,    Δc = ε dt metric ∂F/∂c,    Δ ln w = Bᵀ Δc.
+
+    The step is then shortened until no |Δ ln w| is over 0.05. `dF_dw` is overwritten.
     """
     functions, terms = basis.functions, basis.coefficients.size
     for k in range(terms):

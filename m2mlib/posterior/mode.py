@@ -14,7 +14,7 @@ from ..checks import Array, ConvergenceWarning
 from ..model.distributions import FixedOrbits, OrbitAveragedKernels
 from ..model.model import Model
 from ..model.observations import Observations
-from ..progress import Tick, bar
+from ..progress import Tick, bar, no_tick
 from ..results.fit import NOT_CONVERGED, Diagnosis, Fit, give_warnings
 from .problem import Optimum, Posterior, Problem
 from .quadrature import QuadraturePosterior
@@ -45,7 +45,7 @@ class ParticlePosterior(Posterior):
         slopes = np.column_stack([*dy_dparameters, self.kernels.gradient(*self._arguments(x))])
         return np.vstack([self.data.residual_jacobian(here, slopes), np.eye(x.size)])
 
-    def mode(self, tick: Tick = int) -> Optimum:
+    def mode(self, tick: Tick = no_tick) -> Optimum:
         """Run the orbits and step to the optimum, until that is close to where they were run.
 
         The distance is |J δx|, which is in standard deviations of the posterior.

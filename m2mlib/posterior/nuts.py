@@ -20,7 +20,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..progress import Tick, Workers, cores
+from ..progress import Tick, Workers, cores, no_tick
 from ..results.chain import Chain
 from ..results.driver import ChainOptions, Sampler, check_snapshot_size
 from ..results.fit import Fit
@@ -235,7 +235,7 @@ def run_round(
     draws: int,
     stride: int,
     seed: int,
-    tick: Tick = int,
+    tick: Tick = no_tick,
 ) -> Draws:
     """Warm up afresh, and draw. A longer round with the same seed starts with the same draws.
 

@@ -17,7 +17,7 @@ from ..model.interfaces import QUANTILES, Headline, SmoothPosterior, StarLists
 from ..model.model import BasePotential, Model, RadialProfiles, checked_names
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
-from ..progress import Tick
+from ..progress import Tick, no_tick
 from ..results.driver import ChainOptions
 from ..results.fit import (
     BARELY_NARROWED,
@@ -141,7 +141,7 @@ class Problem:
         """Numbers whose squares sum to -2 ln of the posterior."""
         return np.append(self.data.scaled_residuals(self.predict(x)), x)
 
-    def optimum(self, x: Array, tick: Tick = int) -> Optimum:
+    def optimum(self, x: Array, tick: Tick = no_tick) -> Optimum:
         """Take Gauss-Newton steps from `x`, within a region where they can be trusted."""
         path, chi2 = [], []
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from ..checks import Array
 from ..model.model import BasePotential
-from ..progress import Tick
+from ..progress import Tick, no_tick
 from .problem import TABLE_STEP, Optimum, Posterior
 
 _PARAMETER_STEP = 1e-6  # of a coordinate, for the finite difference of the potential
@@ -81,7 +81,7 @@ class QuadraturePosterior(Posterior):
         curvature = np.nan_to_num(rows, posinf=0, neginf=0)
         return (curvature + curvature.T) / 2
 
-    def optimum(self, x: Array, tick: Tick = int) -> Optimum:
+    def optimum(self, x: Array, tick: Tick = no_tick) -> Optimum:
         """Single stars' likelihoods are no sum of squares, so for them this is Newton's method."""
         if not self.data.individual.any():
             return super().optimum(x, tick)

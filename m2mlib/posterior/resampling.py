@@ -11,7 +11,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.distributions import FixedOrbits
-from ..progress import Tick
+from ..progress import Tick, no_tick
 from ..results.driver import ChainOptions, Draw, SweepSampler, sweep_generator
 from ..results.fit import Fit
 from .mode import ParticlePosterior
@@ -33,7 +33,7 @@ def sweep(
     last: Draw,
     chain: int,
     index: int,
-    tick: Tick = int,
+    tick: Tick = no_tick,
 ) -> Draw:
     """One draw: the x that minimises |r(x) - n|², where the noise n is a unit Gaussian.
 

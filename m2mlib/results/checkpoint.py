@@ -143,7 +143,7 @@ def _differences(saved: Chain, wanted: Chain, any_seed: bool) -> list[str]:
             # The first guess of a tuned width depends on the processor, and no longer matters.
             proposals = options["proposals"].items()
             options["proposals"] = {k: v for k, v in proposals if k not in options["tuned"]}
-        if fit.method == "m2m":  # the other solver can remake the particles of any draw
+        if fit.method == "m2m":  # schwarzschild's chains can remake any draw's particles
             options["thin"] = chain.thin
         if any_seed:
             del options["seed"]

@@ -24,7 +24,7 @@ from ..numerics.kernel_sums import (
     integer_power,
     locate,
     parabola_at,
-    sliding_gradient,
+    shift_gradient,
 )
 from ..numerics.simd import load, peek, quad, splat, store, transpose
 
@@ -222,7 +222,7 @@ def _deposit_channel(
 @jit
 def _dF_dlog_distance(views: Views, cells: Cells, kernels: Kernels, population: int) -> float:
     """∂F/∂ln D. Angles fall as 1/D, and a sum S of proper motions to a power p falls as D^-p."""
-    gradient = sliding_gradient(kernels, population) if views.angle_unit else 0.0
+    gradient = shift_gradient(kernels, population) if views.angle_unit else 0.0
     dF_dsums, sums = kernels.dF_dsums[population], kernels.sums[population]
     for channel in range(len(sums)):
         row = cells.channels[channel]

@@ -42,7 +42,7 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
     observer_floor = 0.0
     always_individual = True
     steps_between_gravity = 4  # of about 100 in a period
-    sliding = "distance"
+    position_parameter = "distance"
     kernels_stretch = True
     fast_channels = deposit.FAST_CHANNELS
 
@@ -167,10 +167,10 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
     def observer_scales(self, model: Model, *, weighted: bool) -> dict[str, float]:
         return {"distance": model.distance}
 
-    def kernel_slide(self, model: Model, data: Observations) -> float:
+    def kernel_crossing(self, model: Model, data: Observations) -> float:
         return model.distance * min(np.min(c.kernel.reach / c.R) for c in data)
 
-    def slide_limit(self, model: Model, data: Observations) -> float:
+    def largest_move(self, model: Model, data: Observations) -> float:
         return 10 * model.distance
 
     # SmoothPosterior and RadialProfiles

@@ -28,7 +28,9 @@ from .self_consistency import Iteration, MassSolver, gravity_of
 
 ORBITS = 24_000
 SAMPLES_PER_ORBIT = 32  # in one radial period
-# Orbits are binned by their labels. The bias in ⟨v²⟩ is 0.4% over the square of the first number.
+# An orbit's labels are r_c, the radius of the circular orbit of its energy, and η = L / L_circular.
+# Orbits are binned by both. The table radii are those at which the grid tabulates the potential.
+# The binning biases ⟨v²⟩ by 0.4% / _BINS_PER_TABLE_RADIUS².
 _BINS_PER_TABLE_RADIUS, _ETA_BINS = 2, 10
 # The updates of the stars' self-gravity, which start from the potential that the orbits ran in.
 _GRAVITY_UPDATES, _JACOBIAN_UPDATES = 6, 4
@@ -56,18 +58,18 @@ class SampleGroups(NamedTuple):
 def _sample_orbits(grid: Grid, orbits: Orbits, length: float) -> _OrbitSamples:
     """Follow quasi-random orbits for one radial period each. `length` is the data's unit in kpc.
 
-    The labels come from u and w, which fill the unit square. ln r_c is linear in u across the table
-    radii, and η = sin²(π w / 2), which favours the most radial and most circular orbits. Each of
-    the n samples in all then stands for the volume `phase_volume` × |∂(ln r_c, η) / ∂(u, w)| / n.
+    The labels come from u1 and u2, which fill the unit square. ln r_c is linear in u1 across the
+    table radii, and η = sin²(π u2 / 2), which favours the most radial and most circular orbits.
+    Each of the n samples stands for the volume `phase_volume` × |∂(ln r_c, η) / ∂(u1, u2)| / n.
     """
-    u, w, phase = quasi_random_points(ORBITS, 3)
+    u1, u2, phase = quasi_random_points(ORBITS, 3)
     log_range = np.ptp(grid.log_table_radii)
-    rc = length * np.exp(grid.log_table_radii[0] + u * log_range)
-    eta = np.sin(w * np.pi / 2) ** 2
-    jacobian = log_range * np.pi / 2 * np.sin(w * np.pi)
+    rc = length * np.exp(grid.log_table_radii[0] + u1 * log_range)
+    eta = np.sin(u2 * np.pi / 2) ** 2
+    jacobian = log_range * np.pi / 2 * np.sin(u2 * np.pi)
     volume = orbits.phase_volume(rc, eta) * jacobian / (ORBITS * SAMPLES_PER_ORBIT * length**3)
-    radius_bin = (u * (_BINS_PER_TABLE_RADIUS * (grid.table_radii.size - 1))).astype(int)
-    orbit_bin = radius_bin * _ETA_BINS + (w * _ETA_BINS).astype(int)
+    radius_bin = (u1 * (_BINS_PER_TABLE_RADIUS * (grid.table_radii.size - 1))).astype(int)
+    orbit_bin = radius_bin * _ETA_BINS + (u2 * _ETA_BINS).astype(int)
     energy, circular_l = orbits.circular(np.log(rc))
 
     periods = orbits.radial_period(rc, eta)

@@ -217,7 +217,7 @@ def distance_for(data: Observations, given: Any) -> float:
     """The distance that is `given`, or else the distance that a list of stars came with.
 
     Failing both, it is the distance at which the proper motions have the same dispersion as the
-    velocities line_of_sight the line of sight. It is 0 if the data need no distance.
+    velocities along the line of sight. It is 0 if the data need no distance.
     """
     if given is not None:
         return checks.positive("distance", given, checks.LENGTH)

@@ -172,7 +172,10 @@ class _Layout(NamedTuple):
 
 
 def _find_layout(lines: list[str], delimiters: str, positional: bool) -> _Layout:
-    """Try each delimiter on the top of the file, and take the one that lines up most numbers."""
+    """Try each delimiter on the top of the file, and take the one that lines up most numbers.
+
+    If the user names columns by position, which `positional` says, the file needs no header.
+    """
     first_rows = list(islice(_row_indices(lines), _SAMPLE)) or [0]
     # The header may be in a comment, so the comments near those rows are looked at too.
     nearby = range(max(first_rows[0] - _SAMPLE, 0), first_rows[-1] + 1)
