@@ -214,7 +214,7 @@ print(min(loky.cpu_count(), 2))
 
 def _die_once(marker, function, *arguments):
     """Kill the worker that gets the second chain's fifth sweep, the first time."""
-    if arguments[2:] == (1, 4) and not marker.exists():
+    if arguments[-2:] == (1, 4) and not marker.exists():
         marker.touch()
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     return function(*arguments)
