@@ -28,9 +28,8 @@ def projected(mass: Array, beta: float) -> Array:
     """
     x, tracers = np.log(_RADII), Plummer(1.0, _HALF_LIGHT).density(_RADII)
     integrand = tracers * G * mass * _RADII ** (2 * beta - 1)
-    pressure = cumulative_trapezoid(integrand[::-1], -x[::-1], initial=0)[::-1] / _RADII ** (
-        2 * beta
-    )
+    integral_to_infinity = cumulative_trapezoid(integrand[::-1], -x[::-1], initial=0)[::-1]
+    pressure = integral_to_infinity / _RADII ** (2 * beta)
     stretch = np.cosh(_DEPTHS)
     along = np.log(np.outer(_RINGS, stretch))
     shares = 1 - beta / stretch**2, 1 - beta + beta / stretch**2, 1 - beta

@@ -25,7 +25,7 @@ _EARLIER_FIT_CONTINUED = (
 
 
 class Checkpoint:
-    """Saves a growing chain, but never so often that saving takes over a twentieth of the time."""
+    """Saves a growing chain to one file, and reads it back so that the chain can go on."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
@@ -42,7 +42,7 @@ class Checkpoint:
 
     @property
     def is_due(self) -> bool:
-        """Whether it is time to save again."""
+        """Whether saving now would keep the saves to about a twentieth of the running time."""
         return time.monotonic() >= self.next_time
 
     def write(self, chain: Chain) -> None:
@@ -63,8 +63,8 @@ class Checkpoint:
         old = self._saved.fit
         outcomes = ((f.data, f.start, f.model.parameters, f.settings) for f in (old, fit))
         if encoding.alike(*outcomes):
-            pass
-        elif _was_untuned_by_steps(old) and fit.at_mode and fit.method == "m2m":
+            return with_potential_code(old, fit.start.potential)
+        if _was_untuned_by_steps(old) and fit.at_mode and fit.method == "m2m":
             give_warnings([_GIBBS_CONTINUED])
         elif storage.format_of(self.path) < storage.FORMAT_VERSION and _assumes_the_same(old, fit):
             give_warnings([_EARLIER_FIT_CONTINUED])
