@@ -1,4 +1,4 @@
-"""Made-to-measure modelling of stellar dynamics, for discs and spheres.
+"""Made-to-measure modelling of stellar dynamics, for discs, spheres and galaxies.
 
 The names in `__all__` are the public interface. Everything else may change.
 """
@@ -32,6 +32,7 @@ _MODULES = (
     "catalogues",
     "datasets",
     "explore",
+    "galaxy",
     "notebook",
     "plot",
     "schwarzschild",
@@ -77,6 +78,8 @@ __all__ += _MODULES
 TABLE_FUNCTIONS["Observations.read"] = "m2mlib.tables.reading:read"
 TABLE_FUNCTIONS["Observations.write"] = "m2mlib.tables.writing:write"
 TABLE_FUNCTIONS["sphere.from_stars"] = "m2mlib.catalogues.star_lists.reading:from_stars"
+TABLE_FUNCTIONS["galaxy.MGE.read"] = "m2mlib.tables.maps.light:read_mge"
+TABLE_FUNCTIONS["galaxy.from_maps"] = "m2mlib.tables.maps.reading:from_maps"
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -15,6 +15,8 @@ from . import units
 from .provenance import Provenance, StarList
 from .units import unit_of
 
+MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
+
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
@@ -124,6 +126,7 @@ class BaseConstraint:
     star_list: StarList | None = None  # on the first velocities that were made from a list of stars
 
     geometry: ClassVar[str]
+    most_points: ClassVar[int] = MAX_POINTS  # in all the constraints of one fit
     axis: ClassVar[str]  # the field that holds the coordinate
     axis_plural: ClassVar[str]  # what messages call its values
     axis_units: ClassVar[Units] = checks.LENGTH

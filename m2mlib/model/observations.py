@@ -20,7 +20,6 @@ from .provenance import Provenance
 from .registry import GEOMETRIES, table_function
 from .units import Conversion, check_same_tracer
 
-MAX_POINTS = 8000  # at four kernel edges a point, cells can still be numbered in 15 bits
 _PRINTED_WIDTH = 100
 C = TypeVar("C", bound=BaseConstraint)
 
@@ -44,9 +43,13 @@ class Observations(Generic[C]):
             raise ValueError("Observations needs at least one constraint, such as a Density.")
         for constraint in constraints:
             checks.instance("each constraint", constraint, BaseConstraint, "Density(z, value, ...)")
-        if len({constraint.geometry for constraint in constraints}) > 1:
-            raise ValueError("These constraints are of both a disc and a sphere. Fit them apart.")
-        checks.count("the number of data points", sum(map(len, constraints)), most=MAX_POINTS)
+        first, *others = sorted({constraint.geometry for constraint in constraints})
+        if others:
+            raise ValueError(
+                f"These constraints are of both a {first} and a {others[0]}. Fit them apart."
+            )
+        points = sum(map(len, constraints))
+        checks.count("the number of data points", points, most=constraints[0].most_points)
         check_length_units(constraints)
         constraints = tuple(matched_by_name(constraints))
         checks.set_frozen(self, constraints=constraints, physical=bool(physical))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..model.constraints import Kernel
-from ..model.observations import MAX_POINTS, Observations
+from ..model.constraints import MAX_POINTS, Kernel
+from ..model.observations import Observations
 from ..model.provenance import ReadingLog
 from . import cells
 from .columns import Names, Options, divided_names, is_path, positions, split_by_file

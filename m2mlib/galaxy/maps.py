@@ -1,0 +1,215 @@
+"""A galaxy's constraints: maps of its kinematics, and its light on the sky and in space."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from ..model.constraints import BaseConstraint
+from ..model.observations import Observations
+from ..model.provenance import ReadingLog
+from .bins import MOST_BINS, Bins
+from .mge import MGE
+
+QUANTITIES = "v", "sigma", "h3", "h4"
+LIGHT_ERROR = 0.03  # the relative error of the light in a bin or a cell, about that of an MGE
+SHELLS, WEDGES = 20, 6  # the cells in space, which are even in ln r and in √(|z| / r)
+_FAINTEST = 1e-6  # of the brightest bin; a fainter bin is outside the galaxy
+_LIGHT_LEFT_OUT = 0.01  # the share of the light that is beyond the last edge of a shell
+_MISALIGNED, _SIGNIFICANT = 10.0, 3.0  # in degrees, and in standard errors
+_RINGS = 4  # in each of which the rotation has its own amplitude
+
+
+class GalaxyConstraint(BaseConstraint):
+    """Values with independent errors. `R` is each point's distance from the centre in arcsec."""
+
+    geometry, axis = "galaxy", "R"
+    most_points = (len(QUANTITIES) + 1) * MOST_BINS + SHELLS * WEDGES
+    covariance = conversion = None
+    population, population_name = 0, ""
+
+    def __post_init__(self) -> None:
+        """`observations` and its readers have checked the fields."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KinematicMap(GalaxyConstraint):
+    """One of the QUANTITIES of a Gauss-Hermite fit, in the bins whose numbers are `bin`."""
+
+    quantity: str
+    bin: Any
+    R: Array
+    value: Array
+    error: Array
+    per_star = True
+
+    def __post_init__(self) -> None:
+        vars(self)["bin"] = np.asarray(self.bin).astype(int)  # a file holds it as floats
+
+    def __repr__(self) -> str:
+        return f"KinematicMap({self.quantity} in {len(self)} bins)"
+
+    @property
+    def name(self) -> str:
+        return self.quantity
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LightOnSky(GalaxyConstraint):
+    """The mean surface brightness of the MGE `light` in each of the `bins`, in Lsun/pc²."""
+
+    light: MGE
+    bins: Bins
+    R: Array
+    value: Array
+    error: Array
+    name = "light on the sky"
+
+    def __repr__(self) -> str:
+        return f"LightOnSky({len(self)} bins)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LightInSpace(GalaxyConstraint):
+    """The model's light in each cell in space, over that of the deprojected MGE. It should be 1."""
+
+    R: Array
+    value: Array
+    error: Array
+    name = "light in space"
+
+    def __repr__(self) -> str:
+        return f"LightInSpace({len(self)} cells)"
+
+
+class Maps(NamedTuple):
+    """The constraints of one galaxy, by their roles. `kinematics` begins with v and sigma."""
+
+    kinematics: tuple[KinematicMap, ...]
+    on_sky: LightOnSky
+    in_space: LightInSpace
+
+    @classmethod
+    def of(cls, data: Any) -> "Maps":
+        """Take apart the result of `galaxy.from_maps`."""
+        names = [constraint.name for constraint in data] if isinstance(data, Observations) else []
+        roles = [*QUANTITIES[:2], LightOnSky.name, LightInSpace.name]
+        if names[:2] + names[-2:] != roles or len(set(names)) < len(names):
+            raise ValueError(
+                "A galaxy's data must be the whole result of one call of galaxy.from_maps. To "
+                'leave h3 and h4 out, give that function columns={"h3": None, "h4": None}.'
+            )
+        return cls(data.constraints[:-2], data[-2], data[-1])
+
+    @property
+    def light(self) -> MGE:
+        return self.on_sky.light
+
+    @property
+    def bins(self) -> Bins:
+        return self.on_sky.bins
+
+
+class Rotation(NamedTuple):
+    """What a map of the mean velocity shows without any dynamical model."""
+
+    systemic: float  # in km/s
+    sense: float  # 1 if the side at positive x recedes, and otherwise -1
+    misalignment: float  # of the steepest gradient from the major axis, in degrees toward +y
+    misalignment_error: float
+
+
+def rotation(bins: Bins, v: KinematicMap) -> Rotation:
+    """Fit V = systemic + a cos θ + b sin θ, for the angle θ from the major axis.
+
+    a and b may differ from ring to ring. An axisymmetric galaxy has b = 0. The misalignment is
+    arctan(b / a) for the ring in which it is most significant, so that a core that counter-rotates
+    cannot cancel it. The errors are scaled up to the scatter about the fit.
+    """
+    angle = np.arctan2(bins.y, bins.x)
+    cosine, sine = bins.mean(np.cos(angle)), bins.mean(np.sin(angle))
+    rings = int(np.clip(len(v) // 25, 1, _RINGS))
+    ring = np.argsort(np.argsort(v.R)) * rings // len(v)
+    in_ring = ring[:, None] == np.arange(rings)
+    terms = [np.ones(len(v)), in_ring * cosine[:, None], in_ring * sine[:, None]]
+    design = np.column_stack(terms) / v.error[:, None]
+    covariance = np.linalg.pinv(design.T @ design)
+    # About the median, so that a map which cannot tell the terms apart still gives a sound value.
+    median = np.median(v.value)
+    scaled = (v.value - median) / v.error
+    fitted = covariance @ design.T @ scaled
+    scatter = max(1.0, np.sqrt(np.mean((scaled - design @ fitted) ** 2)))
+    a, b = fitted[1:].reshape(2, rings)
+    _, b_error = scatter * np.sqrt(np.diag(covariance)[1:]).reshape(2, rings) + 1e-12
+    worst = np.argmax(np.abs(b) / b_error)
+    return Rotation(
+        systemic=float(median + fitted[0]),
+        sense=1.0 if a.sum() >= 0 else -1.0,
+        misalignment=float((np.degrees(np.arctan2(b, a)[worst]) + 90) % 180 - 90),
+        misalignment_error=float(np.degrees(np.arctan2(b_error, np.hypot(a, b))[worst])),
+    )
+
+
+def _shell_radii(light: MGE, bins: Bins) -> Array:
+    """The outer radii in arcsec of the shells, from the resolution to where the light ends.
+
+    The first shell includes the centre, and the last shell includes all that is beyond it.
+    """
+    radii = np.geomspace(light.sigma.min(), 5 * light.sigma.max(), 200)
+    within = light.light_within(radii * light.kpc_per_arcsec, 90.0) / light.luminosities.sum()
+    outermost = max(np.interp(1 - _LIGHT_LEFT_OUT, within, radii), bins.reach)
+    return np.geomspace(bins.resolution, outermost, SHELLS)
+
+
+def observations(
+    light: MGE,
+    bins: Bins,
+    measured: Mapping[str, tuple[Array, Array]],
+    log: ReadingLog,
+    position_angle: float = 90.0,
+) -> Observations:
+    """A galaxy's constraints, with a warning in `log` for what a model cannot fit.
+
+    `measured` has the values and errors in every bin, for v and sigma and perhaps for h3 and h4.
+    Only h3 and h4 may be NaN, where they were not measured. `position_angle` is the one by which
+    the pixels were turned, which is needed to advise a better one.
+    """
+    kinematics = []
+    for quantity in (name for name in QUANTITIES if name in measured):
+        value, error = measured[quantity]
+        kept = np.flatnonzero(np.isfinite(value) & np.isfinite(error))
+        if quantity in QUANTITIES[2:] and (kept.size == 0 or np.ptp(value[kept]) == 0):
+            log.warn(
+                f"{quantity} is the same in every bin, so it is a placeholder and not a "
+                f"measurement. It is not fitted. To leave it out without this warning, give "
+                'columns={"h3": None, "h4": None}.'
+            )
+        else:
+            radii = bins.radii[kept]
+            kinematics.append(KinematicMap(quantity, kept, radii, value[kept], error[kept]))
+
+    found = rotation(bins, kinematics[0])
+    if abs(found.misalignment) > max(_MISALIGNED, _SIGNIFICANT * found.misalignment_error):
+        log.warn(
+            f"The galaxy does not rotate about its minor axis: the velocity changes fastest along "
+            f"a line {abs(found.misalignment):.0f}° ± {found.misalignment_error:.0f}° from the "
+            "major axis. An axisymmetric model cannot fit that. Check the position angle, which "
+            f"the velocities put near {(position_angle + found.misalignment) % 180:.0f}°. If the "
+            "angle that you gave is right, the galaxy may be barred or triaxial."
+        )
+
+    brightness = bins.brightness(light)
+    if brightness.min() < _FAINTEST * light.image(np.zeros(1), np.zeros(1), bins.resolution).item():
+        raise ValueError(
+            f"The MGE has no light in a bin that is {bins.radii[brightness.argmin()]:.3g} arcsec "
+            f"from the centre, since its widest Gaussian has a sigma of {light.sigma.max():.3g} "
+            "arcsec. Check that the pixels and the Gaussians are both in arcsec, and that the "
+            "pixels are measured from the galaxy's centre."
+        )
+    on_sky = LightOnSky(light, bins, bins.radii, brightness, LIGHT_ERROR * brightness)
+    cells = np.repeat(_shell_radii(light, bins), WEDGES)
+    in_space = LightInSpace(cells, np.ones(cells.size), np.full(cells.size, LIGHT_ERROR))
+    first = kinematics[0].labelled(provenance=(log.provenance,))
+    return Observations([first, *kinematics[1:], on_sky, in_space], physical=True)
