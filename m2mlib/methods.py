@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from . import checks
-from .model.interfaces import ForceOfChange, OrbitIntegration
+from .model.interfaces import ForceOfChange, OrbitIntegration, OrbitSuperposition
 from .model.model import Model, checked_names
 from .model.observations import Observations
 from .model.priors import Entropy, GaussianProcess
@@ -17,6 +17,7 @@ from .paper.optimiser import UPDATE_EVERY, Settings
 from .posterior.mode import find_the_mode
 from .posterior.nuts import NutsSampler, schedule_for
 from .posterior.resampling import resampling_sampler
+from .posterior.superposition import superpose, superposition_sampler
 from .results.chain import Chain
 from .results.checkpoint import Checkpoint
 from .results.driver import ChainOptions, Sampler, check_snapshot_size, run_chain
@@ -131,6 +132,8 @@ def fit(
 
     wanted = {name: asked.priors.get(name) for name in names}
     settings = vars(asked) | {"free": dict.fromkeys(names)}
+    if isinstance(model.geometry, OrbitSuperposition):
+        return superpose(model, data, wanted, settings, progress)
     result = find_the_mode(model, data, wanted, settings, progress)
     if isinstance(model.geometry, ForceOfChange) and not data.individual.any():
         result.settings.update(suggested_steps(result.model, data, asked))  # see `Fit`
@@ -215,6 +218,8 @@ def sample(
         sampler = GibbsSampler(fit, options, given)
     elif given:
         sampler = GibbsSampler(_redone_by_steps(fit, progress), options, given)
+    elif isinstance(fit.model.geometry, OrbitSuperposition):
+        sampler = superposition_sampler(fit, options, progress)
     elif _needs_the_exact_sampler(fit.data, saver):
         warmup = max(checks.count("warmup", warmup or 0, least=0), schedule_for(fit).warmup)
         sampler = NutsSampler(fit, replace(options, warmup=warmup), stride=_STRIDE)

@@ -10,7 +10,8 @@ points are `Model.guess`, `fit` and `sample`, as for a disc or a sphere.
 | `orbits.py` | The compiled loop that follows an orbit, and projects it into the bins |
 | `gauss_hermite.py` | From a histogram of velocities to V, σ, h3 and h4 |
 | `kernels.py` | Each orbit's averaged kernels, and the prediction of any weights |
-| `distribution.py` | Which orbits there are, and the smooth prior on their weights |
+| `prior.py` | Which orbits there are, and the smooth prior on their weights |
+| `distribution.py` | The orbits and their prior, as `posterior/superposition.py` needs them |
 | `particles.py`, `profiles.py`, `summary.py` | What a fitted model gives |
 | `geometry.py` | How the methods reach all this |
 """
@@ -18,9 +19,12 @@ points are `Model.guess`, `fit` and `sample`, as for a disc or a sphere.
 from typing import Any
 
 from ..model.registry import table_function
+from . import geometry  # noqa: F401 (importing a geometry registers it)
 from .mge import MGE
+from .particles import Particles, snapshot
+from .potentials import Potential, Stars
 
-__all__ = ["MGE", "from_maps"]
+__all__ = ["MGE", "Particles", "Potential", "Stars", "from_maps", "snapshot"]
 
 
 def __getattr__(name: str) -> Any:

@@ -18,7 +18,7 @@ LIGHT_ERROR = 0.03  # the relative error of the light in a bin or a cell, about 
 SHELLS, WEDGES = 20, 6  # the cells in space, which are even in ln r and in √(|z| / r)
 _FAINTEST = 1e-6  # of the brightest bin; a fainter bin is outside the galaxy
 _LIGHT_LEFT_OUT = 0.01  # the share of the light that is beyond the last edge of a shell
-_MISALIGNED, _SIGNIFICANT = 10.0, 3.0  # in degrees, and in standard errors
+_MISALIGNED, _SIGNIFICANT = 10.0, 4.0  # in degrees, and in standard errors
 _RINGS = 4  # in each of which the rotation has its own amplitude
 
 
@@ -118,7 +118,7 @@ class Rotation(NamedTuple):
     systemic: float  # in km/s
     sense: float  # 1 if the side at positive x recedes, and otherwise -1
     misalignment: float  # of the steepest gradient from the major axis, in degrees toward +y
-    misalignment_error: float
+    significance: float  # of that misalignment, in standard errors
 
 
 def rotation(bins: Bins, v: KinematicMap) -> Rotation:
@@ -148,7 +148,7 @@ def rotation(bins: Bins, v: KinematicMap) -> Rotation:
         systemic=float(median + fitted[0]),
         sense=1.0 if a.sum() >= 0 else -1.0,
         misalignment=float((np.degrees(np.arctan2(b, a)[worst]) + 90) % 180 - 90),
-        misalignment_error=float(np.degrees(np.arctan2(b_error, np.hypot(a, b))[worst])),
+        significance=float(abs(b[worst]) / b_error[worst]),
     )
 
 
@@ -191,10 +191,10 @@ def observations(
             kinematics.append(KinematicMap(quantity, kept, radii, value[kept], error[kept]))
 
     found = rotation(bins, kinematics[0])
-    if abs(found.misalignment) > max(_MISALIGNED, _SIGNIFICANT * found.misalignment_error):
+    if abs(found.misalignment) > _MISALIGNED and found.significance > _SIGNIFICANT:
         log.warn(
             f"The galaxy does not rotate about its minor axis: the velocity changes fastest along "
-            f"a line {abs(found.misalignment):.0f}° ± {found.misalignment_error:.0f}° from the "
+            f"a line {abs(found.misalignment):.0f}° from the "
             "major axis. An axisymmetric model cannot fit that. Check the position angle, which "
             f"the velocities put near {(position_angle + found.misalignment) % 180:.0f}°. If the "
             "angle that you gave is right, the galaxy may be barred or triaxial."

@@ -1,7 +1,7 @@
 """What a geometry gives to `posterior/`: distribution functions that need no particles.
 
 The distribution function f is the density of the tracer stars in phase space. A smooth f is set by
-a few dozen coefficients, and a particle's weight is f times the volume that it stands for.
+its coefficients, and a particle's weight is f times the volume that it stands for.
 """
 
 from abc import ABC, abstractmethod
@@ -59,14 +59,12 @@ class OrbitAveragedKernels(ABC):
         return self
 
 
-class SmoothDistribution(ABC):
+class Distribution(ABC):
     """A smooth f of the orbits, whose `size` coefficients have unit Gaussian priors."""
 
     size: int
     centred_on_data: Any  # marks the coefficients whose priors are centred on a rough fit
     observer_scales: dict[str, float]  # a large change in each of the observer's parameters
-    pivot: float  # the coordinate at which the data fix the potential best
-    is_curved: bool = False  # whether the coefficients' posterior is narrow and far from Gaussian
 
     @property
     def initial(self) -> Array:
@@ -89,6 +87,21 @@ class SmoothDistribution(ABC):
     def notes(self, coefficients: Array, errors: Array) -> list[str]:
         """What the printed result says of the fitted coefficients, which have these errors."""
         return []
+
+    def moments(self, model: Model, coefficients: Array) -> dict[str, Array]:
+        """The velocity moments that a chain keeps of each draw, if a formula gives them."""
+        return {}
+
+    @abstractmethod
+    def realise(self, model: Model, coefficients: Array) -> Model:
+        """`model` with new particles that follow f, on orbits of the same labels every time."""
+
+
+class SmoothDistribution(Distribution):
+    """An f that is a formula in the integrals of motion, and so is known in any potential."""
+
+    pivot: float  # the coordinate at which the data fix the potential best
+    is_curved: bool = False  # whether the coefficients' posterior is narrow and far from Gaussian
 
     # The likelihood, by integrating f
 
@@ -114,10 +127,6 @@ class SmoothDistribution(ABC):
         Of the observer's parameters, only the `free` ones need their gradients.
         """
 
-    def moments(self, model: Model, coefficients: Array) -> dict[str, Array]:
-        """The velocity moments that a chain keeps of each draw, if the geometry has profiles."""
-        return {}
-
     # The same f, with particles
 
     @abstractmethod
@@ -129,10 +138,6 @@ class SmoothDistribution(ABC):
     @abstractmethod
     def f_at_particles(self, model: Model, coefficients: Array) -> Array:
         """f where the model's particles are, of shape (populations, particles)."""
-
-    @abstractmethod
-    def realise(self, model: Model, coefficients: Array) -> Model:
-        """`model` with new particles that follow f, on orbits of the same labels every time."""
 
     def realiser(self, model: Model, coefficients: Array) -> Callable[[Model, Array], Model]:
         """A function like `realise`, which is quick enough for many draws near this one."""
@@ -160,6 +165,69 @@ class SmoothDistribution(ABC):
         moved = orbits.model.with_parameters(**model.parameters)
         w = orbits.volumes * self.f_at_particles(moved, coefficients) + LEAST_WEIGHT
         return moved.with_weights(w.reshape(moved.particles.w.shape))
+
+
+class PotentialShape(NamedTuple):
+    """A potential, as a speed and a shape. The shape alone sets the paths of the orbits.
+
+    The prediction is still nearly linear over a change of the shape whose length is 1.
+    """
+
+    log_speed: float
+    shape: Array
+
+
+class LinearisedPrediction(NamedTuple):
+    """The prediction y at all points, and its derivatives. Those by the coefficients cost more."""
+
+    y: Array
+    dy_dlog_speed: Array
+    jacobian: Callable[[], Array]  # computes ∂y/∂c, of shape (points, coefficients)
+    gradient: Callable[[Array], Array]  # computes ∂F/∂c from ∂F/∂y, without that matrix
+
+
+class LibraryKernels(ABC):
+    """The kernels of the data, averaged over time along the orbits of one potential's shape."""
+
+    @abstractmethod
+    def linearised(self, log_speed: float, coefficients: Array) -> LinearisedPrediction:
+        """The prediction of an f, in the potential of this shape that has another speed."""
+
+    @abstractmethod
+    def halves(self, coefficients: Array) -> Array:
+        """The prediction of each half of the orbits alone, as (2, points). They differ by noise."""
+
+    @abstractmethod
+    def moments(self, log_speed: float, coefficients: Array) -> dict[str, Array]:
+        """The velocity moments that a chain keeps of each draw."""
+
+
+class LibraryDistribution(Distribution):
+    """An f with no formula, which is known as the weights of a library of labelled orbits."""
+
+    unmeasurable: tuple[str, ...] = ()  # the parameters that the data would measure wrongly
+
+    @abstractmethod
+    def shape(self, terms: Sequence[Any]) -> PotentialShape:
+        """The speed and the shape of the potential that is the sum of `terms`."""
+
+    @abstractmethod
+    def run_orbits(self, model: Model, length: float, log_speed: float) -> LibraryKernels:
+        """Run the orbits for a share `length` of a full run, in `model` scaled to `log_speed`."""
+
+    @abstractmethod
+    def reweighted(self, fitted: Model, model: Model, coefficients: Array) -> Model:
+        """The particles of a `fitted` model, with the parameters of `model` and another f."""
+
+    @abstractmethod
+    def details(self, coefficients: Array) -> dict[str, Array]:
+        """What `Fit.details` keeps of the coefficients."""
+
+    @abstractmethod
+    def review(
+        self, fitted: Model, predicted: Array, free: Collection[str]
+    ) -> tuple[list[str], list[str]]:
+        """The geometry's own caveats and notes on a fit."""
 
 
 class OrbitLibrary(ABC):

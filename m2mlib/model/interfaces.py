@@ -9,6 +9,7 @@ asks for its interface with `geometry.require`, which refuses a geometry that la
 | `ForceOfChange` | a fit by steps, and the Gibbs sampler |
 | `SmoothWeights` | a fit by steps with a `GaussianProcess` |
 | `SmoothPosterior` | the default fit and its samplers, and `schwarzschild` |
+| `OrbitSuperposition` | the default fit and its sampler, where f has no formula |
 | `OrbitAverages` | `schwarzschild.kernels`, and its fit with no prior on the weights |
 | `IsothermalModel` | `baselines.isothermal` |
 | `Headline`, `StarLists`, `model.RadialProfiles` | the results, which say more if it has them |
@@ -23,7 +24,7 @@ from typing import Any, NamedTuple
 from ..checks import Array
 from ..numerics.jit import geometry_specific
 from ..numerics.kernel_sums import Cells, Kernels
-from .distributions import OrbitLibrary, SmoothDistribution
+from .distributions import LibraryDistribution, OrbitLibrary, SmoothDistribution
 from .model import Model
 from .observations import Observations
 from .priors import GaussianProcess
@@ -157,6 +158,16 @@ class SmoothPosterior(ABC):
         self, start: Model, data: Observations, process: GaussianProcess
     ) -> SmoothDistribution:
         """The family of smooth f, with its scales taken from the data."""
+
+
+class OrbitSuperposition(ABC):
+    """Has a smooth distribution function that only a library of orbits can represent."""
+
+    @abstractmethod
+    def library_distribution(
+        self, start: Model, data: Observations, process: GaussianProcess
+    ) -> LibraryDistribution:
+        """The library and the prior on its weights, with their scales taken from the data."""
 
 
 class OrbitAverages(ABC):

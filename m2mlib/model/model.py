@@ -35,6 +35,7 @@ class BasePotential:
     """A frozen dataclass whose fields are its parameters, and which defines `_energy`."""
 
     geometry: ClassVar[str]
+    includes: ClassVar[tuple[str, ...]] = ()  # other geometries whose terms may be added to it
     self_gravitating: ClassVar[bool] = False  # whether the particles make it
     units: ClassVar[dict[str, Units]] = {}
     # Of the parameters whose automatic prior is uniform:
@@ -63,6 +64,11 @@ class BasePotential:
     def lower_bounds(self) -> dict[str, float]:
         """What each parameter has to stay above."""
         return dict.fromkeys(self.parameters, 0.0)
+
+    @property
+    def upper_bounds(self) -> dict[str, float]:
+        """The greatest value of each parameter that has one."""
+        return {}
 
     @property
     def terms(self) -> tuple[Any, ...]:
@@ -105,11 +111,12 @@ class BasePotential:
     def __add__(self, other: Any) -> Any:
         """The sum of two potentials. A parameter's name that repeats gets _2, _3 and so on."""
         checks.instance("what is added to a potential", other, BasePotential, "another one")
-        if other.geometry != self.geometry:
+        wider, narrower = (other, self) if self.geometry in other.includes else (self, other)
+        if narrower.geometry not in (wider.geometry, *wider.includes):
             raise ValueError(
                 f"{self!r} is of a {self.geometry}, but {other!r} is of a {other.geometry}."
             )
-        return _SUMS[self.geometry](self.terms + other.terms)
+        return _SUMS[wider.geometry](self.terms + other.terms)
 
     def _energy(self, z: Array, /) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define _energy(z).")
@@ -148,6 +155,11 @@ class SumOfTerms(BasePotential):
     @property
     def lower_bounds(self) -> dict[str, float]:
         return {name: self.terms[i].lower_bounds[own] for name, (i, own) in self.owners.items()}
+
+    @property
+    def upper_bounds(self) -> dict[str, float]:
+        bounds = {name: self.terms[i].upper_bounds.get(own) for name, (i, own) in self.owners.items()}
+        return {name: bound for name, bound in bounds.items() if bound is not None}
 
     def with_parameters(self, **values: float) -> Self:
         checks.known("parameter", values, self.owners)
@@ -228,6 +240,42 @@ class BaseParticles:
         raise NotImplementedError
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class BaseParticles3D(BaseParticles):
+    """Particles whose `position` and `velocity` have the shape (3, particles)."""
+
+    position: Any
+    velocity: Any
+    w: Any
+
+    fields = "position", "velocity", "w"
+
+    def __post_init__(self) -> None:
+        position = checks.array("position", self.position, checks.LENGTH)
+        velocity = checks.array("velocity", self.velocity, checks.VELOCITY)
+        if position.shape != velocity.shape or position.ndim != 2 or len(position) != 3:
+            raise ValueError(
+                f"position and velocity have the shapes {position.shape} and {velocity.shape}. "
+                "Give both the shape (3, particles)."
+            )
+        w = self._checked_weights(position.shape[1])
+        checks.set_frozen(self, position=position, velocity=velocity, w=w)
+
+    @property
+    def radius(self) -> Array:
+        """Each particle's distance from the centre."""
+        return np.sqrt(np.sum(self.position**2, axis=0) + 1e-200)
+
+
+def resampled(w: Array, count: int, random: np.random.Generator) -> Any:
+    """The numbers of `count` particles, which are chosen in proportion to their weights `w`.
+
+    They are at evenly spaced quantiles, with one random offset, which is systematic resampling.
+    """
+    quantiles = (np.arange(count) + random.uniform(0, 0.99)) / count
+    return np.searchsorted(np.cumsum(w) / w.sum(), quantiles)
+
+
 P = TypeVar("P", bound=BaseParticles)
 V = TypeVar("V", bound=BasePotential)
 
@@ -262,6 +310,13 @@ class Geometry(ABC):
         self, data: Observations, potential: Any, n: int | None, rng: checks.Seed, distance: Any
     ) -> "Model":
         """See `Model.guess`."""
+
+    def predict(self, model: "Model", data: Observations | BaseConstraint) -> Array:
+        """See `Model.predict`. By default it sums the kernels over the particles where they are."""
+        if not isinstance(data, BaseConstraint):
+            return np.concatenate([self.predict(model, constraint) for constraint in data])
+        total, stars = model.sums(data)
+        return total / np.where(stars > 0, stars, np.nan) if data.per_star else total
 
     @abstractmethod
     def period(self, model: "Model", multiple: float) -> float:
@@ -310,7 +365,7 @@ def _check_alike(geometry: Geometry, subject: str, other: str, what: str) -> Non
     if geometry.name != other:
         raise ValueError(
             f"Here {subject} of a {geometry.name}, but {what} is of a {other}. A sphere's classes "
-            "are in m2mlib.sphere, and a disc's in m2mlib itself."
+            "are in m2mlib.sphere, a galaxy's in m2mlib.galaxy, and a disc's in m2mlib itself."
         )
 
 
@@ -471,10 +526,7 @@ class Model(Generic[P, V]):
 
     def predict(self, data: Observations | BaseConstraint) -> Array:
         """What this snapshot gives at all points. A mean over no particles is NaN."""
-        if not isinstance(data, BaseConstraint):
-            return np.concatenate([self.predict(constraint) for constraint in data])
-        total, stars = self.sums(data)
-        return total / np.where(stars > 0, stars, np.nan) if data.per_star else total
+        return self.geometry.predict(self, data)
 
 
 def checked_names(free: Iterable[str] | None, model: Model, data: Observations) -> list[str]:

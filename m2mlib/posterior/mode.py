@@ -16,7 +16,7 @@ from ..model.model import Model
 from ..model.observations import Observations
 from ..progress import Tick, bar, no_tick
 from ..results.fit import NOT_CONVERGED, Diagnosis, Fit, give_warnings
-from .problem import Optimum, Posterior, Problem
+from .problem import FormulaPosterior, Optimum, Problem
 from .quadrature import QuadraturePosterior
 
 MOST_RUNS = 8  # of the orbits
@@ -26,7 +26,7 @@ _MISSING_CHI2 = 10  # what leaving out the orbits without particles may cost, be
 _HEAVIEST_PARTICLE = 0.05  # of a population's stars
 
 
-class ParticlePosterior(Posterior):
+class ParticlePosterior(FormulaPosterior):
     """The posterior, as the particles of `start` measure it."""
 
     kernels: OrbitAveragedKernels
@@ -96,7 +96,7 @@ def solved(problem: Any, settings: dict[str, Any], method: str, progress: bool) 
     """The fit at the optimum of a `problem` that needs no particles until it is solved."""
     with bar(None, "fit", "iteration", progress) as shown:
         best = problem.optimum(problem.initial, shown.update)
-    return _fit_at(
+    return fit_at(
         problem,
         best,
         problem.diagnose(best),
@@ -107,7 +107,7 @@ def solved(problem: Any, settings: dict[str, Any], method: str, progress: bool) 
     )
 
 
-def _fit_at(problem: Problem, best: Optimum, found: Diagnosis, **fields: Any) -> Fit:
+def fit_at(problem: Problem, best: Optimum, found: Diagnosis, **fields: Any) -> Fit:
     """Give the warnings of a fit at the optimum `best`, and build it with these other `fields`."""
     give_warnings(found.caveats)
     if not best.converged:
@@ -146,7 +146,7 @@ def find_the_mode(
     orbits = posterior.distribution.fixed_orbits(model, posterior.parameters(best.x), coefficients)
     fitted = posterior.distribution.reweighted(orbits, at_the_mode, coefficients)
     weights = _weight_history(posterior, orbits._replace(model=fitted), best)
-    return _fit_at(
+    return fit_at(
         posterior,
         best,
         posterior.diagnose_with_particles(best, fitted),

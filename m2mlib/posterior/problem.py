@@ -5,7 +5,7 @@ Every coordinate has a unit Gaussian prior: first the parameters, then any coeff
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy  # which loads its stats, half a second's work, only on first use
@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult, least_squares
 from scipy.special import ndtri
 
 from ..checks import Array
+from ..model.distributions import Distribution, SmoothDistribution
 from ..model.interfaces import QUANTILES, Headline, SmoothPosterior, StarLists
 from ..model.model import BasePotential, Model, RadialProfiles, checked_names
 from ..model.observations import Observations
@@ -53,17 +54,18 @@ class Coordinates:
     """The coordinates x in which each parameter's prior is a unit Gaussian.
 
     A parameter is θ(x) = Q(Φ(x)), where Φ is the Gaussian's cumulative distribution, and Q is the
-    quantile function of the prior, cut at the parameter's lower bound. θ(x) is tabulated on a grid.
+    quantile function of the prior, cut at the parameter's bounds. θ(x) is tabulated on a grid.
     """
 
     def __init__(self, model: Model, priors: dict[str, Any]) -> None:
         self.names, tables = list(priors), []
         for name, prior in priors.items():
             bound = model.lower_bounds[name]
-            excluded, allowed = prior.cdf(bound), prior.sf(bound)
-            tail = allowed * scipy.stats.norm.cdf(-np.abs(_GRID))
-            table = np.where(_GRID < 0, prior.ppf(excluded + tail), prior.isf(tail))
-            tables.append(np.maximum(table, bound + 1e-12 * abs(prior.median())))
+            ceiling = model.potential.upper_bounds.get(name, np.inf)
+            below, above = prior.cdf(bound), prior.sf(ceiling)
+            tail = (prior.sf(bound) - above) * scipy.stats.norm.cdf(-np.abs(_GRID))
+            table = np.where(_GRID < 0, prior.ppf(below + tail), prior.isf(above + tail))
+            tables.append(np.clip(table, bound + 1e-12 * abs(prior.median()), ceiling))
         self.tables = [table.tolist() for table in tables]  # plain floats are quicker one by one
         starts = zip(map(model.parameters.__getitem__, self.names), self.tables, strict=True)
         # At the very edge of its prior a parameter would not feel the data.
@@ -251,7 +253,10 @@ class Problem:
         return unmeasured(self.data, without_priors, narrowing), []
 
 
-class Posterior(Problem):
+D = TypeVar("D", bound=Distribution)
+
+
+class Posterior(Problem, Generic[D]):
     """The joint posterior of a smooth distribution function and the free parameters."""
 
     def __init__(
@@ -263,8 +268,7 @@ class Posterior(Problem):
         earlier: dict[str, Any] | None = None,
     ) -> None:
         """A prior that the data set in an `earlier` fit is kept, so that its chains can resume."""
-        geometry = start.geometry.require(SmoothPosterior, "A smooth distribution function")
-        self.distribution = geometry.smooth_distribution(start, data, process)
+        self.distribution = self._distribution(start, data, process)
         without_priors = [name for name, prior in priors.items() if prior is None]
         from_the_data = self.distribution.automatic_priors(start, without_priors)
         from_the_data |= {k: prior for k, prior in (earlier or {}).items() if k in from_the_data}
@@ -272,6 +276,9 @@ class Posterior(Problem):
         self.initial = np.append(self.initial, self.distribution.initial)
         self.observer, self.centred_on_data = start.observer, self.distribution.centred_on_data
         self.moving = {name: at for name, at in start.potential.owners.items() if name in priors}
+
+    def _distribution(self, start: Model, data: Observations, process: GaussianProcess) -> D:
+        raise NotImplementedError
 
     @classmethod
     def around(cls, fit: Fit, options: ChainOptions) -> Self:
@@ -384,3 +391,13 @@ class Posterior(Problem):
         if not isinstance(self.start.geometry, RadialProfiles | StarLists):
             return {}
         return self.distribution.moments(*self.split(x)) | self.details(x)
+
+
+class FormulaPosterior(Posterior[SmoothDistribution]):
+    """The posterior of an f that is a formula in the integrals of motion."""
+
+    def _distribution(
+        self, start: Model, data: Observations, process: GaussianProcess
+    ) -> SmoothDistribution:
+        geometry = start.geometry.require(SmoothPosterior, "A distribution function with a formula")
+        return geometry.smooth_distribution(start, data, process)

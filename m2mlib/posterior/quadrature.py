@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from ..checks import Array
 from ..model.model import BasePotential
 from ..progress import Tick, no_tick
-from .problem import TABLE_STEP, Optimum, Posterior
+from .problem import TABLE_STEP, FormulaPosterior, Optimum
 
 _PARAMETER_STEP = 1e-6  # of a coordinate, for the finite difference of the potential
 _COEFFICIENT_STEP = 1e-5  # for the finite difference of the gradient
@@ -16,7 +16,7 @@ _CLOSE_ENOUGH = 0.02  # in standard deviations: how near to the mode Newton's me
 _MOST_ITERATIONS = 100
 
 
-class QuadraturePosterior(Posterior):
+class QuadraturePosterior(FormulaPosterior):
     """Call it for the log density and its gradient."""
 
     @property

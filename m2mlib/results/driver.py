@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, ConvergenceWarning
-from ..progress import Tick, Workers, bar
+from ..progress import Tick, Workers, bar, cores, no_tick
 from .chain import Chain
 from .checkpoint import Checkpoint
 from .fit import Diagnosis, Fit, give_warnings
@@ -52,6 +52,11 @@ class Sampler(ABC):
     settings: dict[str, Any]  # what the Chain records, with at least "chains" and "seed"
     diagnosis: Diagnosis
     saves_every_unit = False  # or only every few seconds
+
+    @property
+    def jobs(self) -> int:
+        """How many jobs can run side by side."""
+        return self.settings["chains"]
 
     @property
     @abstractmethod
@@ -102,7 +107,7 @@ def run_chain(
     with (
         bar(sampler.progress()[1], "sample", "draw", progress) as shown,
         nullcontext(executor) if executor else sampler.local_executor() as pool,
-        Workers(pool, sampler.settings["chains"]) as workers,
+        Workers(pool, sampler.jobs) as workers,
     ):
         shown.update(min(sampler.progress()))
         try:
@@ -184,10 +189,13 @@ class SweepSampler(Sampler):
         return self.done >= self.settings["warmup"] + self.draws
 
     def extend(self, workers: Workers, tick: Tick) -> None:
-        self._make_space()
         latest = enumerate(self.sweeps[-1])
         jobs = [(self.constants, self.settings, draw, k, self.done) for k, draw in latest]
-        new = workers.run(self.sweep, jobs)
+        self._append(workers.run(self.sweep, jobs))
+
+    def _append(self, new: list[Draw]) -> None:
+        """Add one sweep, which has a draw for each chain."""
+        self._make_space()
         number = self.done - self.settings["warmup"]
         if number >= 0 and number % self.thin == 0:
             for k, draw in enumerate(new):
@@ -269,3 +277,58 @@ class SweepSampler(Sampler):
         # The start and the warm-up were not saved, so the latest state holds their places.
         self.sweeps = [list(map(latest, range(chains)))] * (1 + int(state["done"].item()) - draws)
         self.sweeps += [[drawn(k, number) for k in range(chains)] for number in range(draws)]
+
+
+def _several_sweeps(
+    sweep: Callable[..., Draw],
+    constants: Any,
+    settings: dict[str, Any],
+    last: Draw,
+    places: list[tuple[int, int]],
+    tick: Tick = no_tick,
+) -> list[Draw]:
+    """The draws at these places, each of which is a chain and an index."""
+    return [sweep(constants, settings, last, chain, index, tick) for chain, index in places]
+
+
+class IndependentSampler(SweepSampler):
+    """A sampler whose sweeps ignore the last draw, so that even one chain's can run side by side.
+
+    `settings` has the priors. Each job makes `at_once` draws, which is worth raising if the
+    `constants` are slow to send to another process.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        options: ChainOptions,
+        settings: dict[str, Any],
+        diagnosis: Diagnosis,
+        *,
+        sweep: Callable[..., Draw],
+        constants: Any,
+        at_once: int,
+    ) -> None:
+        warmup = checks.count("warmup", options.warmup or 0, least=0)
+        own = {"warmup": warmup, "chains": options.chains, "seed": options.new_seed()}
+        own_settings = settings | own | {"scheme": "independent"}
+        widths = dict.fromkeys(settings["priors"], 0.0)
+        super().__init__(
+            fit, options, own_settings, diagnosis, sweep=sweep, constants=constants, widths=widths
+        )
+        self.at_once = at_once
+
+    @property
+    def jobs(self) -> int:
+        return max(self.settings["chains"], cores())
+
+    def extend(self, workers: Workers, tick: Tick) -> None:
+        chains, (done, total) = self.settings["chains"], self.progress()
+        indices = range(done, min(done + self.jobs * self.at_once // chains, total))
+        places = [(chain, index) for index in indices for chain in range(chains)]
+        size = -(-len(places) // self.jobs)  # rounded up
+        shared = self.sweep, self.constants, self.settings, self.sweeps[-1][0]._replace(particles=())
+        jobs = [(*shared, places[first : first + size]) for first in range(0, len(places), size)]
+        draws = [draw for batch in workers.run(_several_sweeps, jobs) for draw in batch]
+        for first in range(0, len(draws), chains):
+            self._append(draws[first : first + chains])

@@ -7,40 +7,19 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.model import MAX_PARTICLES, BaseParticles, Model
+from ..model.model import MAX_PARTICLES, BaseParticles3D, Model, resampled
 from .orbits import Orbits, angular_momentum, rotated
 from .potentials import Potential
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Particles(BaseParticles):
+class Particles(BaseParticles3D):
     """`position` and `velocity` of shape (3, particles), and weights `w` of shape (particles,).
 
     For several populations on the same orbits, `w` has the shape (populations, particles).
     """
 
-    position: Any
-    velocity: Any
-    w: Any
-
     geometry = "sphere"
-    fields = "position", "velocity", "w"
-
-    def __post_init__(self) -> None:
-        position = checks.array("position", self.position, checks.LENGTH)
-        velocity = checks.array("velocity", self.velocity, checks.VELOCITY)
-        if position.shape != velocity.shape or position.ndim != 2 or len(position) != 3:
-            raise ValueError(
-                f"position and velocity have the shapes {position.shape} and {velocity.shape}. "
-                "Give both the shape (3, particles)."
-            )
-        w = self._checked_weights(position.shape[1])
-        checks.set_frozen(self, position=position, velocity=velocity, w=w)
-
-    @property
-    def radius(self) -> Array:
-        """Each particle's distance from the centre."""
-        return np.sqrt(np.sum(self.position**2, axis=0) + 1e-200)
 
     @property
     def angular_momentum(self) -> Array:
@@ -98,7 +77,7 @@ def snapshot(
     checks.instance("model", model, Model, "fit.model")
     particles = model.particles
     if not isinstance(particles, Particles):
-        raise ValueError("snapshot is for a sphere, and this model is of a disc.")
+        raise ValueError(f"snapshot is for a sphere, and this model is of a {model.geometry.name}.")
     n = checks.count("n", n, most=MAX_PARTICLES)
     rows = particles.rows
     w = rows.sum(axis=0)
@@ -109,11 +88,9 @@ def snapshot(
         mass = total_mass * w.sum() / rows.sum()
     mass = checks.positive("mass", mass, checks.MASS, or_zero=True)
 
-    # Systematic resampling: evenly spaced quantiles of the weights, with one random offset.
     random = np.random.default_rng(rng)
     pairs = (n + 1) // 2
-    quantiles = (np.arange(pairs) + random.uniform(0, 0.99)) / pairs
-    chosen = np.searchsorted(np.cumsum(w) / w.sum(), quantiles)
+    chosen = resampled(w, pairs, random)
     position, velocity = particles.position[:, chosen], particles.velocity[:, chosen]
 
     orbits = Orbits.around(model.snapshot_potential, particles.radius)

@@ -1,0 +1,168 @@
+"""A galaxy's distribution function, as the weights of a library of orbits."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..checks import Array
+from ..model.distributions import (
+    LibraryDistribution,
+    LibraryKernels,
+    LinearisedPrediction,
+    PotentialShape,
+)
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import GaussianProcess
+from ..numerics.matrices import times_matrix, times_vector
+from ..numerics.quasi_random import quasi_random
+from . import profiles, summary
+from .kernels import ObservationOperator
+from .particles import mixed
+from .potentials import circular_speed_squared
+from .prior import OrbitPrior
+
+STEPS = 16_000  # of each orbit in a full run, which is about 150 periods
+PARTICLES = 8000  # half of which are the twins of the others
+FEWEST_PARTICLES, MOST_PARTICLES = 1000, 32_000
+_SHAPE_RADII = 10  # at which the circular speed is compared between potentials
+_SHAPE_STEP = 0.12  # the rms relative change of v_c² over which the data are still nearly linear
+_INCLINATION_STEP = 10.0  # the same for the inclination, in degrees
+_SYSTEMIC_WIDTH = 0.25  # of its prior, in units of the median dispersion
+_LARGEST_LOG = 50.0  # of a weight over its guess, so that no trial step can overflow
+
+
+class GalaxyDistribution(LibraryDistribution):
+    """The coefficients are the systemic velocity's, and then those of `OrbitPrior.basis`."""
+
+    unmeasurable = ("inclination",)
+
+    def __init__(self, start: Model, data: Observations, process: GaussianProcess) -> None:
+        self.operator = ObservationOperator(data)
+        self.maps = maps = self.operator.maps
+        summary.check_together(start.potential, maps)
+        count = int(np.clip(len(start.particles), FEWEST_PARTICLES, MOST_PARTICLES)) // 2
+        self.prior = OrbitPrior(maps, start.potential.stars[0].inclination, count, process)
+        self.size = 1 + self.prior.basis.shape[1]
+        self.centred_on_data = np.arange(self.size) == 0
+        self.observer_scales = {}
+        self.systemic_width = _SYSTEMIC_WIDTH * np.median(self.operator.width)
+        arcsec = np.geomspace(maps.bins.resolution, maps.bins.reach, _SHAPE_RADII)
+        self.shape_radii = arcsec * maps.light.kpc_per_arcsec
+
+    @property
+    def region(self) -> str:
+        return f"within {self.maps.light.half_light_radius:.3g} kpc"
+
+    def mass_among_stars(self, term: Any) -> float:
+        return float(term._mass(np.array(self.maps.light.half_light_radius)))
+
+    def automatic_priors(self, start: Model, names: Collection[str]) -> dict[str, Any]:
+        """An inclination may be any at which the Gaussians can be deprojected."""
+        if "inclination" not in names:
+            return {}
+        least = max(start.lower_bounds["inclination"], self.maps.light.least_inclination)
+        return {"inclination": scipy.stats.uniform(least, 90 - least)}
+
+    def notes(self, coefficients: Array, errors: Array) -> list[str]:
+        error = self.systemic_width * errors[0]
+        return [
+            f"The systemic velocity is {self.systemic(coefficients):.1f} ± {error:.1f} km/s.",
+            summary.sense_of_rotation(self.weights(coefficients)),
+        ]
+
+    def review(self, model: Model, predicted: Array, free: Collection[str]) -> tuple[list[str], list[str]]:
+        return summary.review(model.potential, self.maps, predicted, free)
+
+    def details(self, coefficients: Array) -> dict[str, Array]:
+        return {"systemic_velocity": np.array([self.systemic(coefficients)])}
+
+    def systemic(self, coefficients: Array) -> float:
+        """The systemic velocity in km/s."""
+        return float(self.operator.systemic + self.systemic_width * coefficients[0])
+
+    def weights(self, coefficients: Array) -> Array:
+        """w = w₀ exp(B c) in Lsun, for the orbits and then for their twins."""
+        g = times_vector(self.prior.basis, coefficients[1:])
+        return self.prior.guess * np.exp(np.clip(g, -_LARGEST_LOG, _LARGEST_LOG))
+
+    def shape(self, terms: Sequence[Any]) -> PotentialShape:
+        """The speed is the rms circular speed over the map, and the shape is v_c² over its mean."""
+        squares = circular_speed_squared(terms, self.shape_radii)
+        curve = squares / squares.mean() / (_SHAPE_STEP * np.sqrt(squares.size))
+        inclination = next(term.inclination for term in terms if term.geometry == "galaxy")
+        shape = np.append(curve, inclination / _INCLINATION_STEP)
+        return PotentialShape(float(np.log(squares.mean()) / 2), shape)
+
+    def run_orbits(self, model: Model, length: float, log_speed: float) -> "GalaxyKernels":
+        return GalaxyKernels(self, model, int(length * STEPS), log_speed)
+
+    def realise(self, model: Model, coefficients: Array) -> Model:
+        return realised(model, self.prior, self.weights(coefficients), phase=0.0)
+
+    def reweighted(self, fitted: Model, model: Model, coefficients: Array) -> Model:
+        """The velocities follow the circular speed, which keeps the particles near equilibrium."""
+        speeds = [self.shape(each.potential.terms).log_speed for each in (fitted, model)]
+        position, velocity, _ = fitted.particles.arrays
+        scaled = velocity * np.exp(speeds[1] - speeds[0])
+        return model.with_particles(position, scaled, self.weights(coefficients))
+
+
+def realised(model: Model, prior: OrbitPrior, w: Array, phase: float) -> Model:
+    """`model` with one particle on each orbit and each twin. `phase` shifts them all along."""
+    state = prior.launched(model.potential)
+    twins = state * [1, 1, 1, -1, -1, -1]
+    sizes = np.tile(prior.sizes, 2)
+    uniform = (quasi_random(sizes.size, 2) + phase) % 1
+    moved = mixed(model.potential, np.vstack([state, twins]), sizes, uniform).T
+    return model.with_particles(moved[:3], moved[3:], w)
+
+
+class GalaxyKernels(LibraryKernels):
+    """The library's orbits in one model, with their velocities scaled to the speed `log_speed`."""
+
+    def __init__(
+        self, distribution: GalaxyDistribution, model: Model, steps: int, log_speed: float
+    ) -> None:
+        self.distribution, self.log_speed, potential = distribution, log_speed, model.potential
+        operator, prior = distribution.operator, distribution.prior
+        self.own_log_speed = distribution.shape(potential.terms).log_speed
+        factor = np.exp(log_speed - self.own_log_speed)
+        averaged = operator.average(potential, prior.launched(potential), prior.sizes, steps, factor)
+        self.kernels = averaged.kernels.reshape(prior.guess.size, -1)
+        self.cells = averaged.cells.astype(np.float32)
+        self.cell_light = operator.cell_light(potential.stars[0].inclination)
+
+    def linearised(self, log_speed: float, coefficients: Array) -> LinearisedPrediction:
+        """The sums are Kᵀ w, so their derivatives by the modes' coefficients are Kᵀ diag(w) B."""
+        distribution, basis = self.distribution, self.distribution.prior.basis
+        operator, w = distribution.operator, distribution.weights(coefficients)
+        factor, systemic = np.exp(log_speed - self.log_speed), distribution.systemic(coefficients)
+        found = operator.predict(times_matrix(w, self.kernels), self.cell_light, factor, systemic)
+        dy_dsystemic = np.zeros(found.y.size)
+        dy_dsystemic[: operator.mean.size] = distribution.systemic_width
+
+        def jacobian() -> Array:
+            dsums_dmodes = self.kernels.T @ (w.astype(np.float32)[:, None] * basis)
+            return np.column_stack([dy_dsystemic, found.dy_dsums.tocsr() @ dsums_dmodes])
+
+        def gradient(dF_dy: Array) -> Array:
+            dF_dw = times_vector(self.kernels, found.dy_dsums.T @ dF_dy)  # the force of change
+            return np.append(np.sum(dy_dsystemic * dF_dy), times_matrix(w * dF_dw, basis))
+
+        return LinearisedPrediction(found.y, found.dy_dlog_speed, jacobian, gradient)
+
+    def halves(self, coefficients: Array) -> Array:
+        operator, w = self.distribution.operator, self.distribution.weights(coefficients)
+        is_first = np.arange(w.size) % (w.size // 2) < w.size // 4
+        systemic = self.distribution.systemic(coefficients)
+        sums = (times_matrix(2 * w * half, self.kernels) for half in (is_first, ~is_first))
+        return np.array([operator.predict(x, self.cell_light, 1.0, systemic).y for x in sums])
+
+    def moments(self, log_speed: float, coefficients: Array) -> dict[str, Array]:
+        forward, backward = np.split(self.distribution.weights(coefficients), 2)
+        radii = self.distribution.operator.shell_radii
+        factor = np.exp(log_speed - self.own_log_speed)
+        return profiles.of_cells(radii, self.cells, forward, backward, factor)

@@ -1,0 +1,150 @@
+"""The galaxy as a `Geometry`: an axisymmetric system, seen at an inclination.
+
+`model/interfaces.py` explains each method.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..model.constraints import BaseConstraint
+from ..model.interfaces import Headline, OrbitSuperposition, Measure
+from ..model.model import Geometry, Model, RadialProfiles
+from ..model.observations import Observations
+from ..model.priors import GaussianProcess
+from ..model.registry import GEOMETRIES
+from ..model.units import G
+from ..numerics.matrices import times_matrix
+from ..results.encoding import register
+from . import distribution, profiles, summary
+from .bins import Bins
+from .distribution import GalaxyDistribution
+from .kernels import ObservationOperator, cell_averages
+from .maps import KinematicMap, LightInSpace, LightOnSky, Maps
+from .mge import MGE
+from .particles import Particles
+from .potentials import Potential, Stars, Sum, positive_radii
+from .prior import OrbitPrior
+
+_QUICK_STEPS = 4000  # of each orbit, where the particles of a finished model are averaged
+
+
+class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
+    """A flattened galaxy that may rotate."""
+
+    name = "galaxy"
+    particles = Particles
+    observer: ClassVar = {}  # the distance belongs to the MGE, and the inclination to the Stars
+
+    # Geometry
+
+    def guess(
+        self, data: Observations, potential: Any, n: int | None, rng: checks.Seed, distance: Any
+    ) -> Model:
+        """The weights of a round, isotropic galaxy. With no potential, edge-on `Stars` alone."""
+        maps = Maps.of(data)
+        if distance is not None:
+            raise ValueError("A galaxy's distance is that of its MGE. Leave distance out here.")
+        least, most = distribution.FEWEST_PARTICLES, distribution.MOST_PARTICLES
+        n = distribution.PARTICLES if n is None else checks.count("n", n, least=least, most=most)
+        if potential is None:
+            potential = Stars(maps.light, _virial_mass_to_light(data), inclination=90.0)
+        summary.check_together(potential, maps)
+        prior = OrbitPrior(maps, potential.stars[0].inclination, n // 2, GaussianProcess())
+        empty = Model(Particles(np.ones((3, 1)), np.zeros((3, 1)), [1.0]), potential)
+        phase = np.random.default_rng(rng).uniform()
+        return distribution.realised(empty, prior, prior.guess, phase)
+
+    def predict(self, model: Model, data: Observations | BaseConstraint) -> Array:
+        """The time average along the particles' orbits, since one snapshot is far too noisy."""
+        operator, potential = ObservationOperator(data), model.potential
+        summary.check_together(potential, operator.maps)
+        sizes, _ = model.particles.labels(potential)
+        forward, _ = operator.average(potential, model.particles.state, sizes, _QUICK_STEPS).kernels
+        sums = times_matrix(model.particles.rows.sum(axis=0), forward)
+        cell_light = operator.cell_light(potential.stars[0].inclination)
+        return operator.predict(sums, cell_light, 1.0, operator.systemic).y
+
+    def period(self, model: Model, multiple: float) -> float:
+        """The period of the circular orbit at the half-light radius, for any `multiple`."""
+        radius = model.potential.stars[0].light.half_light_radius
+        return float(2 * np.pi * radius / model.potential.circular_speed(radius))
+
+    def check_free(self, names: list[str], data: Observations) -> None:
+        if any(name.startswith("inclination_") for name in names):
+            raise ValueError("With several Stars, the inclination cannot be free. Fix it.")
+
+    def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
+        reason = (
+            "orbits can fit such maps almost equally well at any inclination, and the small "
+            "differences favour edge-on models falsely, so the fit ignores them"
+        )
+        return {name: reason for name in names if name in GalaxyDistribution.unmeasurable}
+
+    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
+        return []
+
+    def as_table(self, term: Any, model: Model) -> Any:
+        if term.geometry == self.name:
+            raise ValueError(f"A {type(term).__name__} cannot be saved. Use galaxy.Stars itself.")
+        return GEOMETRIES[term.geometry].as_table(term, model)
+
+    # OrbitSuperposition and RadialProfiles
+
+    def library_distribution(
+        self, start: Model, data: Observations, process: GaussianProcess
+    ) -> GalaxyDistribution:
+        return GalaxyDistribution(start, data, process)
+
+    def moments(self, model: Model) -> dict[str, Array]:
+        sizes, _ = model.particles.labels(model.potential)
+        radii, cells = cell_averages(model.potential, model.particles.state, sizes, _QUICK_STEPS)
+        w = model.particles.rows.sum(axis=0)
+        return profiles.of_cells(radii, cells, w, np.zeros(w.size))
+
+    def profiles(
+        self, moments: Mapping[str, Array], potential: Potential, r: Any, population: int
+    ) -> dict[str, Array]:
+        checks.count("population", population, least=0, most=0)
+        return profiles.at(moments, potential, positive_radii("r", r))
+
+    def with_self_gravity(self, potential: Potential, moments: Mapping[str, Array]) -> Potential:
+        return potential
+
+    # Headline
+
+    def measure(self, data: Observations, distance: float) -> Measure:
+        return summary.measure(Maps.of(data))
+
+    def headline(
+        self, data: Observations, distance: float, quantiles: Mapping[str, Array], *, sampled: bool
+    ) -> list[str]:
+        return summary.headline(Maps.of(data), quantiles)
+
+
+def _virial_mass_to_light(data: Observations) -> float:
+    """M/L from M = 5 R_e ⟨V² + σ²⟩ / G, with the mean over the light (Cappellari et al. 2006)."""
+    operator = ObservationOperator(data)
+    light, bins = operator.maps.light, operator.maps.bins
+    squares = operator.mean**2 + operator.width**2
+    mean_square = np.average(squares, weights=operator.maps.on_sky.value * bins.areas)
+    return float(5 * light.half_light_radius * mean_square / (G * light.luminosities.sum()))
+
+
+GALAXY = Galaxy()
+
+_SAVED: dict[type, str] = {
+    MGE: "brightness sigma q distance _is_in_kpc",
+    Bins: "x y bin pixel_size psf_sigma psf_weight",
+    KinematicMap: "quantity bin R value error",
+    LightOnSky: "light bins R value error",
+    LightInSpace: "R value error",
+    Stars: "light mass_to_light inclination",
+    Sum: "addends",
+    Particles: "position velocity w",
+}
+for _kind, _fields in _SAVED.items():
+    register(_kind, _fields, package="galaxy")

@@ -1,0 +1,204 @@
+"""Each orbit's time-averaged kernels, and the data that a weighted sum of the orbits predicts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from ..checks import Array
+from ..model.observations import Observations
+from ..numerics.quasi_random import quasi_random
+from . import gauss_hermite, orbits
+from .bins import MIRRORS, Bins
+from .gauss_hermite import CHANNELS, MOMENTS
+from .maps import QUANTITIES, SHELLS, WEDGES, Maps, rotation
+from .potentials import Potential
+
+_VIEWS = 8191  # a prime, so that orbits with equally many steps begin at different views
+_BINS_PER_VIEW = 300  # more bins need more views of each step, to keep the noise in each bin low
+_ORBITS_AT_ONCE = 32
+_SUMS = 1 + MOMENTS  # for each bin: its light, and then the moments of `gauss_hermite`
+_COLDEST = 20  # V₀ / σ₀ is at most this, for which a histogram's channels are still fine enough
+_EMPTY_CELL = 0.01  # of its shell's light: a cell with less is held only to a share of this
+_TRACE_OF_LIGHT = 1e-6  # of a bin's light, which is added so that an empty bin has a prediction
+
+
+class AveragedOrbits(NamedTuple):
+    """What each orbit gives for a weight of one Lsun.
+
+    The columns of `kernels` are the _SUMS of all bins, and then the light in each cell in space.
+    """
+
+    kernels: Any  # (2, orbits, columns) of each orbit, and then of its twin that runs backward
+    cells: Array  # (orbits, SHELLS, WEDGES, CELL_MOMENTS)
+
+
+class Prediction(NamedTuple):
+    """The prediction y at all points, and its derivatives."""
+
+    y: Array
+    dy_dlog_speed: Array
+    dy_dsums: Any  # a sparse matrix, by the weighted sums of the columns of the kernels
+
+
+def _views(bins: Bins) -> Array:
+    """`Sky.views`: even azimuths, each with an offset that is drawn from the PSF."""
+    azimuth, direction, distance, gaussian = quasi_random(_VIEWS, 4).T
+    sigma = bins.psf_sigma[np.searchsorted(np.cumsum(bins.psf_weight)[:-1], gaussian)]
+    offset = sigma / bins.raster.spacing * np.sqrt(-2 * np.log(distance))  # Box and Muller's rule
+    turn, shift = np.exp(2j * np.pi * azimuth), offset * np.exp(2j * np.pi * direction)
+    return np.column_stack([turn.real, turn.imag, shift.real, shift.imag])
+
+
+def _shells(radii: Array) -> orbits.Shells:
+    return orbits.Shells(float(np.log(radii[0])), float(np.log(radii[1] / radii[0])))
+
+
+def cell_averages(
+    potential: Potential, state: Array, sizes: Array, steps: int
+) -> tuple[Array, Array]:
+    """The radii of shells that span some orbits, and `AveragedOrbits.cells`, without any data."""
+    radii = np.geomspace(5 * sizes.min(), sizes.max(), SHELLS)
+    table, scales = orbits.force_table(potential, sizes), orbits.scales(potential, sizes)
+    no_sky = orbits.Sky(np.zeros((0, 0, 4), np.uint16), 1.0, 1.0, 0.0, np.zeros((1, 4)), 0, sizes)
+    no_histograms = np.zeros((len(state), 0, 0), np.float32)
+    cells = np.zeros((len(state), SHELLS, WEDGES, orbits.CELL_MOMENTS))
+
+    def job(part: slice) -> None:
+        some = state[part], scales[part], steps, 0, no_histograms[part], cells[part]
+        orbits.average_along_orbits(table, no_sky, _shells(radii), *some)
+
+    orbits.on_all_cores(job, len(state), _ORBITS_AT_ONCE)
+    return radii, cells / cells[..., orbits.LIGHT].sum(axis=(1, 2))[:, None, None, None]
+
+
+class ObservationOperator:
+    """Observes orbits as one galaxy was observed.
+
+    Attributes
+    ----------
+    systemic : float
+        A first estimate of the systemic velocity, from the map of V alone.
+    mean, width : ndarray, shape (bins,)
+        The reference V₀ and σ₀ of `gauss_hermite`, in the galaxy's frame.
+    shell_radii : ndarray, shape (SHELLS,)
+        The outer radius of each shell in kpc.
+    """
+
+    def __init__(self, data: Observations) -> None:
+        self.maps = maps = Maps.of(data)
+        v, sigma, *_ = maps.kinematics
+        self.systemic = rotation(maps.bins, v).systemic
+        self.mean = v.value - self.systemic
+        # A dispersion that is lost in its error would make a window that misses the model's stars.
+        self.width = np.max([sigma.value, 2 * sigma.error, np.abs(self.mean) / _COLDEST], axis=0)
+        self.shell_radii = maps.in_space.R[::WEDGES] * maps.light.kpc_per_arcsec
+        self.views = _views(maps.bins)
+
+        # What turns a bin's histogram into its _SUMS, which are in units of its measured light.
+        pc2_per_arcsec2 = (1000 * maps.light.kpc_per_arcsec) ** 2
+        bin_light = maps.on_sky.value * maps.bins.areas * pc2_per_arcsec2
+        windows = gauss_hermite.windows(self.mean, self.width)
+        forward = np.insert(windows, 0, 1.0, axis=-1) / bin_light[:, None, None]
+        backward = forward[:, ::-1]  # an orbit's twin has every velocity reversed
+        self.sums_of_histogram = np.stack([forward, backward]).astype(np.float32)
+        self.trace_of_light = _TRACE_OF_LIGHT * np.array([1, 1, 0, 1 / 2, 0, 3 / 4])[:, None]
+
+        # The bin and the quantity of each kinematic point.
+        self.bin = np.concatenate([c.bin for c in maps.kinematics])
+        numbers = [QUANTITIES.index(c.quantity) for c in maps.kinematics]
+        self.quantity = np.repeat(numbers, [len(c) for c in maps.kinematics])
+
+    def cell_light(self, inclination: float) -> Array:
+        """The light of the deprojected MGE in each cell, as (SHELLS, WEDGES), in Lsun."""
+        radii = np.concatenate([[0], self.shell_radii[:-1], [np.inf]])
+        sines = np.linspace(0, 1, WEDGES + 1) ** 2
+        within = [
+            self.maps.light.light_within(radii, inclination, (sines[k], sines[k + 1]))
+            for k in range(WEDGES)
+        ]
+        return np.diff(within, axis=1).T
+
+    def _sky(self, inclination: float, speed_factor: float) -> orbits.Sky:
+        raster, angle = self.maps.bins.raster, np.radians(inclination)
+        widths = np.append(gauss_hermite.channel_widths(self.mean, self.width), np.inf)
+        return orbits.Sky(
+            bins=raster.bins,
+            cells_per_kpc=1 / (raster.spacing * self.maps.light.kpc_per_arcsec),
+            sin_inclination=float(np.sin(angle)),
+            cos_inclination=float(np.cos(angle)),
+            views=self.views,
+            views_per_step=int(np.ceil(self.mean.size / _BINS_PER_VIEW)),
+            channels_per_velocity=speed_factor / widths,
+        )
+
+    def average(
+        self,
+        potential: Potential,
+        state: Array,
+        sizes: Array,
+        steps: int,
+        speed_factor: float = 1.0,
+    ) -> AveragedOrbits:
+        """Follow the rows (x, y, z, vx, vy, vz) of `state` for `steps` steps, on all cores.
+
+        `sizes` are their circular radii. The velocities that are seen on the sky are multiplied by
+        `speed_factor`.
+        """
+        table, scales = orbits.force_table(potential, sizes), orbits.scales(potential, sizes)
+        sky = self._sky(potential.stars[0].inclination, speed_factor)
+        shells = _shells(self.shell_radii)
+        bins, count = self.mean.size, len(state)
+        kernels = np.empty((2, count, _SUMS * bins + SHELLS * WEDGES), np.float32)
+        cells = np.zeros((count, SHELLS, WEDGES, orbits.CELL_MOMENTS))
+
+        def job(part: slice) -> None:
+            histograms = np.zeros((len(state[part]), bins + 1, CHANNELS), np.float32)
+            some = state[part], scales[part], steps, part.start * steps, histograms, cells[part]
+            orbits.average_along_orbits(table, sky, shells, *some)
+            durations = cells[part, ..., orbits.LIGHT].sum(axis=(1, 2))
+            cells[part] /= durations[:, None, None, None]
+            sums = histograms[:, :bins].swapaxes(0, 1) @ self.sums_of_histogram
+            on_sky = sums.transpose(0, 2, 3, 1).reshape(2, durations.size, -1)
+            exposures = len(MIRRORS) * sky.views_per_step * durations[:, None]
+            kernels[:, part, : _SUMS * bins] = on_sky / exposures
+            kernels[:, part, _SUMS * bins :] = cells[part, ..., orbits.LIGHT].reshape(-1, SHELLS * WEDGES)
+
+        orbits.on_all_cores(job, count, _ORBITS_AT_ONCE)
+        return AveragedOrbits(kernels, cells)
+
+    def predict(
+        self, sums: Array, cell_light: Array, speed_factor: float, systemic: float
+    ) -> Prediction:
+        """The data for these weighted `sums` of the kernels, with all velocities times a factor.
+
+        The light is predicted as target × (1 + ln(model / target)). Near the target that is the
+        model's own light, and far from it the logarithm is nearly linear in ln w, so the search
+        for the mode is quick.
+        """
+        bins = self.mean.size
+        on_sky = sums[: _SUMS * bins].reshape(_SUMS, bins) + self.trace_of_light
+        light, moments = on_sky[0], on_sky[1:]
+        values = gauss_hermite.parameters(moments, self.mean, self.width)[self.quantity, self.bin]
+        slopes = gauss_hermite.derivatives(moments, self.mean, self.width)[self.quantity, :, self.bin]
+        is_velocity = self.quantity < 2  # h3 and h4 do not change with the speed
+        factors = np.where(is_velocity, speed_factor, 1.0)
+        kinematics = factors * values + systemic * (self.quantity == 0)
+
+        padding = _EMPTY_CELL * cell_light.sum(axis=1, keepdims=True) + 1e-9 * cell_light.sum()
+        in_cells = sums[_SUMS * bins :].reshape(cell_light.shape) + padding
+        brightness = self.maps.on_sky.value
+        in_space = 1 + np.log(in_cells / (cell_light + padding)).ravel()
+        y = np.concatenate([kinematics, brightness * (1 + np.log(light)), in_space])
+
+        # Each kinematic point depends on its bin's moments, and each point of light on one sum.
+        of_light = np.concatenate([brightness / light, 1 / in_cells.ravel()])
+        rows = np.append(np.arange(values.size).repeat(MOMENTS), np.arange(values.size, y.size))
+        moment_columns = self.bin[:, None] + bins * np.arange(1, _SUMS)
+        columns = np.r_[moment_columns.ravel(), :bins, _SUMS * bins : sums.size]
+        entries = np.append(factors[:, None] * slopes, of_light)
+        return Prediction(
+            y,
+            dy_dlog_speed=np.pad(factors * values * is_velocity, (0, of_light.size)),
+            dy_dsums=coo_array((entries, (rows, columns)), shape=(y.size, sums.size)),
+        )

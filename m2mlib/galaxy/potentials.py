@@ -1,0 +1,191 @@
+"""Axisymmetric potentials: the stars of a deprojected MGE, to which a sphere's terms are added."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..model.model import BasePotential, SumOfTerms, sum_of
+from ..model.units import G
+from .mge import DEGREES, MGE, gauss_legendre
+
+_NODES, _WEIGHTS = gauss_legendre(32)
+_WIDTHS = 6.5  # a Gaussian is negligible beyond this many standard deviations
+_POINTS_AT_ONCE = 2048  # which bounds the memory of the quadrature
+
+
+def gaussian_gravity(light: MGE, inclination: float, R: Array, z: Array) -> Array:
+    """Φ, -F_R / R and -F_z / z of the deprojected Gaussians, for a mass-to-light ratio of 1.
+
+    A Gaussian of mass M, width σ and axis ratio q = √(1 - e²) has (Binney & Tremaine 2008, §2.5)
+
+        Φ = -√(2/π) (G M / σ) ∫₀¹ exp[-t² (R² + z² / s²) / 2σ²] dt / s,    s² = 1 - e² t².
+
+    The substitution e t = sin θ makes s = cos θ and dt / s = dθ / e, which is smooth for a thin
+    disc. Far from the Gaussian, the integral stops where its integrand has become negligible.
+    """
+    R, z = np.broadcast_arrays(R, z)
+    sigma = light.sigma * light.kpc_per_arcsec
+    e = np.sqrt(np.maximum(1 - light.axis_ratios(inclination) ** 2, 1e-12))
+    depth = np.sqrt(2 / np.pi) * G * light.luminosities / sigma
+    gravity = np.empty((3, R.size))
+    for first in range(0, R.size, _POINTS_AT_ONCE):
+        part = slice(first, first + _POINTS_AT_ONCE)
+        # The axes are now (points, nodes, Gaussians).
+        R2, z2 = (np.square(x.flat[part])[:, None, None] for x in (R, z))
+        last_t = 1 / np.maximum(1, np.sqrt(R2 + z2) / (_WIDTHS * sigma))
+        last_angle = np.arcsin(e * last_t)
+        sine_squared = np.sin(last_angle * _NODES[:, None]) ** 2
+        s2, rate = 1 - sine_squared, sine_squared / (e * sigma) ** 2  # the rate is t² / σ²
+        terms = np.exp(-rate * (R2 + z2 / s2) / 2) * _WEIGHTS[:, None] * (depth * last_angle / e)
+        gravity[:, part] = [x.sum(axis=(1, 2)) for x in (-terms, terms * rate, terms * rate / s2)]
+    return gravity.reshape(3, *R.shape)
+
+
+def positive_radii(name: str, r: Any) -> Array:
+    """Radii in kpc, which must be above zero."""
+    radii = checks.array(name, r, checks.LENGTH)
+    checks.require(name, radii, radii > 0, "positive")
+    return radii
+
+
+def _cylindrical(R: Any, z: Any) -> tuple[Array, Array]:
+    return checks.array("R", R, checks.LENGTH), checks.array("z", z, checks.LENGTH)
+
+
+def circular_speed_squared(terms: Sequence[Any], R: Array) -> Array:
+    """v_c² = -R F_R in the equatorial plane, for a sum of a galaxy's and a sphere's terms."""
+    return np.sum([term._circular_speed_squared(R) for term in terms], axis=0)
+
+
+@dataclass(frozen=True)
+class Potential(BasePotential):
+    """A galaxy's potential: `Stars`, plus any of the potentials in `m2mlib.sphere`.
+
+    R is the distance from the symmetry axis, and z is the height above the equatorial plane. Both
+    are in kpc or are Quantities, and may be arrays.
+    """
+
+    geometry = "galaxy"
+    includes = ("sphere",)
+
+    @property
+    def stars(self) -> list["Stars"]:
+        """The flattened terms."""
+        return [term for term in self.terms if isinstance(term, Stars)]
+
+    @property
+    def spherical_terms(self) -> list[Any]:
+        """The terms from `m2mlib.sphere`."""
+        return [term for term in self.terms if not isinstance(term, Stars)]
+
+    def __call__(self, R: Any, z: Any = 0.0) -> Array:
+        """The potential Φ at (R, z) in (km/s)², which is 0 far away."""
+        R, z = _cylindrical(R, z)
+        r = np.hypot(R, z) + 1e-30
+        of_stars = sum(term._gravity(R, z)[0] for term in self.stars)
+        return np.asarray(of_stars + sum(term._energy(r) for term in self.spherical_terms))
+
+    def force(self, R: Any, z: Any = 0.0) -> Array:
+        """The accelerations -∂Φ/∂R and -∂Φ/∂z in (km/s)²/kpc, along the first axis."""
+        R, z = _cylindrical(R, z)
+        r = np.hypot(R, z) + 1e-30
+        spherical = sum(term._circular_speed_squared(r) / r**2 for term in self.spherical_terms)
+        _, radial, vertical = np.sum([term._gravity(R, z) for term in self.stars], axis=0)
+        return -np.array([(radial + spherical) * R, (vertical + spherical) * z])
+
+    def mass_within(self, r: Any) -> Array:
+        """The mass in Msun within a sphere whose radius `r` is in kpc."""
+        r = positive_radii("r", r)
+        return np.sum([term._mass(r) for term in self.terms], axis=0)
+
+    def dark_share(self, r: Any) -> Array:
+        """The share of the mass within a sphere of radius `r` that is dark matter, from 0 to 1.
+
+        The stars, a Plummer sphere and a point mass do not count as dark matter.
+        """
+        r = positive_radii("r", r)
+        dark = sum(term._mass(r) for term in self.spherical_terms if term.dark)
+        return dark / self.mass_within(r)
+
+    def circular_speed(self, R: Any) -> Array:
+        """The speed in km/s of a circular orbit of radius `R` in the equatorial plane."""
+        return np.sqrt(circular_speed_squared(self.terms, positive_radii("R", R)))
+
+    @property
+    def dark_matter(self) -> Any:
+        """The halos alone, as a `sphere.Potential`."""
+        terms = [term for term in self.spherical_terms if term.dark]
+        if not terms:
+            raise ValueError(f"{self!r} has no dark matter. Add a halo, such as a sphere.NFW.")
+        return sum_of(terms)
+
+
+@dataclass(frozen=True)
+class Stars(Potential):
+    """The gravity of a galaxy's stars, whose mass follows their light.
+
+    Each Gaussian of the image is deprojected into an oblate spheroid. Add a halo or a black hole
+    with `+`, as in `Stars(...) + sphere.NFW(...) + sphere.PointMass(...)`.
+
+    Parameters
+    ----------
+    light : MGE
+    mass_to_light : float or Quantity
+        In Msun/Lsun, for the band in which the light was measured.
+    inclination : float or Quantity
+        The angle in degrees between the symmetry axis and the line of sight. It is 90 for an
+        edge-on galaxy, and cannot be less than `light.least_inclination`.
+
+    Examples
+    --------
+    >>> light = MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
+    >>> stars = Stars(light, mass_to_light=4.0, inclination=65)
+    >>> print(f"{stars.mass_within(1.0):.2e}")
+    3.77e+09
+    """
+
+    light: MGE
+    mass_to_light: float
+    inclination: float
+    units: ClassVar = {"mass_to_light": ("Msun/Lsun",), "inclination": DEGREES}
+
+    def __post_init__(self) -> None:
+        checks.instance("light", self.light, MGE, "galaxy.MGE.read(...)")
+        super().__post_init__()
+        self.light.check_inclination(self.inclination)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"mass_to_light": self.mass_to_light, "inclination": self.inclination}
+
+    @property
+    def lower_bounds(self) -> dict[str, float]:
+        return {"mass_to_light": 0.0, "inclination": self.light.least_inclination}
+
+    @property
+    def upper_bounds(self) -> dict[str, float]:
+        return {"inclination": 90.0}
+
+    def _gravity(self, R: Array, z: Array) -> Array:
+        return self.mass_to_light * gaussian_gravity(self.light, self.inclination, R, z)
+
+    def _mass(self, r: Array) -> Array:
+        return self.mass_to_light * self.light.light_within(r, self.inclination)
+
+    def _circular_speed_squared(self, R: Array) -> Array:
+        return self._gravity(R, np.zeros(()))[1] * R**2
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(SumOfTerms, Potential):
+    """The sum of several potentials, which `+` makes."""
+
+    def __post_init__(self) -> None:
+        if self.has_self_gravity:
+            raise ValueError("A galaxy's Stars are its self-gravity. Leave SelfGravity out.")
+        if len({(term.inclination, term.light.distance) for term in self.stars}) > 1:
+            raise ValueError("All the Stars of one galaxy need the same inclination and distance.")

@@ -1,0 +1,337 @@
+"""The posterior of an f that is known only as the weights of a library of orbits.
+
+Such an f has hundreds of coefficients, and another potential needs another run of the orbits. Two
+facts keep the runs few. Multiplying the whole potential by s² leaves every orbit's path as it was,
+and multiplies its velocity by s, so the prediction follows the potential's speed exactly. And the
+prediction is nearly linear in the potential's shape, so two more runs for each direction in which
+that shape can change give its slopes. The orbits are run again until the mode is near the potential
+in which they were run.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, eigh, solve_triangular
+from scipy.optimize import OptimizeResult, brentq, minimize
+
+from ..checks import Array
+from ..model.distributions import LibraryDistribution, LibraryKernels, PotentialShape
+from ..model.interfaces import OrbitSuperposition
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.priors import GaussianProcess
+from ..numerics.matrices import times_matrix, times_vector
+from ..progress import Tick, bar, no_tick
+from ..results import encoding
+from ..results.driver import ChainOptions, Draw, IndependentSampler, sweep_generator
+from ..results.fit import Diagnosis, Fit
+from .mode import fit_at
+from .problem import Optimum, Posterior
+
+_SHORT_RUN = 1 / 8  # of a full run: enough to find the way to the mode
+_MOST_SHORT_RUNS, _MOST_FULL_RUNS = 6, 3
+# The mode is near the orbits' potential within this change of its shape, and of ln of its speed.
+_NEAR_SHAPE, _NEAR_SPEED = 0.5, 0.03
+_LARGEST_STEP = 2.0  # of a finite difference, in standard deviations of the parameter's prior
+_NEW_DIRECTION = 0.05  # the least change of shape that is worth two runs of the orbits
+_STEP = 1e-5  # of a parameter's coordinate, for the derivative of the potential's shape
+_MOST_CURVATURES, _STEPS_PER_CURVATURE = 12, 40  # in the search for the mode
+_MOST_STEPS = 1000  # of a refit
+_CLOSE_ENOUGH = 0.1  # in standard deviations: how near to the optimum a search has to come
+
+
+class Slopes(NamedTuple):
+    """The prediction's derivatives along the directions in which the potential's shape changes."""
+
+    origin: PotentialShape  # where the orbits were run
+    to_directions: Array  # (directions, shape) turns a change of shape into a step along each
+    dy: Array  # (points, directions)
+
+
+class SuperpositionPosterior(Posterior[LibraryDistribution]):
+    """The posterior, as the latest run of the orbits gives it. `run_at` is that run's x."""
+
+    kernels: LibraryKernels
+    slopes: Slopes
+    run_at: Array
+
+    def _distribution(
+        self, start: Model, data: Observations, process: GaussianProcess
+    ) -> LibraryDistribution:
+        geometry = start.geometry.require(OrbitSuperposition, "A library of orbits")
+        return geometry.library_distribution(start, data, process)
+
+    def _shape(self, x: Array) -> PotentialShape:
+        return self.distribution.shape(self.terms(self.parameters(x)))
+
+    # Running the orbits
+
+    def _steps(self, x: Array) -> dict[str, tuple[Array, Array]]:
+        """A step in x and the change of shape that it makes, for each parameter that needs one.
+
+        A step is as large as the prediction is linear over, since that keeps the noise of its
+        finite difference small. A parameter needs none if the others can make the same change.
+        """
+        steps = {}
+        for name, unit in zip(self.priors, np.eye(len(self.priors), x.size), strict=True):
+
+            def change(size: float, unit: Array = unit) -> Array:
+                return (self._shape(x + size * unit).shape - self._shape(x - size * unit).shape) / 2
+
+            size = _LARGEST_STEP
+            if np.linalg.norm(change(size)) > 1:
+                size = brentq(lambda size: np.linalg.norm(change(size)) - 1, 0, size, xtol=1e-3)
+            steps[name] = size * unit, change(size)
+
+        needed: dict[str, tuple[Array, Array]] = {}
+        for name in sorted(steps, key=lambda name: -round(np.linalg.norm(steps[name][1]), 1)):
+            changes = np.column_stack([change for _, change in (*needed.values(), steps[name])])
+            if abs(np.linalg.qr(changes, mode="r")[-1, -1]) > _NEW_DIRECTION:
+                needed[name] = steps[name]
+        return needed
+
+    def run_orbits(self, x: Array, length: float, tick: Tick = no_tick) -> None:
+        """Find the kernels at `x`, and the slopes for the f at `x`, by central differences."""
+        vars(self).pop("kernels", None)  # which frees their memory
+        origin, steps, coefficients = self._shape(x), self._steps(x), x[len(self.priors) :]
+
+        def run(at: Array) -> LibraryKernels:
+            tick(1)
+            return self.distribution.run_orbits(self.split(at)[0], length, origin.log_speed)
+
+        halves = np.zeros((2, self.data.size, len(steps)))
+        changes = np.zeros((origin.shape.size, len(steps)))
+        for k, (step, change) in enumerate(steps.values()):
+            above, below = (run(at).halves(coefficients) for at in (x + step, x - step))
+            halves[..., k], changes[:, k] = (above - below) / 2, change
+        self.kernels, self.run_at = run(x), x
+        is_trusted = np.array([name not in self.distribution.unmeasurable for name in steps], bool)
+        dy = self._without_noise(halves, is_trusted, origin.log_speed, coefficients)
+        self.slopes = Slopes(origin, np.linalg.pinv(changes), dy)
+
+    def _without_noise(
+        self, halves: Array, is_trusted: Any, log_speed: float, coefficients: Array
+    ) -> Array:
+        """Slopes that claim no more information than they hold, from each half of the orbits' own.
+
+        Noise in a slope looks like a change that no f can mimic. Let the measured slopes D have the
+        information T = Dᵀ C⁻¹ D, where C is the covariance of the data and of f's prior together.
+        Half of the difference between the halves is noise alone, and has the information N. Then
+        D (1 - T⁻¹ N) gives both the unbiased step and its true scatter. This is the regression
+        calibration of Carroll et al. (2006), for errors in an explanatory variable.
+
+        The part of D that a change of speed can mimic is exact, and is kept. A slope that is not
+        trusted keeps only the part that the trusted ones can mimic. So the data say nothing of its
+        parameter, but that parameter's uncertainty passes on to the others.
+        """
+        dy, noise = halves.mean(axis=0), (halves[0] - halves[1]) / 2
+        if not dy.size:
+            return dy
+        here = self.kernels.linearised(log_speed, coefficients)
+        of_f = self.data.whiten(here.jacobian())
+        curvature_root = cholesky(of_f.T @ of_f + np.eye(coefficients.size))
+
+        def information(a: Array, b: Array) -> Array:
+            """aᵀ C⁻¹ b, where C = 1 + J Jᵀ for whitened data, by Woodbury's identity."""
+            a, b = self.data.whiten(a), self.data.whiten(b)
+            return a.T @ (b - of_f @ cho_solve((curvature_root, False), of_f.T @ b))
+
+        def mimicked(slopes: Array, by: Array) -> Array:
+            return by @ np.linalg.lstsq(information(by, by), information(by, slopes))[0]
+
+        of_speed = here.dy_dlog_speed[:, None]
+        if is_trusted.any():
+            exact, noise = mimicked(dy[:, is_trusted], of_speed), noise[:, is_trusted]
+            rest = dy[:, is_trusted] - exact
+            noise_shares, axes = eigh(information(noise, noise), information(rest, rest))
+            kept = np.clip(1 - noise_shares, 0, 1)
+            dy[:, is_trusted] = exact + rest @ (axes * kept) @ np.linalg.inv(axes)
+        dy[:, ~is_trusted] = mimicked(dy[:, ~is_trusted], np.hstack([of_speed, dy[:, is_trusted]]))
+        return dy
+
+    def _is_near_the_run(self, x: Array) -> bool:
+        log_speed, *steps = self._position(x)
+        is_near_speed = abs(log_speed - self.slopes.origin.log_speed) < _NEAR_SPEED
+        return bool(is_near_speed and np.linalg.norm(np.dot(steps, steps)) < _NEAR_SHAPE**2)
+
+    def mode(self, tick: Tick = no_tick, *, run_at: Array | None = None) -> Optimum:
+        """Run the orbits and find the optimum, until that is near where they were run.
+
+        The runs are short at first, and then full. `run_at` repeats an earlier search's last run.
+        """
+        stages = [(_SHORT_RUN, _MOST_SHORT_RUNS), (1.0, _MOST_FULL_RUNS)]
+        x = self.initial
+        if run_at is not None:
+            stages, x = [(1.0, 1)], run_at
+        path: list[Array] = []
+        chi2: list[float] = []
+        for length, most_runs in stages:
+            for _ in range(most_runs):
+                self.run_orbits(x, length, tick)
+                best = self.optimum(x, tick)
+                path, chi2 = path + best.path, chi2 + best.chi2
+                # The first slopes are those of the prior's f, and not yet of one that fits.
+                settled, x = self._is_near_the_run(best.x) and bool(x[len(self.priors) :].any()), best.x
+                if settled:
+                    break
+        return best._replace(converged=best.converged and settled, path=path, chi2=chi2)
+
+    # The prediction between runs
+
+    def _position(self, x: Array) -> Array:
+        """ln of the potential's speed, and then its step along each direction of the slopes."""
+        log_speed, shape = self._shape(x)
+        return np.append(log_speed, self.slopes.to_directions @ (shape - self.slopes.origin.shape))
+
+    def _linearised(self, x: Array) -> tuple[Array, Array, Any]:
+        """The prediction, its derivatives by the parameters' x, and its `LinearisedPrediction`."""
+        count, position = len(self.priors), self._position(x)
+        here = self.kernels.linearised(position[0], x[count:])
+        nearby = [self._position(x[:count] + step) for step in _STEP * np.eye(count)]
+        dposition_dx = (np.reshape(nearby, (count, position.size)) - position).T / _STEP
+        dy_dposition = np.column_stack([here.dy_dlog_speed, self.slopes.dy])
+        y = here.y + np.sum(self.slopes.dy * position[1:], axis=1)
+        return y, np.einsum("ij,jk", dy_dposition, dposition_dx), here
+
+    def predict(self, x: Array) -> Array:
+        return self._linearised(x)[0]
+
+    def jacobian(self, x: Array) -> Array:
+        """J = ∂r/∂x for the residuals r."""
+        _, dy_dparameters, here = self._linearised(x)
+        dy_dx = np.hstack([dy_dparameters, here.jacobian()])
+        return np.vstack([self.data.whiten(dy_dx), np.eye(x.size)])
+
+    def refit(
+        self, x: Array, root: Array, noise: Array, most_steps: int, tick: Tick = no_tick
+    ) -> tuple[Array, bool]:
+        """Minimise |r(x) - noise|² from `x`, and say whether the minimum was reached.
+
+        The steps are those of L-BFGS, which needs only the gradient Jᵀ r. It is taken in the
+        coordinates z of x + `root` z, where root rootᵀ is near the inverse of the curvature JᵀJ.
+        There the gradient's length is the distance from the minimum, in standard deviations.
+        """
+        value, error, points = self.data.value, self.data.error, self.data.size
+
+        def cost(z: Array) -> tuple[float, Array]:
+            tick(0)
+            moved = x + times_vector(root, z)
+            y, dy_dparameters, here = self._linearised(moved)
+            r = np.append((y - value) / error, moved) - noise
+            dcost_dy = r[:points] / error
+            of_data = np.append(np.einsum("i,ik", dcost_dy, dy_dparameters), here.gradient(dcost_dy))
+            return np.sum(r**2) / 2, times_matrix(of_data + r[points:], root)
+
+        # SciPy tests the gradient's largest component, which is about a fifth of its length.
+        options = {"maxiter": most_steps, "gtol": _CLOSE_ENOUGH / 5, "ftol": 0.0, "maxcor": 20}
+        found = minimize(cost, np.zeros(x.size), jac=True, method="L-BFGS-B", options=options)
+        self.nfev = getattr(self, "nfev", 0) + found.nfev
+        return x + times_vector(root, found.x), bool(found.status != 1)
+
+    def descend(self, x: Array, *, callback: Callable[[Array, Array], object], **_: Any) -> OptimizeResult:
+        """`refit` with no noise, with the curvature found afresh every few dozen steps."""
+        for _round in range(_MOST_CURVATURES):
+            jacobian, residuals = self.jacobian(x), self.residuals(x)
+            root = inverse_root(jacobian)
+            if success := np.linalg.norm(residuals @ jacobian @ root) < 3 * _CLOSE_ENOUGH:
+                break
+            x, _reached = self.refit(x, root, np.zeros(residuals.size), _STEPS_PER_CURVATURE)
+            callback(x, self.residuals(x))
+        return OptimizeResult(x=x, jac=jacobian, success=success)
+
+    # What a result keeps
+
+    def details(self, x: Array) -> dict[str, Array]:
+        return super().details(x) | self.distribution.details(x[len(self.priors) :])
+
+    def moments(self, x: Array) -> dict[str, Array]:
+        of_orbits = self.kernels.moments(self._shape(x).log_speed, x[len(self.priors) :])
+        return of_orbits | self.details(x)
+
+    def diagnose(self, best: Optimum) -> Diagnosis:
+        found = super().diagnose(best)
+        fitted, _ = self.split(best.x)
+        caveats, notes = self.distribution.review(fitted, self.predict(best.x), self.priors)
+        return found._replace(caveats=(*found.caveats, *caveats), notes=(*found.notes, *notes))
+
+
+def inverse_root(jacobian: Array) -> Any:
+    """The matrix A such that A Aᵀ = (JᵀJ)⁻¹, in single precision."""
+    triangle = cholesky(jacobian.T @ jacobian)
+    inverse = solve_triangular(triangle, np.eye(len(triangle)))
+    return np.ascontiguousarray(inverse, dtype=np.float32)
+
+
+def superpose(
+    model: Model,
+    data: Observations,
+    priors: dict[str, Any],
+    settings: dict[str, Any],
+    progress: bool,
+) -> Fit:
+    """`find_the_mode`, for a geometry whose f is a library of orbits."""
+    posterior = SuperpositionPosterior(model, data, priors, settings["weight_prior"])
+    with bar(None, "fit", "iteration", progress) as shown:
+        best = posterior.mode(shown.update)
+    fit = fit_at(
+        posterior,
+        best,
+        posterior.diagnose(best),
+        model=posterior.model(best.x),
+        history=posterior.history(best),
+        settings=settings | posterior.settings,
+    )
+    fit.details["run_at"] = posterior.run_at
+    return fit
+
+
+class Constants(NamedTuple):
+    """All that stays the same along a chain. Every draw reweights the particles of `fitted`."""
+
+    posterior: SuperpositionPosterior
+    mode: Array
+    root: Array  # of the covariance at the mode
+    fitted: Model
+
+
+def sweep(
+    constants: Constants,
+    settings: dict[str, Any],
+    last: Draw,
+    chain: int,
+    index: int,
+    tick: Tick = no_tick,
+) -> Draw:
+    """One draw, by the resampling of the data and of the priors that `resampling.py` describes."""
+    posterior, mode, root, fitted = constants
+    size = posterior.data.size + mode.size
+    noise = sweep_generator(settings["seed"], chain, index).normal(size=size)
+    x, reached = posterior.refit(mode, root, noise, _MOST_STEPS, tick)
+    model = posterior.distribution.reweighted(fitted, *posterior.split(x))
+    values, moments = np.array(list(posterior.parameters(x).values())), posterior.moments(x)
+    return Draw(
+        particles=model.particles.arrays,
+        chi2=posterior.data.chi2(moments["predicted"]),
+        values=values,
+        widths=last.widths,
+        accepted=np.full(values.size, float(reached)),
+        moments=moments,
+    )
+
+
+def superposition_sampler(fit: Fit, options: ChainOptions, progress: bool) -> IndependentSampler:
+    """The chain of independent draws around a fit from `superpose`."""
+    posterior = SuperpositionPosterior.around(fit, options)
+    is_the_fit_s = encoding.alike(posterior.priors, fit.settings["priors"])
+    with bar(None, "orbits", "iteration", progress) as shown:
+        best = posterior.mode(shown.update, run_at=fit.details["run_at"] if is_the_fit_s else None)
+    return IndependentSampler(
+        fit,
+        options,
+        posterior.settings,
+        posterior.diagnose(best),
+        sweep=sweep,
+        constants=Constants(posterior, best.x, inverse_root(best.jacobian), fit.model),
+        at_once=8,
+    )
