@@ -78,8 +78,8 @@ __all__ += _MODULES
 TABLE_FUNCTIONS["Observations.read"] = "m2mlib.tables.reading:read"
 TABLE_FUNCTIONS["Observations.write"] = "m2mlib.tables.writing:write"
 TABLE_FUNCTIONS["sphere.from_stars"] = "m2mlib.catalogues.star_lists.reading:from_stars"
-TABLE_FUNCTIONS["galaxy.MGE.read"] = "m2mlib.tables.maps.light:read_mge"
-TABLE_FUNCTIONS["galaxy.from_maps"] = "m2mlib.tables.maps.reading:from_maps"
+TABLE_FUNCTIONS["galaxy.MGE.read"] = "m2mlib.catalogues.galaxies.light:read_mge"
+TABLE_FUNCTIONS["galaxy.from_maps"] = "m2mlib.catalogues.galaxies.reading:from_maps"
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -216,7 +216,7 @@ class StarColumns(MatchedColumns):
         header, column = self.headers[key], self.column(key)
         if column.ndim != 1:
             self.faults.append(
-                f"Column {header!r} has several values in each row. Give one for each star."
+                f"Column {header!r} has several values in each row. Give one in each."
             )
         elif column.dtype.kind not in "fiu":
             row = _first_bad_row(column, sexagesimal=self._is_sexagesimal(key))

@@ -10,8 +10,7 @@ from scipy.spatial import KDTree
 from ..checks import Array
 from .mge import MGE
 
-MOST_BINS = 5000
-MOST_PIXELS = 1_000_000
+FEWEST_BINS, MOST_BINS = 5, 5000
 # The raster has at most 8 cells along a pixel, and about 1,000 along its side.
 _FINEST_DIVISION, _RASTER_SIDE = 8, 1000
 # The signs of (x, y) in the four mirror images of a point on the sky.

@@ -20,6 +20,7 @@ from ..numerics.matrices import times_matrix, times_vector
 from ..numerics.quasi_random import quasi_random
 from . import profiles, summary
 from .kernels import ObservationOperator
+from .maps import GRAVITY_ERROR
 from .particles import mixed
 from .potentials import circular_speed_squared
 from .prior import OrbitPrior
@@ -31,11 +32,16 @@ _SHAPE_RADII = 10  # at which the circular speed is compared between potentials
 _SHAPE_STEP = 0.12  # the rms relative change of v_c² over which the data are still nearly linear
 _INCLINATION_STEP = 10.0  # the same for the inclination, in degrees
 _SYSTEMIC_WIDTH = 0.25  # of its prior, in units of the median dispersion
+SYSTEMIC, GRAVITY, MODES = 0, 1, slice(2, None)  # places among the coefficients
 _LARGEST_LOG = 50.0  # of a weight over its guess, so that no trial step can overflow
 
 
 class GalaxyDistribution(LibraryDistribution):
-    """The coefficients are the systemic velocity's, and then those of `OrbitPrior.basis`."""
+    """The coefficients are those of SYSTEMIC, of GRAVITY, and then of the MODES of the prior.
+
+    The MGE is also the model of the stars' mass, so its errors make the gravity of a given mass a
+    little uncertain. GRAVITY multiplies the force by 1 ± GRAVITY_ERROR to allow for that.
+    """
 
     unmeasurable = ("inclination",)
 
@@ -45,8 +51,8 @@ class GalaxyDistribution(LibraryDistribution):
         summary.check_together(start.potential, maps)
         count = int(np.clip(len(start.particles), FEWEST_PARTICLES, MOST_PARTICLES)) // 2
         self.prior = OrbitPrior(maps, start.potential.stars[0].inclination, count, process)
-        self.size = 1 + self.prior.basis.shape[1]
-        self.centred_on_data = np.arange(self.size) == 0
+        self.size = MODES.start + self.prior.basis.shape[1]
+        self.centred_on_data = np.arange(self.size) == SYSTEMIC
         self.observer_scales = {}
         self.systemic_width = _SYSTEMIC_WIDTH * np.median(self.operator.width)
         arcsec = np.geomspace(maps.bins.resolution, maps.bins.reach, _SHAPE_RADII)
@@ -67,7 +73,7 @@ class GalaxyDistribution(LibraryDistribution):
         return {"inclination": scipy.stats.uniform(least, 90 - least)}
 
     def notes(self, coefficients: Array, errors: Array) -> list[str]:
-        error = self.systemic_width * errors[0]
+        error = self.systemic_width * errors[SYSTEMIC]
         return [
             f"The systemic velocity is {self.systemic(coefficients):.1f} ± {error:.1f} km/s.",
             summary.sense_of_rotation(self.weights(coefficients)),
@@ -76,16 +82,23 @@ class GalaxyDistribution(LibraryDistribution):
     def review(self, model: Model, predicted: Array, free: Collection[str]) -> tuple[list[str], list[str]]:
         return summary.review(model.potential, self.maps, predicted, free)
 
+    def errors(self, predicted: Array) -> Array:
+        """The data's own errors, with any extra scatter of the kinematics added in quadrature."""
+        kinematics, on_sky, in_space = self.maps
+        scatters = zip(kinematics, self.maps.extra_scatter(predicted), strict=True)
+        raised = [np.hypot(c.error, scatter) for c, scatter in scatters]
+        return np.concatenate([*raised, on_sky.error, in_space.error])
+
     def details(self, coefficients: Array) -> dict[str, Array]:
         return {"systemic_velocity": np.array([self.systemic(coefficients)])}
 
     def systemic(self, coefficients: Array) -> float:
         """The systemic velocity in km/s."""
-        return float(self.operator.systemic + self.systemic_width * coefficients[0])
+        return float(self.operator.systemic + self.systemic_width * coefficients[SYSTEMIC])
 
     def weights(self, coefficients: Array) -> Array:
         """w = w₀ exp(B c) in Lsun, for the orbits and then for their twins."""
-        g = times_vector(self.prior.basis, coefficients[1:])
+        g = times_vector(self.prior.basis, coefficients[MODES])
         return self.prior.guess * np.exp(np.clip(g, -_LARGEST_LOG, _LARGEST_LOG))
 
     def shape(self, terms: Sequence[Any]) -> PotentialShape:
@@ -139,18 +152,21 @@ class GalaxyKernels(LibraryKernels):
         """The sums are Kᵀ w, so their derivatives by the modes' coefficients are Kᵀ diag(w) B."""
         distribution, basis = self.distribution, self.distribution.prior.basis
         operator, w = distribution.operator, distribution.weights(coefficients)
-        factor, systemic = np.exp(log_speed - self.log_speed), distribution.systemic(coefficients)
+        speed_error = GRAVITY_ERROR / 2
+        factor = np.exp(log_speed + speed_error * coefficients[GRAVITY] - self.log_speed)
+        systemic = distribution.systemic(coefficients)
         found = operator.predict(times_matrix(w, self.kernels), self.cell_light, factor, systemic)
-        dy_dsystemic = np.zeros(found.y.size)
-        dy_dsystemic[: operator.mean.size] = distribution.systemic_width
+        dy_dothers = np.zeros((found.y.size, MODES.start))
+        dy_dothers[: operator.mean.size, SYSTEMIC] = distribution.systemic_width
+        dy_dothers[:, GRAVITY] = speed_error * found.dy_dlog_speed
 
         def jacobian() -> Array:
             dsums_dmodes = self.kernels.T @ (w.astype(np.float32)[:, None] * basis)
-            return np.column_stack([dy_dsystemic, found.dy_dsums.tocsr() @ dsums_dmodes])
+            return np.hstack([dy_dothers, found.dy_dsums.tocsr() @ dsums_dmodes])
 
         def gradient(dF_dy: Array) -> Array:
             dF_dw = times_vector(self.kernels, found.dy_dsums.T @ dF_dy)  # the force of change
-            return np.append(np.sum(dy_dsystemic * dF_dy), times_matrix(w * dF_dw, basis))
+            return np.append(np.einsum("i,ik", dF_dy, dy_dothers), times_matrix(w * dF_dw, basis))
 
         return LinearisedPrediction(found.y, found.dy_dlog_speed, jacobian, gradient)
 

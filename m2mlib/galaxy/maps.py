@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..checks import Array
 from ..model.constraints import BaseConstraint
@@ -14,7 +15,10 @@ from .bins import MOST_BINS, Bins
 from .mge import MGE
 
 QUANTITIES = "v", "sigma", "h3", "h4"
-LIGHT_ERROR = 0.03  # the relative error of the light in a bin or a cell, about that of an MGE
+MGE_ERROR = 0.03  # the relative error with which Gaussians usually fit a galaxy's image
+_PATCHES = 10  # about how many parts of the image have independent errors of that size
+GRAVITY_ERROR = MGE_ERROR / _PATCHES**0.5  # what those errors leave in the gravity of a given mass
+_OUTSKIRTS = 2.0  # half-light radii, beyond which the image is faint and the MGE is less sure
 SHELLS, WEDGES = 20, 6  # the cells in space, which are even in ln r and in √(|z| / r)
 _FAINTEST = 1e-6  # of the brightest bin; a fainter bin is outside the galaxy
 _LIGHT_LEFT_OUT = 0.01  # the share of the light that is beyond the last edge of a shell
@@ -54,6 +58,20 @@ class KinematicMap(GalaxyConstraint):
     @property
     def name(self) -> str:
         return self.quantity
+
+    def extra_scatter(self, predicted: Array) -> float:
+        """The least error that must be added in quadrature for a prediction to be acceptable.
+
+        It is acceptable if χ² is within two standard deviations of the number of points. Errors
+        that are too small would let the kinematics pull the model away from the measured light.
+        """
+        squares = (predicted - self.value) ** 2
+        acceptable = len(self) + 2 * np.sqrt(2 * len(self))
+
+        def excess(scatter: float) -> float:
+            return float(np.sum(squares / (self.error**2 + scatter**2))) - acceptable
+
+        return float(brentq(excess, 0, np.sqrt(squares.max()))) if excess(0) > 0 else 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,6 +120,11 @@ class Maps(NamedTuple):
                 'leave h3 and h4 out, give that function columns={"h3": None, "h4": None}.'
             )
         return cls(data.constraints[:-2], data[-2], data[-1])
+
+    def extra_scatter(self, predicted: Array) -> list[float]:
+        """Each map's `KinematicMap.extra_scatter`, from the prediction at all points."""
+        pieces = np.split(predicted, np.cumsum([len(c) for c in self.kinematics]))
+        return [c.extra_scatter(piece) for c, piece in zip(self.kinematics, pieces, strict=False)]
 
     @property
     def light(self) -> MGE:
@@ -163,32 +186,43 @@ def _shell_radii(light: MGE, bins: Bins) -> Array:
     return np.geomspace(bins.resolution, outermost, SHELLS)
 
 
+def _light_error(points: int) -> float:
+    """The relative error of each of some `points` of light that together cover the galaxy.
+
+    An MGE is too bright or too faint over whole patches, so its error does not average out over
+    the points in a patch. Each point's error is raised until their mean has the MGE_ERROR.
+    """
+    return MGE_ERROR * np.sqrt(max(points / _PATCHES, 1))
+
+
 def observations(
     light: MGE,
     bins: Bins,
     measured: Mapping[str, tuple[Array, Array]],
+    position_angle: float,
     log: ReadingLog,
-    position_angle: float = 90.0,
+    pixel_log: ReadingLog,
 ) -> Observations:
     """A galaxy's constraints, with a warning in `log` for what a model cannot fit.
 
     `measured` has the values and errors in every bin, for v and sigma and perhaps for h3 and h4.
     Only h3 and h4 may be NaN, where they were not measured. `position_angle` is the one by which
-    the pixels were turned, which is needed to advise a better one.
+    the pixels were turned, which is needed to advise a better one. The constraints keep both logs.
     """
-    kinematics = []
-    for quantity in (name for name in QUANTITIES if name in measured):
-        value, error = measured[quantity]
-        kept = np.flatnonzero(np.isfinite(value) & np.isfinite(error))
-        if quantity in QUANTITIES[2:] and (kept.size == 0 or np.ptp(value[kept]) == 0):
-            log.warn(
-                f"{quantity} is the same in every bin, so it is a placeholder and not a "
-                f"measurement. It is not fitted. To leave it out without this warning, give "
-                'columns={"h3": None, "h4": None}.'
-            )
+    kinematics, placeholders = [], []
+    for quantity, (value, error) in measured.items():
+        kept = np.flatnonzero(np.isfinite(value))
+        if quantity in QUANTITIES[2:] and np.unique(value[kept]).size <= 1:
+            placeholders.append(quantity)
         else:
             radii = bins.radii[kept]
             kinematics.append(KinematicMap(quantity, kept, radii, value[kept], error[kept]))
+    if placeholders:
+        log.warn(
+            f"Every bin has the same {' and '.join(placeholders)}. Such values are placeholders "
+            "and not measurements, so they are not fitted. To leave them out without this "
+            f"warning, give columns={dict.fromkeys(placeholders)}."
+        )
 
     found = rotation(bins, kinematics[0])
     if abs(found.misalignment) > _MISALIGNED and found.significance > _SIGNIFICANT:
@@ -208,8 +242,10 @@ def observations(
             "arcsec. Check that the pixels and the Gaussians are both in arcsec, and that the "
             "pixels are measured from the galaxy's centre."
         )
-    on_sky = LightOnSky(light, bins, bins.radii, brightness, LIGHT_ERROR * brightness)
+    on_sky = LightOnSky(light, bins, bins.radii, brightness, _light_error(len(bins)) * brightness)
     cells = np.repeat(_shell_radii(light, bins), WEDGES)
-    in_space = LightInSpace(cells, np.ones(cells.size), np.full(cells.size, LIGHT_ERROR))
-    first = kinematics[0].labelled(provenance=(log.provenance,))
+    outskirts = _OUTSKIRTS * light.half_light_radius / light.kpc_per_arcsec
+    errors = _light_error(cells.size) * np.maximum(cells / outskirts, 1)
+    in_space = LightInSpace(cells, np.ones(cells.size), np.minimum(errors, 1))
+    first = kinematics[0].labelled(provenance=(pixel_log.provenance, log.provenance))
     return Observations([first, *kinematics[1:], on_sky, in_space], physical=True)

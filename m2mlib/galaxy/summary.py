@@ -7,10 +7,10 @@ import numpy as np
 from ..checks import Array
 from ..model.interfaces import Measure
 from ..model.units import G
-from .maps import Maps
+from .maps import QUANTITIES, Maps
 from .potentials import Potential
 
-_POOR = 1.5  # χ² a kinematic point, above which the errors are too small by a fifth or more
+_POOR = 1.5  # χ² a kinematic point, above which the data's errors are too small by a fifth or more
 _CHANCE = 3.0  # standard deviations of χ²
 
 
@@ -66,19 +66,30 @@ def sense_of_rotation(w: Array) -> str:
     )
 
 
-def _poor_fit(maps: Maps, predicted: Array) -> list[str]:
-    """A caveat if the kinematics scatter about the model by more than their errors."""
+def _goodness_of_fit(maps: Maps, predicted: Array) -> tuple[list[str], list[str]]:
+    """A caveat or a note, if the kinematics scatter about the model by more than their errors."""
+    added = [
+        f"{scatter:.2g}{' km/s' if c.quantity in QUANTITIES[:2] else ''} for {c.quantity}"
+        for c, scatter in zip(maps.kinematics, maps.extra_scatter(predicted), strict=True)
+        if scatter
+    ]
+    if not added:
+        return [], []
     value = np.concatenate([c.value for c in maps.kinematics])
     error = np.concatenate([c.error for c in maps.kinematics])
     per_point = np.mean(((predicted[: value.size] - value) / error) ** 2)
+    words = (
+        f"The kinematics scatter about the model by more than their errors: χ² is {per_point:.1f} "
+        f"a point. The fit therefore added errors in quadrature: {', '.join(added)}."
+    )
     if per_point < max(_POOR, 1 + _CHANCE * np.sqrt(2 / value.size)):
-        return []
-    return [
-        f"The model does not fit the kinematics within their errors: χ² is {per_point:.1f} a "
-        f"point. So the errors of the result are too small, by a factor of at least "
-        f"{np.sqrt(per_point):.1f}. Look at plot.maps. Residuals that look like noise call for an "
-        "error_floor in from_maps. A pattern points to the inclination, the PSF, the MGE or a bar."
-    ]
+        return [], [words]
+    advice = (
+        "That is fair only if the residuals look like noise, so look at plot.maps. If they show a "
+        "pattern, the result may be off by much more than its errors. A pattern points to a wrong "
+        "inclination, PSF or MGE, or to a bar."
+    )
+    return [f"{words} {advice}"], []
 
 
 def _unresolved_black_hole(potential: Potential, maps: Maps) -> str:
@@ -100,7 +111,7 @@ def review(
     potential: Potential, maps: Maps, predicted: Array, free: Collection[str]
 ) -> tuple[list[str], list[str]]:
     """The caveats and the notes on a fitted `potential`."""
-    caveats, notes = _poor_fit(maps, predicted), []
+    caveats, notes = _goodness_of_fit(maps, predicted)
     if "point_mass" in potential.parameters and (words := _unresolved_black_hole(potential, maps)):
         if "point_mass" in free:
             caveats.append(f"{words} Fix point_mass, or quote only an upper limit on it.")

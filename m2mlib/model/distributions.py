@@ -220,6 +220,10 @@ class LibraryDistribution(Distribution):
         """The particles of a `fitted` model, with the parameters of `model` and another f."""
 
     @abstractmethod
+    def errors(self, predicted: Array) -> Array:
+        """The errors to assume at all points, given that the best model predicts this."""
+
+    @abstractmethod
     def details(self, coefficients: Array) -> dict[str, Array]:
         """What `Fit.details` keeps of the coefficients."""
 

@@ -37,6 +37,7 @@ _LARGEST_STEP = 2.0  # of a finite difference, in standard deviations of the par
 _NEW_DIRECTION = 0.05  # the least change of shape that is worth two runs of the orbits
 _STEP = 1e-5  # of a parameter's coordinate, for the derivative of the potential's shape
 _MOST_CURVATURES, _STEPS_PER_CURVATURE = 12, 40  # in the search for the mode
+_SAME_ERRORS = 0.05  # the relative change within which the assumed errors have settled
 _MOST_STEPS = 1000  # of a refit
 _CLOSE_ENOUGH = 0.1  # in standard deviations: how near to the optimum a search has to come
 
@@ -50,11 +51,20 @@ class Slopes(NamedTuple):
 
 
 class SuperpositionPosterior(Posterior[LibraryDistribution]):
-    """The posterior, as the latest run of the orbits gives it. `run_at` is that run's x."""
+    """The posterior, as the latest run of the orbits gives it. The data's errors are independent.
+
+    Attributes
+    ----------
+    run_at : ndarray
+        The x at which the orbits were last run.
+    error : ndarray, shape (points,)
+        The errors that are assumed, which are above the data's own if no model can fit those.
+    """
 
     kernels: LibraryKernels
     slopes: Slopes
     run_at: Array
+    error: Array
 
     def _distribution(
         self, start: Model, data: Observations, process: GaussianProcess
@@ -129,12 +139,12 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         if not dy.size:
             return dy
         here = self.kernels.linearised(log_speed, coefficients)
-        of_f = self.data.whiten(here.jacobian())
+        of_f = here.jacobian() / self.error[:, None]
         curvature_root = cholesky(of_f.T @ of_f + np.eye(coefficients.size))
 
         def information(a: Array, b: Array) -> Array:
             """aᵀ C⁻¹ b, where C = 1 + J Jᵀ for whitened data, by Woodbury's identity."""
-            a, b = self.data.whiten(a), self.data.whiten(b)
+            a, b = a / self.error[:, None], b / self.error[:, None]
             return a.T @ (b - of_f @ cho_solve((curvature_root, False), of_f.T @ b))
 
         def mimicked(slopes: Array, by: Array) -> Array:
@@ -153,29 +163,33 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
     def _is_near_the_run(self, x: Array) -> bool:
         log_speed, *steps = self._position(x)
         is_near_speed = abs(log_speed - self.slopes.origin.log_speed) < _NEAR_SPEED
-        return bool(is_near_speed and np.linalg.norm(np.dot(steps, steps)) < _NEAR_SHAPE**2)
+        return bool(is_near_speed and np.linalg.norm(steps) < _NEAR_SHAPE)
 
-    def mode(self, tick: Tick = no_tick, *, run_at: Array | None = None) -> Optimum:
+    def mode(self, tick: Tick = no_tick) -> Optimum:
         """Run the orbits and find the optimum, until that is near where they were run.
 
-        The runs are short at first, and then full. `run_at` repeats an earlier search's last run.
+        The runs are short at first, and then full. Each assumes the errors that the last optimum
+        called for.
         """
-        stages = [(_SHORT_RUN, _MOST_SHORT_RUNS), (1.0, _MOST_FULL_RUNS)]
-        x = self.initial
-        if run_at is not None:
-            stages, x = [(1.0, 1)], run_at
+        x, error = self.initial, self.data.error
         path: list[Array] = []
         chi2: list[float] = []
-        for length, most_runs in stages:
+        for length, most_runs in (_SHORT_RUN, _MOST_SHORT_RUNS), (1.0, _MOST_FULL_RUNS):
             for _ in range(most_runs):
-                self.run_orbits(x, length, tick)
-                best = self.optimum(x, tick)
+                best = self.optimum_of_run(x, error, length, tick)
+                is_first = not path  # its slopes are those of the prior's f, which does not fit
                 path, chi2 = path + best.path, chi2 + best.chi2
-                # The first slopes are those of the prior's f, and not yet of one that fits.
-                settled, x = self._is_near_the_run(best.x) and bool(x[len(self.priors) :].any()), best.x
-                if settled:
+                x, error = best.x, self.distribution.errors(self.predict(best.x))
+                has_same_errors = np.allclose(error, self.error, rtol=_SAME_ERRORS, atol=0)
+                if settled := self._is_near_the_run(x) and has_same_errors and not is_first:
                     break
         return best._replace(converged=best.converged and settled, path=path, chi2=chi2)
+
+    def optimum_of_run(self, x: Array, error: Array, length: float, tick: Tick) -> Optimum:
+        """Run the orbits at `x`, and find the optimum from there for these errors."""
+        self.error = error
+        self.run_orbits(x, length, tick)
+        return self.optimum(x, tick)
 
     # The prediction between runs
 
@@ -197,11 +211,14 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
     def predict(self, x: Array) -> Array:
         return self._linearised(x)[0]
 
+    def residuals(self, x: Array) -> Array:
+        return np.append((self.predict(x) - self.data.value) / self.error, x)
+
     def jacobian(self, x: Array) -> Array:
         """J = ∂r/∂x for the residuals r."""
         _, dy_dparameters, here = self._linearised(x)
         dy_dx = np.hstack([dy_dparameters, here.jacobian()])
-        return np.vstack([self.data.whiten(dy_dx), np.eye(x.size)])
+        return np.vstack([dy_dx / self.error[:, None], np.eye(x.size)])
 
     def refit(
         self, x: Array, root: Array, noise: Array, most_steps: int, tick: Tick = no_tick
@@ -212,7 +229,7 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         coordinates z of x + `root` z, where root rootᵀ is near the inverse of the curvature JᵀJ.
         There the gradient's length is the distance from the minimum, in standard deviations.
         """
-        value, error, points = self.data.value, self.data.error, self.data.size
+        value, error, points = self.data.value, self.error, self.data.size
 
         def cost(z: Array) -> tuple[float, Array]:
             tick(0)
@@ -226,7 +243,6 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         # SciPy tests the gradient's largest component, which is about a fifth of its length.
         options = {"maxiter": most_steps, "gtol": _CLOSE_ENOUGH / 5, "ftol": 0.0, "maxcor": 20}
         found = minimize(cost, np.zeros(x.size), jac=True, method="L-BFGS-B", options=options)
-        self.nfev = getattr(self, "nfev", 0) + found.nfev
         return x + times_vector(root, found.x), bool(found.status != 1)
 
     def descend(self, x: Array, *, callback: Callable[[Array, Array], object], **_: Any) -> OptimizeResult:
@@ -282,7 +298,7 @@ def superpose(
         history=posterior.history(best),
         settings=settings | posterior.settings,
     )
-    fit.details["run_at"] = posterior.run_at
+    fit.details.update(run_at=posterior.run_at, assumed_errors=posterior.error)
     return fit
 
 
@@ -323,9 +339,12 @@ def sweep(
 def superposition_sampler(fit: Fit, options: ChainOptions, progress: bool) -> IndependentSampler:
     """The chain of independent draws around a fit from `superpose`."""
     posterior = SuperpositionPosterior.around(fit, options)
-    is_the_fit_s = encoding.alike(posterior.priors, fit.settings["priors"])
     with bar(None, "orbits", "iteration", progress) as shown:
-        best = posterior.mode(shown.update, run_at=fit.details["run_at"] if is_the_fit_s else None)
+        if encoding.alike(posterior.priors, fit.settings["priors"]):  # repeat the fit's last run
+            x, error = fit.details["run_at"], fit.details["assumed_errors"]
+            best = posterior.optimum_of_run(x, error, 1.0, shown.update)
+        else:
+            best = posterior.mode(shown.update)
     return IndependentSampler(
         fit,
         options,

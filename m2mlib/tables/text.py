@@ -63,7 +63,7 @@ def parse(
 
     `positional` says that columns are wanted by position, so that the table needs no header.
     """
-    text = _decode(raw, encoding)
+    text = decode(raw, encoding)
     if not text or text.isspace():
         raise ValueError("it is empty. Check that it was saved in full.")
     head = text[:100_000].lstrip()
@@ -87,7 +87,7 @@ def parse(
         raise ValueError(f"as {format}, it fails with: {error}") from error
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
+def decode(raw: bytes, encoding: str | None) -> str:
     """The text in the given encoding, or that of a byte-order mark, or UTF-8 or Windows-1252."""
     encoding = encoding or next((e for mark, e in _MARKS.items() if raw.startswith(mark)), None)
     if not encoding and raw[:200].count(0) > len(raw[:200]) / 3:  # UTF-16 with no mark
