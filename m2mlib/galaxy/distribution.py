@@ -20,7 +20,7 @@ from ..numerics.matrices import times_matrix, times_vector
 from ..numerics.quasi_random import quasi_random
 from . import profiles, summary
 from .kernels import ObservationOperator
-from .maps import GRAVITY_ERROR
+from .maps import GRAVITY_ERROR, Maps
 from .particles import mixed
 from .potentials import circular_speed_squared
 from .prior import OrbitPrior
@@ -46,15 +46,15 @@ class GalaxyDistribution(LibraryDistribution):
     unmeasurable = ("inclination",)
 
     def __init__(self, start: Model, data: Observations, process: GaussianProcess) -> None:
-        self.operator = ObservationOperator(data)
-        self.maps = maps = self.operator.maps
+        self.maps = maps = Maps.of(data)
         summary.check_together(start.potential, maps)
         count = int(np.clip(len(start.particles), FEWEST_PARTICLES, MOST_PARTICLES)) // 2
         self.prior = OrbitPrior(maps, start.potential.stars[0].inclination, count, process)
         self.size = MODES.start + self.prior.basis.shape[1]
         self.centred_on_data = np.arange(self.size) == SYSTEMIC
         self.observer_scales = {}
-        self.systemic_width = _SYSTEMIC_WIDTH * np.median(self.operator.width)
+        self.systemic_width = _SYSTEMIC_WIDTH * np.median(maps.kinematics[1].value)
+        self.rough_systemic = maps.systemic
         arcsec = np.geomspace(maps.bins.resolution, maps.bins.reach, _SHAPE_RADII)
         self.shape_radii = arcsec * maps.light.kpc_per_arcsec
 
@@ -94,7 +94,7 @@ class GalaxyDistribution(LibraryDistribution):
 
     def systemic(self, coefficients: Array) -> float:
         """The systemic velocity in km/s."""
-        return float(self.operator.systemic + self.systemic_width * coefficients[SYSTEMIC])
+        return float(self.rough_systemic + self.systemic_width * coefficients[SYSTEMIC])
 
     def weights(self, coefficients: Array) -> Array:
         """w = w₀ exp(B c) in Lsun, for the orbits and then for their twins."""
@@ -109,8 +109,9 @@ class GalaxyDistribution(LibraryDistribution):
         shape = np.append(curve, inclination / _INCLINATION_STEP)
         return PotentialShape(float(np.log(squares.mean()) / 2), shape)
 
-    def run_orbits(self, model: Model, length: float, log_speed: float) -> "GalaxyKernels":
-        return GalaxyKernels(self, model, int(length * STEPS), log_speed)
+    def run_orbits(self, model: Model, length: float, log_speed: float, expected: Array) -> "GalaxyKernels":
+        operator = ObservationOperator(self.maps, expected)
+        return GalaxyKernels(self, operator, model, int(length * STEPS), log_speed)
 
     def realise(self, model: Model, coefficients: Array) -> Model:
         return realised(model, self.prior, self.weights(coefficients), phase=0.0)
@@ -137,10 +138,10 @@ class GalaxyKernels(LibraryKernels):
     """The library's orbits in one model, with their velocities scaled to the speed `log_speed`."""
 
     def __init__(
-        self, distribution: GalaxyDistribution, model: Model, steps: int, log_speed: float
+        self, distribution: GalaxyDistribution, operator: ObservationOperator, model: Model, steps: int, log_speed: float
     ) -> None:
-        self.distribution, self.log_speed, potential = distribution, log_speed, model.potential
-        operator, prior = distribution.operator, distribution.prior
+        self.distribution, self.operator, self.log_speed = distribution, operator, log_speed
+        potential, prior = model.potential, distribution.prior
         self.own_log_speed = distribution.shape(potential.terms).log_speed
         factor = np.exp(log_speed - self.own_log_speed)
         averaged = operator.average(potential, prior.launched(potential), prior.sizes, steps, factor)
@@ -151,7 +152,7 @@ class GalaxyKernels(LibraryKernels):
     def linearised(self, log_speed: float, coefficients: Array) -> LinearisedPrediction:
         """The sums are Kᵀ w, so their derivatives by the modes' coefficients are Kᵀ diag(w) B."""
         distribution, basis = self.distribution, self.distribution.prior.basis
-        operator, w = distribution.operator, distribution.weights(coefficients)
+        operator, w = self.operator, distribution.weights(coefficients)
         speed_error = GRAVITY_ERROR / 2
         factor = np.exp(log_speed + speed_error * coefficients[GRAVITY] - self.log_speed)
         systemic = distribution.systemic(coefficients)
@@ -171,7 +172,7 @@ class GalaxyKernels(LibraryKernels):
         return LinearisedPrediction(found.y, found.dy_dlog_speed, jacobian, gradient)
 
     def halves(self, coefficients: Array) -> Array:
-        operator, w = self.distribution.operator, self.distribution.weights(coefficients)
+        operator, w = self.operator, self.distribution.weights(coefficients)
         is_first = np.arange(w.size) % (w.size // 2) < w.size // 4
         systemic = self.distribution.systemic(coefficients)
         sums = (times_matrix(2 * w * half, self.kernels) for half in (is_first, ~is_first))
@@ -179,6 +180,6 @@ class GalaxyKernels(LibraryKernels):
 
     def moments(self, log_speed: float, coefficients: Array) -> dict[str, Array]:
         forward, backward = np.split(self.distribution.weights(coefficients), 2)
-        radii = self.distribution.operator.shell_radii
+        radii = self.operator.shell_radii
         factor = np.exp(log_speed - self.own_log_speed)
         return profiles.of_cells(radii, self.cells, forward, backward, factor)

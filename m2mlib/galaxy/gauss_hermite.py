@@ -1,7 +1,7 @@
 """From a bin's histogram of velocities to its V, σ, h3 and h4 (van der Marel & Franx 1993).
 
 V and σ are those of the Gaussian that fits the distribution L(v) best, which is not linear in L.
-So each orbit keeps five sums that are linear, about a reference (V₀, σ₀) near the measured values:
+So each orbit keeps five sums that are linear, about a reference (V₀, σ₀) near the answer:
 
     m_n = ∫ L(v) yⁿ exp(-y²/2) dv,    y = (v - V₀) / σ₀,    n = 0 to 4.
 
@@ -11,9 +11,11 @@ and the higher cumulants κ₃ and κ₄. Then
     σ = σ₀ exp(2τ² - 1),    V = V₀ + 2μσ,    h3 = 2κ₃ / √3,    h4 = 2κ₄ / √6.
 
 These are exact if (V₀, σ₀) is the best Gaussian of L, for which μ = 0 and τ² = 1/2. For a Gaussian
-L they are also right to the second order in the distance from the reference. The usual expansion,
-which asks for h1 = h2 = 0, is right only to the first order. The measured V and σ are noisy, and
-its second-order terms do not average out: they make the model too hot, and so too heavy.
+L they are also right to the second order in the distance from the reference.
+
+The reference must be the last model's V and σ, and not the measured ones. Otherwise an L with h3 or
+h4 would give values that lean toward each bin's noise, and the fit would invent h3 and h4 to lower
+χ². That biases the mass, most of all if h3 and h4 were not measured.
 """
 
 import numpy as np

@@ -51,7 +51,7 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
         least, most = distribution.FEWEST_PARTICLES, distribution.MOST_PARTICLES
         n = distribution.PARTICLES if n is None else checks.count("n", n, least=least, most=most)
         if potential is None:
-            potential = Stars(maps.light, _virial_mass_to_light(data), inclination=90.0)
+            potential = Stars(maps.light, _virial_mass_to_light(maps), inclination=90.0)
         summary.check_together(potential, maps)
         prior = OrbitPrior(maps, potential.stars[0].inclination, n // 2, GaussianProcess())
         empty = Model(Particles(np.ones((3, 1)), np.zeros((3, 1)), [1.0]), potential)
@@ -60,13 +60,14 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
 
     def predict(self, model: Model, data: Observations | BaseConstraint) -> Array:
         """The time average along the particles' orbits, since one snapshot is far too noisy."""
-        operator, potential = ObservationOperator(data), model.potential
-        summary.check_together(potential, operator.maps)
+        maps, potential = Maps.of(data), model.potential
+        summary.check_together(potential, maps)
+        operator = ObservationOperator(maps, data.value)
         sizes, _ = model.particles.labels(potential)
         forward, _ = operator.average(potential, model.particles.state, sizes, _QUICK_STEPS).kernels
         sums = times_matrix(model.particles.rows.sum(axis=0), forward)
         cell_light = operator.cell_light(potential.stars[0].inclination)
-        return operator.predict(sums, cell_light, 1.0, operator.systemic).y
+        return operator.predict(sums, cell_light, 1.0, maps.systemic).y
 
     def period(self, model: Model, multiple: float) -> float:
         """The period of the circular orbit at the half-light radius, for any `multiple`."""
@@ -125,12 +126,11 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
         return summary.headline(Maps.of(data), quantiles)
 
 
-def _virial_mass_to_light(data: Observations) -> float:
+def _virial_mass_to_light(maps: Maps) -> float:
     """M/L from M = 5 R_e ⟨V² + σ²⟩ / G, with the mean over the light (Cappellari et al. 2006)."""
-    operator = ObservationOperator(data)
-    light, bins = operator.maps.light, operator.maps.bins
-    squares = operator.mean**2 + operator.width**2
-    mean_square = np.average(squares, weights=operator.maps.on_sky.value * bins.areas)
+    (v, sigma, *_), light = maps.kinematics, maps.light
+    squares = (v.value - maps.systemic) ** 2 + sigma.value**2
+    mean_square = np.average(squares, weights=maps.on_sky.value * maps.bins.areas)
     return float(5 * light.half_light_radius * mean_square / (G * light.luminosities.sum()))
 
 

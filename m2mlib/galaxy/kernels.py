@@ -6,12 +6,11 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ..checks import Array
-from ..model.observations import Observations
 from ..numerics.quasi_random import quasi_random
 from . import gauss_hermite, orbits
 from .bins import MIRRORS, Bins
 from .gauss_hermite import CHANNELS, MOMENTS
-from .maps import QUANTITIES, SHELLS, WEDGES, Maps, rotation
+from .maps import QUANTITIES, SHELLS, WEDGES, Maps
 from .potentials import Potential
 
 _VIEWS = 8191  # a prime, so that orbits with equally many steps begin at different views
@@ -19,6 +18,7 @@ _BINS_PER_VIEW = 300  # more bins need more views of each step, to keep the nois
 _ORBITS_AT_ONCE = 32
 _SUMS = 1 + MOMENTS  # for each bin: its light, and then the moments of `gauss_hermite`
 _COLDEST = 20  # V₀ / σ₀ is at most this, for which a histogram's channels are still fine enough
+_NARROWEST = 0.15  # the least σ₀, as a share of the median
 _EMPTY_CELL = 0.01  # of its shell's light: a cell with less is held only to a share of this
 _TRACE_OF_LIGHT = 1e-6  # of a bin's light, which is added so that an empty bin has a prediction
 
@@ -50,7 +50,8 @@ def _views(bins: Bins) -> Array:
     return np.column_stack([turn.real, turn.imag, shift.real, shift.imag])
 
 
-def _shells(radii: Array) -> orbits.Shells:
+def shell_edges(radii: Array) -> orbits.Shells:
+    """The shells whose outer radii are these, in the form that the compiled loop takes."""
     return orbits.Shells(float(np.log(radii[0])), float(np.log(radii[1] / radii[0])))
 
 
@@ -66,32 +67,31 @@ def cell_averages(
 
     def job(part: slice) -> None:
         some = state[part], scales[part], steps, 0, no_histograms[part], cells[part]
-        orbits.average_along_orbits(table, no_sky, _shells(radii), *some)
+        orbits.average_along_orbits(table, no_sky, shell_edges(radii), *some)
 
     orbits.on_all_cores(job, len(state), _ORBITS_AT_ONCE)
     return radii, cells / cells[..., orbits.LIGHT].sum(axis=(1, 2))[:, None, None, None]
 
 
 class ObservationOperator:
-    """Observes orbits as one galaxy was observed.
+    """Observes orbits as the galaxy of the `maps` was observed.
+
+    `expected` is a rough prediction at all points, which begins with V and σ in every bin.
 
     Attributes
     ----------
-    systemic : float
-        A first estimate of the systemic velocity, from the map of V alone.
     mean, width : ndarray, shape (bins,)
         The reference V₀ and σ₀ of `gauss_hermite`, in the galaxy's frame.
     shell_radii : ndarray, shape (SHELLS,)
         The outer radius of each shell in kpc.
     """
 
-    def __init__(self, data: Observations) -> None:
-        self.maps = maps = Maps.of(data)
-        v, sigma, *_ = maps.kinematics
-        self.systemic = rotation(maps.bins, v).systemic
-        self.mean = v.value - self.systemic
-        # A dispersion that is lost in its error would make a window that misses the model's stars.
-        self.width = np.max([sigma.value, 2 * sigma.error, np.abs(self.mean) / _COLDEST], axis=0)
+    def __init__(self, maps: Maps, expected: Array) -> None:
+        self.maps = maps
+        v, sigma = expected[: 2 * len(maps.bins)].reshape(2, -1)
+        self.mean = v - maps.systemic
+        # A measured σ that is lost in its noise would make a window that misses the model's stars.
+        self.width = np.maximum(sigma, np.abs(self.mean) / _COLDEST).clip(_NARROWEST * np.median(sigma))
         self.shell_radii = maps.in_space.R[::WEDGES] * maps.light.kpc_per_arcsec
         self.views = _views(maps.bins)
 
@@ -119,7 +119,8 @@ class ObservationOperator:
         ]
         return np.diff(within, axis=1).T
 
-    def _sky(self, inclination: float, speed_factor: float) -> orbits.Sky:
+    def sky(self, inclination: float, speed_factor: float) -> orbits.Sky:
+        """How the compiled loop sees the stars, with all their velocities times a factor."""
         raster, angle = self.maps.bins.raster, np.radians(inclination)
         widths = np.append(gauss_hermite.channel_widths(self.mean, self.width), np.inf)
         return orbits.Sky(
@@ -146,8 +147,8 @@ class ObservationOperator:
         `speed_factor`.
         """
         table, scales = orbits.force_table(potential, sizes), orbits.scales(potential, sizes)
-        sky = self._sky(potential.stars[0].inclination, speed_factor)
-        shells = _shells(self.shell_radii)
+        sky = self.sky(potential.stars[0].inclination, speed_factor)
+        shells = shell_edges(self.shell_radii)
         bins, count = self.mean.size, len(state)
         kernels = np.empty((2, count, _SUMS * bins + SHELLS * WEDGES), np.float32)
         cells = np.zeros((count, SHELLS, WEDGES, orbits.CELL_MOMENTS))

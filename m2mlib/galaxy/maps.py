@@ -127,6 +127,11 @@ class Maps(NamedTuple):
         return [c.extra_scatter(piece) for c, piece in zip(self.kinematics, pieces, strict=False)]
 
     @property
+    def systemic(self) -> float:
+        """A first estimate of the systemic velocity, from the map of V alone."""
+        return rotation(self.bins, self.kinematics[0]).systemic
+
+    @property
     def light(self) -> MGE:
         return self.on_sky.light
 

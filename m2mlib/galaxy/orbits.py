@@ -20,9 +20,10 @@ from .mge import MGE
 from .potentials import Potential, gaussian_gravity
 
 STEP = 0.1  # τ over the local dynamical time, which gives a circular orbit about 90 steps a period
-_CORE = 0.02  # of an orbit's size: within this radius, its speed no longer shortens its step
-_LOG_SPACING, _LATITUDES = 0.04, 49  # of the table of the force
-_SOFTENING = 3.0  # of the spherical terms, in the table's smallest radii
+CORE = 0.02  # of an orbit's size: within this radius, its speed no longer shortens its step
+MOST_UNEVEN = 1.25  # the greatest factor between a step and τ
+LOG_SPACING, _LATITUDES = 0.04, 49  # of the table of the force
+_SOFTENING = 10.0  # of the spherical terms, in the table's smallest radii
 _SPEED_RADII = 200  # between which the circular speed is interpolated
 _PARTICLES_AT_ONCE = 2000  # which take about 0.1 s
 # What is averaged in each cell in space: 1, v_φ, v_φ², v_R², v_z² and v_r².
@@ -63,7 +64,7 @@ class Shells(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def _table_of_light(light: MGE, inclination: float, log_smallest: float, count: int) -> Array:
     """`ForceTable.values` for a mass-to-light ratio of 1. A fit needs it many times."""
-    r = np.exp(log_smallest + _LOG_SPACING * np.arange(count))[:, None]
+    r = np.exp(log_smallest + LOG_SPACING * np.arange(count))[:, None]
     sine = np.linspace(0, 1, _LATITUDES) ** 2
     _, radial, vertical = gaussian_gravity(light, inclination, r * np.sqrt(1 - sine**2), r * sine)
     return np.stack([r**2 * radial, r**2 * vertical], axis=-1)
@@ -76,8 +77,8 @@ def force_table(potential: Potential, sizes: Array) -> ForceTable:
     an orbit that passes a black hole takes a limited number of steps.
     """
     log_smallest = float(np.log(sizes.min() / 100))
-    count = int((np.log(5 * sizes.max()) - log_smallest) / _LOG_SPACING) + 2
-    r = np.exp(log_smallest + _LOG_SPACING * np.arange(count))
+    count = int((np.log(5 * sizes.max()) - log_smallest) / LOG_SPACING) + 2
+    r = np.exp(log_smallest + LOG_SPACING * np.arange(count))
     softening = (1 + (_SOFTENING * r[0] / r) ** 2) ** -1.5
     values = np.zeros((count, _LATITUDES, 2))
     for term in potential.stars:
@@ -85,6 +86,11 @@ def force_table(potential: Potential, sizes: Array) -> ForceTable:
         values += term.mass_to_light * of_light
     for term in potential.spherical_terms:
         values += (softening * term._circular_speed_squared(r))[:, None, None]
+    if not np.all(np.isfinite(values) & (values > 0)):  # the loops would read outside their arrays
+        raise ValueError(
+            f"The gravity of {potential!r} is not finite and inward at all radii from {r[0]:.2g} to "
+            f"{r[-1]:.2g} kpc, where the orbits are. Check any function of your own at those radii."
+        )
     return ForceTable(values, log_smallest)
 
 
@@ -106,7 +112,7 @@ def on_all_cores(job: Callable[[slice], None], count: int, at_once: int) -> None
 def _look_up(table: ForceTable, r2: float, z: float) -> tuple[float, float, float, float]:
     """-F_R / R and -F_z / z by bilinear interpolation, and then ln r and √(|z| / r)."""
     log_r, latitude = 0.5 * np.log(r2), np.sqrt(abs(z) / np.sqrt(r2))
-    row, column = (log_r - table.log_smallest) / _LOG_SPACING, latitude * (_LATITUDES - 1)
+    row, column = (log_r - table.log_smallest) / LOG_SPACING, latitude * (_LATITUDES - 1)
     if row < 0:
         row, r2 = 0.0, np.exp(2 * table.log_smallest)
     row = min(row, len(table.values) - 1.001)  # beyond the table, the circular speed is constant
@@ -121,12 +127,15 @@ def _look_up(table: ForceTable, r2: float, z: float) -> tuple[float, float, floa
 
 
 @jit
-def _squared_time_scale(radial: float, r2: float, size: float, speed: float) -> float:
-    """τ² = STEP² / (Ω² + speed² / (r² + core²)), where Ω² = -F_R / R.
+def _next_step(before: float, radial: float, r2: float, size: float, speed: float) -> float:
+    """The time step that follows one of length `before`, which is 0 at the start of an orbit.
 
-    The second term is the rate at which an orbit of this typical `speed` passes the centre.
+    It is τ² / before, with τ² = STEP² / (Ω² + speed² / (r² + core²)) and Ω² = -F_R / R. The second
+    term is the rate at which an orbit of this typical `speed` passes the centre. Close passes of a
+    black hole can make long and short steps alternate ever more, so the step is kept near τ.
     """
-    return STEP**2 / (radial + speed**2 / (r2 + (_CORE * size) ** 2))
+    tau = STEP / np.sqrt(radial + speed**2 / (r2 + (CORE * size) ** 2))
+    return tau * min(max(tau / before, 1 / MOST_UNEVEN), MOST_UNEVEN) if before else tau
 
 
 @entry_point
@@ -139,8 +148,7 @@ def _advance(table: ForceTable, state: Array, scales: Array, durations: Array) -
         while True:
             r2 = x * x + y * y + z * z + 1e-60
             radial, vertical, _, _ = _look_up(table, r2, z)
-            tau2 = _squared_time_scale(radial, r2, size, speed)
-            after = min(tau2 / before if before else np.sqrt(tau2), left)
+            after = min(_next_step(before, radial, r2, size, speed), left)
             kick = (before + after) / 2
             vx, vy, vz = vx - kick * radial * x, vy - kick * radial * y, vz - kick * vertical * z
             if not after > 0:
@@ -233,8 +241,7 @@ def average_along_orbits(
         for _ in range(steps):
             r2 = x * x + y * y + z * z + 1e-60
             radial, vertical, log_r, latitude = _look_up(table, r2, z)
-            tau2 = _squared_time_scale(radial, r2, size, speed)
-            after = tau2 / before if before else np.sqrt(tau2)
+            after = _next_step(before, radial, r2, size, speed)
 
             # The first half of the kick brings the velocity level with the position.
             kick = before / 2

@@ -31,7 +31,7 @@ _RADII = 300  # at which the density of the orbits is tabulated
 
 # What `GaussianProcess()` stands for in a galaxy. Other values of its fields scale these.
 _AMPLITUDE = 2.0  # the standard deviation of g
-_LENGTHS = np.array([2.5, 1.0, 1.0])  # the correlation lengths in ln r_c, ψ and χ
+_LENGTHS = np.array([2.0, 0.8, 1.0])  # the correlation lengths in ln r_c, ψ and χ
 _MODES = 600
 _SMOOTHNESS = 1.5  # the Matérn index ν
 _HIGHEST_WAVE = 40  # the most half waves of a cosine along one label

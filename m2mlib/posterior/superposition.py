@@ -30,7 +30,7 @@ from .mode import fit_at
 from .problem import Optimum, Posterior
 
 _SHORT_RUN = 1 / 8  # of a full run: enough to find the way to the mode
-_MOST_SHORT_RUNS, _MOST_FULL_RUNS = 6, 3
+_MOST_SHORT_RUNS, _MOST_FULL_RUNS = 4, 3
 # The mode is near the orbits' potential within this change of its shape, and of ln of its speed.
 _NEAR_SHAPE, _NEAR_SPEED = 0.5, 0.03
 _LARGEST_STEP = 2.0  # of a finite difference, in standard deviations of the parameter's prior
@@ -40,6 +40,7 @@ _MOST_CURVATURES, _STEPS_PER_CURVATURE = 12, 40  # in the search for the mode
 _SAME_ERRORS = 0.05  # the relative change within which the assumed errors have settled
 _MOST_STEPS = 1000  # of a refit
 _CLOSE_ENOUGH = 0.1  # in standard deviations: how near to the optimum a search has to come
+_LAST_RUN = "run_at", "run_expected", "run_slopes"  # the keys of `Fit.details` that can repeat it
 
 
 class Slopes(NamedTuple):
@@ -57,13 +58,16 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
     ----------
     run_at : ndarray
         The x at which the orbits were last run.
+    expected : ndarray, shape (points,)
+        The prediction that was expected of that run, which at first is the data themselves.
     error : ndarray, shape (points,)
-        The errors that are assumed, which are above the data's own if no model can fit those.
+        The errors that are assumed. They are above the data's own if `expected` fits poorly.
     """
 
     kernels: LibraryKernels
     slopes: Slopes
     run_at: Array
+    expected: Array
     error: Array
 
     def _distribution(
@@ -101,23 +105,35 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
                 needed[name] = steps[name]
         return needed
 
-    def run_orbits(self, x: Array, length: float, tick: Tick = no_tick) -> None:
-        """Find the kernels at `x`, and the slopes for the f at `x`, by central differences."""
+    def run_orbits(
+        self, x: Array, expected: Array, length: float, tick: Tick, known_slopes: Array | None = None
+    ) -> None:
+        """Find the kernels at `x`, and the slopes for the f at `x` by central differences.
+
+        `length` is the share of a full run. `known_slopes` is `Slopes.dy` from the same run before.
+        """
         vars(self).pop("kernels", None)  # which frees their memory
+        self.run_at, self.expected, self.error = x, expected, self.distribution.errors(expected)
         origin, steps, coefficients = self._shape(x), self._steps(x), x[len(self.priors) :]
 
         def run(at: Array) -> LibraryKernels:
             tick(1)
-            return self.distribution.run_orbits(self.split(at)[0], length, origin.log_speed)
+            model, _ = self.split(at)
+            return self.distribution.run_orbits(model, length, origin.log_speed, expected)
+
+        def difference(step: Array) -> Array:
+            return (run(x + step).halves(coefficients) - run(x - step).halves(coefficients)) / 2
 
         halves = np.zeros((2, self.data.size, len(steps)))
         changes = np.zeros((origin.shape.size, len(steps)))
         for k, (step, change) in enumerate(steps.values()):
-            above, below = (run(at).halves(coefficients) for at in (x + step, x - step))
-            halves[..., k], changes[:, k] = (above - below) / 2, change
-        self.kernels, self.run_at = run(x), x
-        is_trusted = np.array([name not in self.distribution.unmeasurable for name in steps], bool)
-        dy = self._without_noise(halves, is_trusted, origin.log_speed, coefficients)
+            changes[:, k] = change
+            if known_slopes is None:
+                halves[..., k] = difference(step)
+        self.kernels, dy = run(x), known_slopes
+        if dy is None:
+            is_trusted = np.array([k not in self.distribution.unmeasurable for k in steps], bool)
+            dy = self._without_noise(halves, is_trusted, origin.log_speed, coefficients)
         self.slopes = Slopes(origin, np.linalg.pinv(changes), dy)
 
     def _without_noise(
@@ -168,28 +184,23 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
     def mode(self, tick: Tick = no_tick) -> Optimum:
         """Run the orbits and find the optimum, until that is near where they were run.
 
-        The runs are short at first, and then full. Each assumes the errors that the last optimum
-        called for.
+        The runs are short at first, and then full. Each expects the prediction of the last optimum.
         """
-        x, error = self.initial, self.data.error
+        x, expected = self.initial, self.data.value
         path: list[Array] = []
         chi2: list[float] = []
         for length, most_runs in (_SHORT_RUN, _MOST_SHORT_RUNS), (1.0, _MOST_FULL_RUNS):
             for _ in range(most_runs):
-                best = self.optimum_of_run(x, error, length, tick)
+                self.run_orbits(x, expected, length, tick)
+                best = self.optimum(x, tick)
                 is_first = not path  # its slopes are those of the prior's f, which does not fit
                 path, chi2 = path + best.path, chi2 + best.chi2
-                x, error = best.x, self.distribution.errors(self.predict(best.x))
+                x, expected = best.x, self.predict(best.x)
+                error = self.distribution.errors(expected)
                 has_same_errors = np.allclose(error, self.error, rtol=_SAME_ERRORS, atol=0)
                 if settled := self._is_near_the_run(x) and has_same_errors and not is_first:
                     break
         return best._replace(converged=best.converged and settled, path=path, chi2=chi2)
-
-    def optimum_of_run(self, x: Array, error: Array, length: float, tick: Tick) -> Optimum:
-        """Run the orbits at `x`, and find the optimum from there for these errors."""
-        self.error = error
-        self.run_orbits(x, length, tick)
-        return self.optimum(x, tick)
 
     # The prediction between runs
 
@@ -298,7 +309,8 @@ def superpose(
         history=posterior.history(best),
         settings=settings | posterior.settings,
     )
-    fit.details.update(run_at=posterior.run_at, assumed_errors=posterior.error)
+    last_run = posterior.run_at, posterior.expected, posterior.slopes.dy
+    fit.details.update(zip(_LAST_RUN, last_run, strict=True))
     return fit
 
 
@@ -341,8 +353,9 @@ def superposition_sampler(fit: Fit, options: ChainOptions, progress: bool) -> In
     posterior = SuperpositionPosterior.around(fit, options)
     with bar(None, "orbits", "iteration", progress) as shown:
         if encoding.alike(posterior.priors, fit.settings["priors"]):  # repeat the fit's last run
-            x, error = fit.details["run_at"], fit.details["assumed_errors"]
-            best = posterior.optimum_of_run(x, error, 1.0, shown.update)
+            x, expected, slopes = (fit.details[key] for key in _LAST_RUN)
+            posterior.run_orbits(x, expected, 1.0, shown.update, slopes)
+            best = posterior.optimum(x, shown.update)
         else:
             best = posterior.mode(shown.update)
     return IndependentSampler(

@@ -17,7 +17,6 @@ SIGMA = np.array([0.7, 1.6, 3.5, 7.0, 14.0, 28.0, 60.0])  # in arcsec
 MASS_TO_LIGHT, SCALE_DENSITY, SCALE_RADIUS = 5.0, 0.03, 15.0  # the halo is NFW, in Msun/pc³
 PSF = 0.8
 ERROR = 0.04  # of V and σ, as a share of σ
-H_ERROR = 0.03
 
 
 def luminosities(q):
@@ -116,12 +115,12 @@ def observed(position, velocity, inclination, on_sky, rng):
     return kinematics(*np.transpose([gauss_hermite_fit(group) for group in groups]))
 
 
-def kinematics(v, sigma, *h):
-    """A table with the usual errors."""
+def kinematics(v, sigma, *h, error=ERROR):
+    """A table in which V and σ have an `error` that is this share of σ."""
     table = {"bin": np.arange(v.size)}
     for name, value in zip(("v", "sigma", "h3", "h4"), (v, sigma, *h), strict=False):
-        error = np.full(v.size, H_ERROR) if name.startswith("h") else ERROR * sigma
-        table |= {name: value, f"{name}_error": error}
+        scale = np.full(v.size, 0.75) if name.startswith("h") else sigma
+        table |= {name: value, f"{name}_error": error * scale}
     return table
 
 
