@@ -32,7 +32,9 @@ def numpy_force(table, position):
     a, b = (row - i)[:, None], (column - j)[:, None]
     inner = (1 - b) * table.values[i, j] + b * table.values[i, j + 1]
     outer = (1 - b) * table.values[i + 1, j] + b * table.values[i + 1, j + 1]
-    radial, vertical = ((1 - a) * inner + a * outer).T / np.maximum(r, np.exp(table.log_smallest)) ** 2
+    radial, vertical = ((1 - a) * inner + a * outer).T / np.maximum(
+        r, np.exp(table.log_smallest)
+    ) ** 2
     return -np.array([radial, radial, vertical]) * position, radial, log_r, latitude
 
 
@@ -52,7 +54,7 @@ def numpy_histograms(histograms, sky, views, position, velocity, duration):
 
 
 def numpy_average(table, sky, shells, state, scales, steps, first_view, histograms, cells):
-    """`orbits.average_along_orbits` for all orbits at once. Of the cells it fills only the light."""
+    """`orbits.average_along_orbits` for all orbits at once. In the cells it adds only light."""
     position, velocity = state.T[:3].copy(), state.T[3:].copy()
     (size, speed), each = scales.T, np.arange(len(state))
     views, before = first_view + each * steps * sky.views_per_step, np.zeros(len(state))
@@ -80,7 +82,10 @@ def averaged(loop, potential, data, count, steps):
     operator = ObservationOperator(Maps.of(data), data.value)
     inclination = potential.stars[0].inclination
     prior = OrbitPrior(operator.maps, inclination, count, m2m.GaussianProcess())
-    table, scales = orbits.force_table(potential, prior.sizes), orbits.scales(potential, prior.sizes)
+    table, scales = (
+        orbits.force_table(potential, prior.sizes),
+        orbits.scales(potential, prior.sizes),
+    )
     sky, shells = operator.sky(inclination, 1.0), shell_edges(operator.shell_radii)
     histograms = np.zeros((count, operator.mean.size + 1, CHANNELS), np.float32)
     cells = np.zeros((count, SHELLS, WEDGES, orbits.CELL_MOMENTS))
@@ -98,7 +103,10 @@ def round_galaxy(bins):
     if bins > 250:  # each pixel becomes a bin, with values that are interpolated between the bins'
         places = np.column_stack([pixels["x"], pixels["y"]])
         flux = known.density(np.hypot(*places.T) * known.KPC, 0, 1.0) ** 0.5
-        centres = [np.bincount(pixels["bin"], flux * x) / np.bincount(pixels["bin"], flux) for x in places.T]
+        centres = [
+            np.bincount(pixels["bin"], flux * x) / np.bincount(pixels["bin"], flux)
+            for x in places.T
+        ]
         values = np.column_stack([table[name] for name in ("v", "sigma", "h3", "h4")])
         smooth = RBFInterpolator(np.transpose(centres), values)(places)
         table = known.kinematics(*smooth.T, error=known.ERROR * np.sqrt(bins / 250))

@@ -1,4 +1,4 @@
-"""The paper's mock, its starting particles, and real data: F dwarfs, M4 and two dwarfs."""
+"""The paper's mock, its starting particles, and real data: F dwarfs, M4 and three galaxies."""
 
 from pathlib import Path
 from typing import Any
@@ -116,6 +116,36 @@ def coma_berenices() -> Any:
     from astropy.table import Table
 
     return Table.read(_FOLDER / "coma_berenices.ecsv")
+
+
+def ngc6278() -> dict[str, Any]:
+    """The lenticular galaxy NGC 6278 at 39.96 Mpc: its CALIFA maps of V and σ, and its r-band MGE.
+
+    They are from Zhu et al. (2018, MNRAS 473, 3000), as distributed with DYNAMITE. Its inclination
+    is 66°.
+
+    Returns
+    -------
+    dict
+        The arguments kinematics, pixels, light, psf and position_angle of `galaxy.from_maps`.
+
+    Examples
+    --------
+    >>> from m2mlib import galaxy
+    >>> galaxy.from_maps(**ngc6278(), error_floor=5)[1]
+    KinematicMap(sigma in 152 bins)
+    """
+    from astropy.table import Table
+
+    from .galaxy import MGE
+
+    return {
+        "kinematics": Table.read(_FOLDER / "ngc6278_kinematics.ecsv"),
+        "pixels": Table.read(_FOLDER / "ngc6278_pixels.ecsv"),
+        "light": MGE.read(_FOLDER / "ngc6278_light.ecsv", distance=39_960.0),
+        "psf": 1.06,
+        "position_angle": 126.0,
+    }
 
 
 def hipparcos_velocities() -> Observations:

@@ -99,7 +99,15 @@ class Bins:
         bins = np.append(self.bin, len(self))[np.stack(nearest, axis=-1)]
         return Raster(spacing, bins.astype(np.uint16))
 
-    def sum_over_cells(self, image: Array) -> Array:
+    def on_the_sky(self) -> tuple[Any, tuple[float, float, float, float]]:
+        """The raster's bins over all four quadrants as (x, y), and their edges in x and then y."""
+        spacing, bins = self.raster
+        quadrant = {(x, y): bins[::x, ::y, k] for k, (x, y) in enumerate(MIRRORS)}
+        whole = np.block([[quadrant[x, y] for y in (-1, 1)] for x in (-1, 1)])
+        half_width, half_height = spacing * bins.shape[0], spacing * bins.shape[1]
+        return whole, (-half_width, half_width, -half_height, half_height)
+
+    def sum_over_cells(self, image: Array) -> Any:
         """Sum over each bin an `image` on the raster, which is the same in all four quadrants."""
         in_quadrants = np.repeat(image, len(MIRRORS))
         return np.bincount(self.raster.bins.ravel(), in_quadrants, len(self) + 1)[:-1]

@@ -79,7 +79,9 @@ class GalaxyDistribution(LibraryDistribution):
             summary.sense_of_rotation(self.weights(coefficients)),
         ]
 
-    def review(self, model: Model, predicted: Array, free: Collection[str]) -> tuple[list[str], list[str]]:
+    def review(
+        self, model: Model, predicted: Array, free: Collection[str]
+    ) -> tuple[list[str], list[str]]:
         return summary.review(model.potential, self.maps, predicted, free)
 
     def errors(self, predicted: Array) -> Array:
@@ -109,7 +111,9 @@ class GalaxyDistribution(LibraryDistribution):
         shape = np.append(curve, inclination / _INCLINATION_STEP)
         return PotentialShape(float(np.log(squares.mean()) / 2), shape)
 
-    def run_orbits(self, model: Model, length: float, log_speed: float, expected: Array) -> "GalaxyKernels":
+    def run_orbits(
+        self, model: Model, length: float, log_speed: float, expected: Array
+    ) -> "GalaxyKernels":
         operator = ObservationOperator(self.maps, expected)
         return GalaxyKernels(self, operator, model, int(length * STEPS), log_speed)
 
@@ -138,13 +142,20 @@ class GalaxyKernels(LibraryKernels):
     """The library's orbits in one model, with their velocities scaled to the speed `log_speed`."""
 
     def __init__(
-        self, distribution: GalaxyDistribution, operator: ObservationOperator, model: Model, steps: int, log_speed: float
+        self,
+        distribution: GalaxyDistribution,
+        operator: ObservationOperator,
+        model: Model,
+        steps: int,
+        log_speed: float,
     ) -> None:
         self.distribution, self.operator, self.log_speed = distribution, operator, log_speed
         potential, prior = model.potential, distribution.prior
         self.own_log_speed = distribution.shape(potential.terms).log_speed
         factor = np.exp(log_speed - self.own_log_speed)
-        averaged = operator.average(potential, prior.launched(potential), prior.sizes, steps, factor)
+        averaged = operator.average(
+            potential, prior.launched(potential), prior.sizes, steps, factor
+        )
         self.kernels = averaged.kernels.reshape(prior.guess.size, -1)
         self.cells = averaged.cells.astype(np.float32)
         self.cell_light = operator.cell_light(potential.stars[0].inclination)

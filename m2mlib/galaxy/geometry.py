@@ -11,7 +11,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.constraints import BaseConstraint
-from ..model.interfaces import Headline, OrbitSuperposition, Measure
+from ..model.interfaces import Headline, Measure, OrbitSuperposition
 from ..model.model import Geometry, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess

@@ -91,7 +91,9 @@ class ObservationOperator:
         v, sigma = expected[: 2 * len(maps.bins)].reshape(2, -1)
         self.mean = v - maps.systemic
         # A measured σ that is lost in its noise would make a window that misses the model's stars.
-        self.width = np.maximum(sigma, np.abs(self.mean) / _COLDEST).clip(_NARROWEST * np.median(sigma))
+        self.width = np.maximum(sigma, np.abs(self.mean) / _COLDEST).clip(
+            _NARROWEST * np.median(sigma)
+        )
         self.shell_radii = maps.in_space.R[::WEDGES] * maps.light.kpc_per_arcsec
         self.views = _views(maps.bins)
 
@@ -163,7 +165,9 @@ class ObservationOperator:
             on_sky = sums.transpose(0, 2, 3, 1).reshape(2, durations.size, -1)
             exposures = len(MIRRORS) * sky.views_per_step * durations[:, None]
             kernels[:, part, : _SUMS * bins] = on_sky / exposures
-            kernels[:, part, _SUMS * bins :] = cells[part, ..., orbits.LIGHT].reshape(-1, SHELLS * WEDGES)
+            kernels[:, part, _SUMS * bins :] = cells[part, ..., orbits.LIGHT].reshape(
+                -1, SHELLS * WEDGES
+            )
 
         orbits.on_all_cores(job, count, _ORBITS_AT_ONCE)
         return AveragedOrbits(kernels, cells)
@@ -181,7 +185,9 @@ class ObservationOperator:
         on_sky = sums[: _SUMS * bins].reshape(_SUMS, bins) + self.trace_of_light
         light, moments = on_sky[0], on_sky[1:]
         values = gauss_hermite.parameters(moments, self.mean, self.width)[self.quantity, self.bin]
-        slopes = gauss_hermite.derivatives(moments, self.mean, self.width)[self.quantity, :, self.bin]
+        slopes = gauss_hermite.derivatives(moments, self.mean, self.width)[
+            self.quantity, :, self.bin
+        ]
         is_velocity = self.quantity < 2  # h3 and h4 do not change with the speed
         factors = np.where(is_velocity, speed_factor, 1.0)
         kinematics = factors * values + systemic * (self.quantity == 0)

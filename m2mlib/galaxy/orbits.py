@@ -88,8 +88,8 @@ def force_table(potential: Potential, sizes: Array) -> ForceTable:
         values += (softening * term._circular_speed_squared(r))[:, None, None]
     if not np.all(np.isfinite(values) & (values > 0)):  # the loops would read outside their arrays
         raise ValueError(
-            f"The gravity of {potential!r} is not finite and inward at all radii from {r[0]:.2g} to "
-            f"{r[-1]:.2g} kpc, where the orbits are. Check any function of your own at those radii."
+            f"The gravity of {potential!r} is not finite and inward at all radii from {r[0]:.2g} "
+            f"to {r[-1]:.2g} kpc, where the orbits are. Check any function of your own there."
         )
     return ForceTable(values, log_smallest)
 
@@ -247,7 +247,9 @@ def average_along_orbits(
             kick = before / 2
             vx, vy, vz = vx - kick * radial * x, vy - kick * radial * y, vz - kick * vertical * z
             point, time = (x, y, z, vx, vy, vz), (before + after) / 2
-            shell = min(max(1 + (log_r - shells.log_first) / shells.log_spacing, 0), shell_count - 1)
+            shell = min(
+                max(1 + (log_r - shells.log_first) / shells.log_spacing, 0), shell_count - 1
+            )
             wedge = min(int(latitude * wedge_count), wedge_count - 1)
             _add_to_cell(cells[k, int(shell), wedge], point, r2, time)
             for _ in range(sky.views_per_step):

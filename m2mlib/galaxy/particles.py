@@ -56,10 +56,9 @@ class Particles(BaseParticles3D):
         circularity is Lz over that circular orbit's Lz. It is 1 for a circular orbit, near 0 for
         a hot one, and -1 for a circular orbit that runs the other way.
         """
-        log_radii = np.linspace(*np.log([self.radius.min() / 2, 1e4 * self.radius.max()]), _RADII)
-        radii = np.exp(log_radii)
+        radii = np.geomspace(self.radius.min() / 2, 1e4 * self.radius.max(), _RADII)
         circular_energies = potential(radii) + potential.circular_speed(radii) ** 2 / 2
-        size = np.exp(np.interp(self.energy(potential), circular_energies, log_radii))
+        size = np.exp(np.interp(self.energy(potential), circular_energies, np.log(radii)))
         circularity = self.angular_momentum / (size * potential.circular_speed(size))
         return size, np.clip(circularity, -1, 1)
 

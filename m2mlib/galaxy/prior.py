@@ -48,7 +48,9 @@ class OrbitPrior:
         w₀ in Lsun, for the orbits and then for their twins.
     """
 
-    def __init__(self, maps: Maps, inclination: float, count: int, process: GaussianProcess) -> None:
+    def __init__(
+        self, maps: Maps, inclination: float, count: int, process: GaussianProcess
+    ) -> None:
         self.process, light = process, maps.light
         smallest, largest = _SMALLEST * maps.bins.resolution, maps.in_space.R.max()
         radii = np.geomspace(smallest, largest, _RADII + 1)  # in arcsec, between the intervals

@@ -95,7 +95,7 @@ def _goodness_of_fit(maps: Maps, predicted: Array) -> tuple[list[str], list[str]
 def _unresolved_black_hole(potential: Potential, maps: Maps) -> str:
     """Words for a point mass whose sphere of influence, G M / σ², is within the resolution."""
     sigma, resolution = maps.kinematics[1], maps.bins.resolution
-    central = np.mean(sigma.value[sigma.R <= max(2 * resolution, sigma.R.min())])
+    central = np.mean(sigma.value[max(2 * resolution, sigma.R.min()) >= sigma.R])
     mass = potential.parameters["point_mass"]
     influence = G * mass / central**2 / maps.light.kpc_per_arcsec
     if influence > resolution:
@@ -119,7 +119,7 @@ def review(
             notes.append(words)
     if "inclination" in free:
         notes.append(
-            "The inclination is not measured. It follows its prior, and the errors of the other "
-            "parameters allow for that."
+            "The inclination is not measured, so its value comes from its prior and from any "
+            "masses that are fixed. The errors of the other parameters allow for its range."
         )
     return caveats, notes

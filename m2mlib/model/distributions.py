@@ -212,7 +212,9 @@ class LibraryDistribution(Distribution):
         """The speed and the shape of the potential that is the sum of `terms`."""
 
     @abstractmethod
-    def run_orbits(self, model: Model, length: float, log_speed: float, expected: Array) -> LibraryKernels:
+    def run_orbits(
+        self, model: Model, length: float, log_speed: float, expected: Array
+    ) -> LibraryKernels:
         """Run the orbits for a share `length` of a full run, in `model` scaled to `log_speed`.
 
         The kernels need be accurate only for predictions near the `expected` one.

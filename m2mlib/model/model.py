@@ -158,7 +158,9 @@ class SumOfTerms(BasePotential):
 
     @property
     def upper_bounds(self) -> dict[str, float]:
-        bounds = {name: self.terms[i].upper_bounds.get(own) for name, (i, own) in self.owners.items()}
+        bounds = {
+            name: self.terms[i].upper_bounds.get(own) for name, (i, own) in self.owners.items()
+        }
         return {name: bound for name, bound in bounds.items() if bound is not None}
 
     def with_parameters(self, **values: float) -> Self:
@@ -409,8 +411,9 @@ class Model(Generic[P, V]):
     ) -> "Model":
         """A start whose `n` particles cover `data`, weighted to fit them roughly.
 
-        Unless a potential is given, it is a fitted harmonic one, or for a sphere a Plummer sphere.
-        A sphere's `distance` is by default the one that its proper motions suggest.
+        Unless a potential is given, it is a fitted harmonic one, or for a sphere a Plummer sphere,
+        or for a galaxy edge-on `Stars`. A sphere's `distance` is by default the one that its proper
+        motions suggest.
         """
         checks.instance("data", data, Observations, "Observations([Density(...), ...])")
         if potential is not None:
@@ -477,11 +480,13 @@ class Model(Generic[P, V]):
         return self.radial_profiles.moments(self)
 
     def profiles(self, r: Any, *, population: int = 0) -> dict[str, Array]:
-        """A sphere's profiles at radii `r` in kpc, averaged over its orbits.
+        """A sphere's or a galaxy's profiles at radii `r` in kpc, averaged over its orbits.
 
         They are the "tracer_density" in weight per kpc³, the "radial_dispersion", the
-        "tangential_dispersion" along one axis, the "anisotropy", and of the potential the "density"
-        and the "mass" within `r`.
+        "tangential_dispersion" along one axis, the "anisotropy", and the "mass" within `r`. A
+        sphere also has the "density" of its mass. A galaxy's profiles are means over spherical
+        shells. It also has the "dark_share" within `r`, the "circular_speed" in its plane, its mean
+        "rotation", and the "vertical_anisotropy", 1 - σ_z² / σ_R².
         """
         return self.radial_profiles.profiles(self._moments, self.snapshot_potential, r, population)
 

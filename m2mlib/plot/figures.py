@@ -57,9 +57,10 @@ def summary(
 ) -> Figure:
     """The paper's main figure: the data, the distribution function, and the course of the fit.
 
-    A sphere's has its density, mass and anisotropy in the middle. A `chain` adds bands. For a
-    fit at a mode, it also puts each parameter's posterior in place of the course of the fit. For a
-    disc, `within` is passed to `velocities`.
+    A sphere's has its density, mass and anisotropy in the middle. A galaxy's has its mass, circular
+    speed, dark share and anisotropy there. A `chain` adds bands. For a fit at a mode, it also puts
+    each parameter's posterior in place of the course of the fit. For a disc, `within` is passed to
+    `velocities`.
     """
     geometry = panels.geometry_panels(fit)
     posteriors = chain if fit.at_mode else None

@@ -24,9 +24,9 @@ _MARKERS = "os^DvPX"
 class GeometryPanels(Protocol):
     """The functions of the module `plot/<name>.py`, which draws the geometry of that name.
 
-    A geometry with radial profiles also has `radial_profile`, and a geometry whose data can be
-    single stars also has `membership`. Like the functions here, both take the axes first, and draw
-    the public figure of the same name.
+    A geometry with radial profiles also has `profile_radii`, which gives the radii to draw them at.
+    A geometry whose data can be single stars has `membership`, and one whose data are maps has
+    `maps`. Those two draw the public figures of the same names.
     """
 
     def profile(self, ax: Axes, fit: Fit, chain: Chain | None, index: int) -> None:
@@ -116,6 +116,9 @@ def weights(
     themselves, as the paper does, if they started equal or `truth` has them. A sphere shows each
     weight over the particle's first, or at a mode the weights, coloured by the orbit's shape. It
     has no use for `chain` or `truth`.
+
+    A galaxy shows how its light is shared among circularities, for the orbits of each size. With a
+    `chain` that is the mean over the draws.
     """
     return one_panel(geometry_panels(fit).weights, ax, fit, chain, truth)
 
@@ -148,14 +151,38 @@ def radial_profile(
     population: int = 0,
     ax: Axes | None = None,
 ) -> Figure:
-    """One of a sphere's `Model.profiles` against radius. In `truth` it is a function of that."""
-    draw = getattr(geometry_panels(fit), "radial_profile", None)
-    if draw is None:
+    """One of the `Model.profiles` against radius. In `truth` it is a function of the radius."""
+    radii = getattr(geometry_panels(fit), "profile_radii", None)
+    if radii is None:
         name = fit.model.geometry.name
         raise ValueError(
-            f"radial_profile is for a sphere, and this fit is of a {name}. Use profile."
+            f"radial_profile is for a sphere or a galaxy, and this fit is of a {name}. Use profile."
         )
-    return one_panel(draw, ax, fit, chain, quantity, truth, population)
+    panel = style.axes(ax)
+    style.draw_radial_profiles({quantity: panel}, radii(fit), fit, chain, truth, population)
+    return finish(panel, legend=ax is None)
+
+
+@styled
+def maps(fit: Fit) -> Figure:
+    """A galaxy's maps of V, σ and any h3 and h4: the data, the model, and the residuals.
+
+    The residuals are (data - model) / error. The maps are turned so that the major axis is level.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of data from `galaxy.from_maps`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    draw = getattr(geometry_panels(fit), "maps", None)
+    if draw is None:
+        name = fit.model.geometry.name
+        raise ValueError(f"maps is for a galaxy, and this fit is of a {name}. Use plot.summary.")
+    return draw(fit)
 
 
 @styled

@@ -23,7 +23,6 @@ from .style import Style, Truth, finish, some_models
 
 _SNAPSHOTS = 32
 _SHOWN_DISPERSIONS = 7  # on either side of the systemic velocity, so that the foreground shows too
-_WIDE_BAND: Style = style.BAND | {"color": "0.9", "label": "95% of draws", "zorder": -1}
 _MEMBERS: Style = {"histtype": "step", "color": "black", "label": "members, with their errors"}
 
 
@@ -209,43 +208,13 @@ def velocities(
     return finish(panels[-1], legend=ax is None)
 
 
-def _radii(fit: Fit) -> Array:
+def profile_radii(fit: Fit) -> Array:
     """Radii that span the range of the data, without the few stars at either end."""
     particles = fit.model.particles
     R = fit.data.coordinate * fit.data[0].scales(fit.model.distance)[0]
     w = particles.rows.sum(axis=0)
     inner, outer = np.quantile(particles.radius, [0.003, 0.98], weights=w, method="inverted_cdf")
     return np.geomspace(max(inner, R.min() / 2), min(outer, 2 * R.max()), 40)
-
-
-def _draw_radial_profiles(
-    panels: dict[str, Axes], fit: Fit, chain: Chain | None, truth: Truth, population: int
-) -> None:
-    """Draw each of the `Model.profiles` that `panels` names, in the axes given for it."""
-    r = _radii(fit)
-    drawn = None if chain is None else chain.profiles(r, population=population)
-    fitted = fit.model.profiles(r, population=population)
-    checks.known("quantity", list(panels), fitted)
-    for name, ax in panels.items():
-        ax.plot(r, fitted[name], **style.FIT)
-        if drawn:
-            ax.fill_between(r, *drawn[name].interval(0.68), **style.BAND)
-            ax.fill_between(r, *drawn[name].interval(0.95), **_WIDE_BAND)
-        if truth and name in truth:
-            ax.plot(r, truth[name](r) + np.zeros(r.size), **style.TRUTH)  # it may be one number
-        ax.set(xscale="log", xlabel=style.label("r", fit.data), ylabel=style.label(name, fit.data))
-        style.number_short_log_axis(ax.xaxis)
-        if name == "anisotropy":
-            ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
-        elif "dispersion" not in name:
-            ax.set_yscale("log")
-
-
-def radial_profile(
-    ax: Axes, fit: Fit, chain: Chain | None, quantity: str, truth: Truth, population: int
-) -> None:
-    """One of the `Model.profiles` against radius."""
-    _draw_radial_profiles({quantity: ax}, fit, chain, truth, population)
 
 
 def orbit_sizes(model: Model) -> tuple[Array, str]:
@@ -273,6 +242,6 @@ def summary(
             _draw_constraint(ax, fit, chain, index, draws[index])
     density, mass, anisotropy = columns[1].subplots(3, sharex=True)
     panels = {"density": density, "mass": mass, "anisotropy": anisotropy}
-    _draw_radial_profiles(panels, fit, chain, truth, population=0)
+    style.draw_radial_profiles(panels, profile_radii(fit), fit, chain, truth, population=0)
     for ax in panels.values():
         ax.label_outer()

@@ -13,10 +13,13 @@ from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from .. import checks
+from ..checks import Array
 from ..model.constraints import BaseConstraint
 from ..model.model import Model
 from ..model.observations import Observations
 from ..results.chain import Chain
+from ..results.fit import Fit
 
 Truth = Mapping[str, Any] | None
 Style = dict[str, Any]  # keyword arguments for matplotlib
@@ -39,6 +42,8 @@ DATA: Style = {
     "zorder": 5,
 }
 BAND: Style = {"color": "0.75", "linewidth": 0, "label": "68% of draws", "zorder": 0}
+_WIDE_BAND: Style = BAND | {"color": "0.9", "label": "95% of draws", "zorder": -1}
+_LOGARITHMIC = "density", "mass", "tracer_density"  # of the radial profiles
 
 _KM_PER_S = r"km s$^{-1}$"
 # The symbol and unit of each quantity that may label an axis.
@@ -71,6 +76,12 @@ _QUANTITIES = {
     "tracer_density": ("tracers", "kpc$^{-3}$"),
     "radial_dispersion": (r"$\sigma_r$", _KM_PER_S),
     "tangential_dispersion": (r"$\sigma_\theta$", _KM_PER_S),
+    "vertical_anisotropy": (r"anisotropy, $\beta_z$", None),
+    "rotation": (r"mean $v_\phi$", _KM_PER_S),
+    "circular_speed": ("$v_c$", _KM_PER_S),
+    "dark_share": ("dark share", None),
+    "mass_to_light": ("$M/L$", r"$M_\odot / L_\odot$"),
+    "inclination": ("inclination", "degrees"),
     "scale_density": (r"$\rho_0$", r"$M_\odot$ pc$^{-3}$"),
     "scale_radius": ("$r_0$", "kpc"),
     "inner_slope": (r"$\gamma$", None),
@@ -121,6 +132,28 @@ def one_panel(
 def band(ax: Axes, x: Any, curves: Any) -> None:
     """Shade the middle 68% of `curves`, whose first axis runs over the draws."""
     ax.fill_between(x, *np.percentile(curves, PERCENTILES, axis=0), **BAND)
+
+
+def draw_radial_profiles(
+    panels: dict[str, Axes], r: Array, fit: Fit, chain: Chain | None, truth: Truth, population: int
+) -> None:
+    """Draw each of the `Model.profiles` that `panels` names, in the axes given for it."""
+    drawn = None if chain is None else chain.profiles(r, population=population)
+    fitted = fit.model.profiles(r, population=population)
+    checks.known("quantity", list(panels), fitted)
+    for name, ax in panels.items():
+        ax.plot(r, fitted[name], **FIT)
+        if drawn:
+            ax.fill_between(r, *drawn[name].interval(0.68), **BAND)
+            ax.fill_between(r, *drawn[name].interval(0.95), **_WIDE_BAND)
+        if truth and name in truth:
+            ax.plot(r, truth[name](r) + np.zeros(r.size), **TRUTH)  # it may be one number
+        ax.set(xscale="log", xlabel=label("r", fit.data), ylabel=label(name, fit.data))
+        number_short_log_axis(ax.xaxis)
+        if name == "anisotropy":
+            ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
+        elif name in _LOGARITHMIC:
+            ax.set_yscale("log")
 
 
 def show_every_peak(ax: Axes) -> None:

@@ -47,7 +47,7 @@ class Slopes(NamedTuple):
     """The prediction's derivatives along the directions in which the potential's shape changes."""
 
     origin: PotentialShape  # where the orbits were run
-    to_directions: Array  # (directions, shape) turns a change of shape into a step along each
+    to_directions: Any  # (directions, shape) turns a change of shape into a step along each
     dy: Array  # (points, directions)
 
 
@@ -101,12 +101,18 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         needed: dict[str, tuple[Array, Array]] = {}
         for name in sorted(steps, key=lambda name: -round(np.linalg.norm(steps[name][1]), 1)):
             changes = np.column_stack([change for _, change in (*needed.values(), steps[name])])
-            if abs(np.linalg.qr(changes, mode="r")[-1, -1]) > _NEW_DIRECTION:
+            _, triangle = np.linalg.qr(changes)
+            if abs(triangle[-1, -1]) > _NEW_DIRECTION:  # the part that the earlier ones cannot make
                 needed[name] = steps[name]
         return needed
 
     def run_orbits(
-        self, x: Array, expected: Array, length: float, tick: Tick, known_slopes: Array | None = None
+        self,
+        x: Array,
+        expected: Array,
+        length: float,
+        tick: Tick,
+        known_slopes: Array | None = None,
     ) -> None:
         """Find the kernels at `x`, and the slopes for the f at `x` by central differences.
 
@@ -248,7 +254,9 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
             y, dy_dparameters, here = self._linearised(moved)
             r = np.append((y - value) / error, moved) - noise
             dcost_dy = r[:points] / error
-            of_data = np.append(np.einsum("i,ik", dcost_dy, dy_dparameters), here.gradient(dcost_dy))
+            of_data = np.append(
+                np.einsum("i,ik", dcost_dy, dy_dparameters), here.gradient(dcost_dy)
+            )
             return np.sum(r**2) / 2, times_matrix(of_data + r[points:], root)
 
         # SciPy tests the gradient's largest component, which is about a fifth of its length.
@@ -256,7 +264,9 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         found = minimize(cost, np.zeros(x.size), jac=True, method="L-BFGS-B", options=options)
         return x + times_vector(root, found.x), bool(found.status != 1)
 
-    def descend(self, x: Array, *, callback: Callable[[Array, Array], object], **_: Any) -> OptimizeResult:
+    def descend(
+        self, x: Array, *, callback: Callable[[Array, Array], object], **_: Any
+    ) -> OptimizeResult:
         """`refit` with no noise, with the curvature found afresh every few dozen steps."""
         for _round in range(_MOST_CURVATURES):
             jacobian, residuals = self.jacobian(x), self.residuals(x)

@@ -125,7 +125,7 @@ class Chain(Report):
         return {key: x[chain_and_draw] for key, x in self.moments.items()}
 
     def profiles(self, r: Any, *, population: int | str = 0) -> dict[str, Estimate]:
-        """A sphere's `Model.profiles` at radii `r`, each as `estimate` would give it.
+        """The `Model.profiles` at radii `r`, each as `estimate` would give it.
 
         They cover every draw, or of a Gibbs chain those that were kept. `population` is a number,
         or one of the data's `population_names`.

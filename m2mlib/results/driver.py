@@ -327,7 +327,12 @@ class IndependentSampler(SweepSampler):
         indices = range(done, min(done + self.jobs * self.at_once // chains, total))
         places = [(chain, index) for index in indices for chain in range(chains)]
         size = -(-len(places) // self.jobs)  # rounded up
-        shared = self.sweep, self.constants, self.settings, self.sweeps[-1][0]._replace(particles=())
+        shared = (
+            self.sweep,
+            self.constants,
+            self.settings,
+            self.sweeps[-1][0]._replace(particles=()),
+        )
         jobs = [(*shared, places[first : first + size]) for first in range(0, len(places), size)]
         draws = [draw for batch in workers.run(_several_sweeps, jobs) for draw in batch]
         for first in range(0, len(draws), chains):

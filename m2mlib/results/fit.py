@@ -239,6 +239,7 @@ class Fit(Report):
     caveats: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     # For single stars: each one's membership, the systemic velocity, and the model's dispersion.
+    # For a library of orbits: the systemic velocity, and what repeats the last run of the orbits.
     details: dict[str, Array] = field(default_factory=dict)
     quantiles: dict[str, Array] = field(default_factory=dict)  # of what the printed form leads with
 

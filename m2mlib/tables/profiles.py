@@ -29,6 +29,8 @@ KERNELS = {"tophat": TopHat, "epanechnikov": Epanechnikov}
 VELOCITY_EDGES = "v_min", "v_max"
 LABELS = "kernel", "constraint", "population", "population_name"
 _FEWEST_WITH_A_TOTAL = 4  # rows: the total, and three that it sums up
+# They are asked in this order. A table that none recognises is read as the first one's.
+GEOMETRIES_WITH_TABLES = "disc", "sphere"
 
 
 def table_class(geometry: str) -> type["ProfileTable"]:

@@ -12,11 +12,9 @@ from ..model.provenance import ReadingLog
 from . import cells
 from .columns import Names, Options, divided_names, is_path, positions, split_by_file
 from .opening import Limits, Opening, open_table
-from .profiles import table_class
+from .profiles import GEOMETRIES_WITH_TABLES, table_class
 
 LIMITS = Limits(rows=MAX_POINTS, file_bytes=10_000_000, memory_bytes=100_000_000)
-# They are asked in this order. A table that none recognises is read as the first one's.
-_GEOMETRIES = "disc", "sphere"
 
 
 def read(
@@ -57,8 +55,10 @@ def _read_one(
     table: Table, options: Options, kernel: Kernel | None, log: ReadingLog
 ) -> Observations:
     keys = [*options.names, *options.units, *options.default_units]
-    recognised = (name for name in _GEOMETRIES if table_class(name).recognises(table, keys))
-    geometry = next(recognised, _GEOMETRIES[0])
+    recognised = (
+        name for name in GEOMETRIES_WITH_TABLES if table_class(name).recognises(table, keys)
+    )
+    geometry = next(recognised, GEOMETRIES_WITH_TABLES[0])
     return table_class(geometry)(table, options, kernel, log).observations()
 
 
@@ -85,7 +85,7 @@ def _is_by_row(table: Table, places: dict[str, int]) -> bool:
     if max(places.values()) >= len(table.columns):
         return True
     numbers = _numbers(table).filled(np.nan)
-    axes = (table_class(name).axis for name in _GEOMETRIES)
+    axes = (table_class(name).axis for name in GEOMETRIES_WITH_TABLES)
     coordinates = (key for axis in axes for key in (axis, f"{axis}_min"))
     place = next((places[key] for key in coordinates if key in places), 0)
     steps = np.diff(numbers[place]), np.diff(numbers[:, place])

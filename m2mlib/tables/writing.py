@@ -11,7 +11,7 @@ from .. import checks
 from ..model.constraints import BaseConstraint
 from ..model.observations import Observations
 from ..results.storage import replacing
-from .profiles import KERNELS, VELOCITY_EDGES, table_class
+from .profiles import GEOMETRIES_WITH_TABLES, KERNELS, VELOCITY_EDGES, table_class
 
 _FORMATS = {
     ".csv": "ascii.csv",
@@ -55,7 +55,8 @@ def write(data: Observations, path: str | os.PathLike[str], *, overwrite: bool =
 
 def _obstacle(constraint: BaseConstraint) -> str | None:
     """What a table would lose of `constraint`, if anything."""
-    if type(constraint) not in table_class(constraint.geometry).writable:
+    has_tables = constraint.geometry in GEOMETRIES_WITH_TABLES
+    if not has_tables or type(constraint) not in table_class(constraint.geometry).writable:
         return f"a {type(constraint).__name__}"
     if type(constraint.kernel) not in _KERNEL_NAMES:
         return f"a {type(constraint.kernel).__name__}"

@@ -42,6 +42,26 @@ def density(R, z, q):
     return np.exp(-(R**2 + (z / q) ** 2)[..., None] / (2 * width**2)) @ peaks
 
 
+def jeans(R, z, q):
+    """ν σ_z² and ν ⟨v_φ²⟩ on the grid (R, z), if the Gaussians have the axis ratio q in space.
+
+    They solve the Jeans equations of an f(E, Lz) (Binney & Tremaine 2008, §4.8.2). Each Gaussian
+    keeps its luminosity, and there is no halo. The forces are sums over homoeoids (their §2.5).
+    """
+    R, z = np.meshgrid(R, z, indexing="ij")
+    force_R = force_z = 0
+    edges = np.geomspace(1e-7, 1e5, 120)  # of τ, which labels the confocal spheroids
+    for tau, width in zip(np.sqrt(edges[1:] * edges[:-1]), np.diff(np.log(edges)), strict=True):
+        inside = density(np.sqrt(R**2 / (1 + tau) + z**2 / (q**2 + tau)), 0, 1.0)
+        pull = (
+            2 * np.pi * G * MASS_TO_LIGHT * inside * tau * width / (1 + tau) / np.sqrt(q**2 + tau)
+        )
+        force_R, force_z = force_R + pull * R / (1 + tau), force_z + pull * z / (q**2 + tau)
+    nu = density(R, z, q) / q
+    pressure = -cumulative_trapezoid((nu * force_z)[:, ::-1], z[0, ::-1], initial=0)[:, ::-1]
+    return pressure, pressure + R * (np.gradient(pressure, R[:, 0], axis=0) + nu * force_R)
+
+
 def pixels(rings=9, half_side=24):
     """The columns x, y and bin of 1 arcsec pixels, in rings that are cut into sectors."""
     along = np.arange(-half_side, half_side) + 0.5
@@ -53,7 +73,7 @@ def pixels(rings=9, half_side=24):
 
 
 def round_stars(count, rng, turned=0.6):
-    """Positions and velocities, as (3, count), from Eddington's isotropic f(E) for the round galaxy.
+    """Positions and velocities, as (3, count), from Eddington's f(E) for the round galaxy.
 
     Reversing a star's velocity keeps the equilibrium (Lynden-Bell 1960). That is done to some of
     the stars with Lz < 0, up to a share `turned`, so that the galaxy rotates.
@@ -93,12 +113,16 @@ def gauss_hermite_series(v, amplitude, mean, width, h3, h4):
     return amplitude * np.exp(-(y**2) / 2) * (1 + h3 * third + h4 * fourth)
 
 
+def series_fit(v, counts, mean, width):
+    """V, σ, h3 and h4 of the series that fits a histogram best, from a rough V and σ."""
+    shape, start = counts / counts.max(), [1, mean, width, 0, 0]
+    return least_squares(lambda p: gauss_hermite_series(v, *p) - shape, start).x[1:]
+
+
 def gauss_hermite_fit(velocities):
-    """V, σ, h3 and h4 of the series that fits a histogram of the velocities best."""
     mean, width = velocities.mean(), velocities.std()
     counts, edges = np.histogram(velocities, 100, (mean - 5 * width, mean + 5 * width))
-    v, shape = (edges[1:] + edges[:-1]) / 2, counts / counts.max()
-    return least_squares(lambda p: gauss_hermite_series(v, *p) - shape, [1, mean, width, 0, 0]).x[1:]
+    return series_fit((edges[1:] + edges[:-1]) / 2, counts, mean, width)
 
 
 def observed(position, velocity, inclination, on_sky, rng):

@@ -19,7 +19,7 @@ from ..conftest import FILES, PAPER, ROOT
 from .test_project import python
 
 PACKAGE = ROOT / "m2mlib"
-GEOMETRIES = {"disc", "sphere"}
+GEOMETRIES = {"disc", "sphere", "galaxy"}
 LAYERS = [
     {"checks", "progress", "numerics"},
     {"model"},
@@ -84,7 +84,7 @@ def test_no_layer_imports_a_later_one():
     assert ("paper.optimiser", "paper.step") in pairs
     assert ("tables.reading", "model.observations") in pairs
     assert [(a, b) for a, b in pairs if RANK[part_of(b)] > RANK[part_of(a)]] == []
-    assert [(a, b) for a, b in pairs if {part_of(a), part_of(b)} == GEOMETRIES] == []
+    assert [(a, b) for a, b in pairs if len({part_of(a), part_of(b)} & GEOMETRIES) == 2] == []
 
 
 def test_neither_modules_nor_folders_import_each_other_in_a_circle():

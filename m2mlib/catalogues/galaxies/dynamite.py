@@ -48,8 +48,8 @@ def read(bins: Any, aperture: Any) -> tuple[dict[str, Array], float]:
     frame = _numbers(aperture) if is_path(aperture) else np.zeros(0)
     if frame.size != 7:
         raise ValueError(
-            f"DYNAMITE's {BINS} needs its {APERTURE}, a text file of seven numbers: the corner, the "
-            "size, an angle and the counts of pixels. Give that file's path as aperture=."
+            f"DYNAMITE's {BINS} needs its {APERTURE}, a text file of seven numbers: the corner, "
+            "the size, an angle and the counts of pixels. Give that file's path as aperture=."
         )
     left, bottom, width, height, angle, across, up = frame
     numbers = _numbers(bins)[1:] if is_bins_file(bins) else np.zeros(0)

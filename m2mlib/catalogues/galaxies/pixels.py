@@ -28,7 +28,7 @@ def positions(table: GalaxyColumns, kpc_per_arcsec: float) -> Array:
     xy = [table.whole(key) * table.arcsec_per_unit(key, kpc_per_arcsec) for key in "xy"]
     if (bad := ~np.isfinite(xy).all(axis=0)).any():
         raise ValueError(
-            f"{table.log.provenance.name} has no x or y in {table.place(bad.argmax())}. Fill it "
+            f"{table.log.provenance.name} has no x or y in {table.place(int(bad.argmax()))}. Fill it "
             "in, or remove that row."
         )
     return np.column_stack(xy)
@@ -55,7 +55,7 @@ def _first_rows(kinematics: GalaxyColumns, values: Array) -> Any:
         raise ValueError(
             f"Bin {numbers[row]:g} has different kinematics in {kinematics.place(rows[row])} and "
             f"{kinematics.place(row)}. Give each bin its own number. If the column "
-            f'{kinematics.headers["bin"]!r} is not the bins\' numbers, give columns={{"bin": None}}.'
+            f'{kinematics.headers["bin"]!r} is something else, give columns={{"bin": None}}.'
         )
     return rows
 
@@ -110,7 +110,7 @@ def from_table(
 def from_kinematics(kinematics: GalaxyColumns, values: Array, kpc_per_arcsec: float) -> Pixels:
     """The pixels of a table of kinematics that has a position in each row.
 
-    If the positions fill a grid, they are the pixels themselves. If not, they are the bins' centres.
+    Positions that fill a grid are the pixels themselves. Any others are the bins' centres.
     """
     points = positions(kinematics, kpc_per_arcsec)
     separations = _separations(kinematics, points)

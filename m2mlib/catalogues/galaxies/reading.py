@@ -87,7 +87,8 @@ def from_maps(
         {"v": 5, "sigma": 8, "h3": 0.02} gives each quantity its own.
     columns, units : dict, optional
         For any of the names above, the table's own name or position, and its unit. None leaves a
-        column out. An entry under a file's name, as in {"pixels.csv": {"x": "X"}}, is for that file.
+        column out. An entry under a file's name, as in {"pixels.csv": {"x": "X"}}, is for that
+        file alone.
     format, encoding, dataset : optional
         Of the file of kinematics, as for `Observations.read`.
 
@@ -101,8 +102,8 @@ def from_maps(
     --------
     >>> light = MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
     >>> x, y = np.mgrid[-4:5, -3:4].reshape(2, -1)
-    >>> table = {"x": x, "y": y, "v": 20 * x, "sigma": 150 - y, "dv": 5 + 0 * x, "dsigma": 6 + 0 * x}
-    >>> from_maps(table, light=light, psf=0.8)[0]
+    >>> table = {"x": x, "y": y, "v": 20 * x, "sigma": 150 - y}
+    >>> from_maps(table, light=light, psf=0.8, error_floor=5)[0]
     KinematicMap(v in 63 bins)
     """
     checks.instance("light", light, MGE, "galaxy.MGE.read(...)")
@@ -130,9 +131,9 @@ def from_maps(
     rows = _usable_rows(measured, found, log)
     bins = _bins(found, rows, angle, _psf(table.table.meta.get("PSF") if psf is None else psf))
     log.note(
-        f"The map has {len(bins):,} bins in {bins.x.size:,} pixels of {bins.pixel_size:.3g} arcsec, "
-        f"out to {bins.reach:.3g} arcsec. The major axis is at a position angle of {angle:g}°. The "
-        f"PSF's sigma is {' and '.join(f'{x:.3g}' for x in bins.psf_sigma)} arcsec."
+        f"The map has {len(bins):,} bins in {bins.x.size:,} pixels of {bins.pixel_size:.3g} "
+        f"arcsec, out to {bins.reach:.3g} arcsec. The major axis is at a position angle of "
+        f"{angle:g}°. The PSF's sigma is {' and '.join(f'{x:.3g}' for x in bins.psf_sigma)} arcsec."
     )
     if added := [f"{floor:g} for {name}" for name, floor in floors.items() if floor]:
         log.note(f"The errors include a floor of {', '.join(added)}, added in quadrature.")
@@ -157,7 +158,11 @@ def _psf(given: Any) -> tuple[Array, Array]:
         given = list(zip(np.ravel(given["sigma"]), np.ravel(given["weight"]), strict=True))
     is_several = isinstance(given, list | tuple) or np.ndim(given) > 0
     pairs = list(given) if is_several else [(given, 1.0)]
-    if given is None or not pairs or any(np.ndim(np.array(x, object)) != 1 or len(x) != 2 for x in pairs):
+    if (
+        given is None
+        or not pairs
+        or any(np.ndim(np.array(x, object)) != 1 or len(x) != 2 for x in pairs)
+    ):
         raise ValueError(
             "Give the point-spread function as psf=sigma in arcsec, where sigma is the full width "
             "at half maximum over 2.355. Give several Gaussians as a list of (sigma, share of the "
