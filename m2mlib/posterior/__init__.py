@@ -10,6 +10,6 @@ and the weights follow an f with a smooth prior. Nothing here knows the geometry
 | `resampling.py` | Independent draws around that fit, by refitting resampled data |
 | `quadrature.py` | The same posterior with no particles, and with its exact gradient |
 | `nuts.py` | Exact draws of that posterior, in the coordinates of `reparametrisation.py` |
-| `superposition.py` | The default fit and its draws, where f has no formula and is a library of orbits |
+| `superposition.py` | The default fit and its draws, where f is a library of orbits |
 | `library.py` | Classic Schwarzschild modelling, with no prior on the weights |
 """

@@ -53,10 +53,13 @@ def jeans(R, z, q):
     edges = np.geomspace(1e-7, 1e5, 120)  # of τ, which labels the confocal spheroids
     for tau, width in zip(np.sqrt(edges[1:] * edges[:-1]), np.diff(np.log(edges)), strict=True):
         inside = density(np.sqrt(R**2 / (1 + tau) + z**2 / (q**2 + tau)), 0, 1.0)
-        pull = (
+        attraction = (
             2 * np.pi * G * MASS_TO_LIGHT * inside * tau * width / (1 + tau) / np.sqrt(q**2 + tau)
         )
-        force_R, force_z = force_R + pull * R / (1 + tau), force_z + pull * z / (q**2 + tau)
+        force_R, force_z = (
+            force_R + attraction * R / (1 + tau),
+            force_z + attraction * z / (q**2 + tau),
+        )
     nu = density(R, z, q) / q
     pressure = -cumulative_trapezoid((nu * force_z)[:, ::-1], z[0, ::-1], initial=0)[:, ::-1]
     return pressure, pressure + R * (np.gradient(pressure, R[:, 0], axis=0) + nu * force_R)

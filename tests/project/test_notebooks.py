@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import nbformat
+import numpy as np
 import papermill
 import pytest
 from astropy.table import Table
@@ -15,6 +16,7 @@ from astropy.table import Table
 import m2mlib as m2m
 
 from ..conftest import ROOT
+from ..galaxy import known as known_galaxy
 from ..sphere import known
 from ..sphere.test_profile_files import cluster
 from ..sphere.test_profile_files import saved as saved_tables
@@ -47,6 +49,7 @@ SMALL = {
         "chains": 1,
     },
     "16": {"draws": 8, "warmup": 20},
+    "17": {"particles": 2000, "draws": 8},
 }
 
 
@@ -148,6 +151,10 @@ ACCEPTED = [
     ("14", "mass within 1 kpc (1e8 Msun)", [(0.9, 1.7)]),
     ("16", "log10 mass, fit", [(5.45, 6.05)]),
     ("16", "log10 mass, chain", [(5.45, 6.05), (0.1, 0.25)]),
+    ("17", "M/L of NGC 6278, in NumPy", [(5.2, 6.6)]),
+    ("17", "M/L if mass follows light", [(5.2, 6.4)]),
+    ("17", "mass within it (1e10 Msun)", [(2.9, 3.7)]),
+    ("17", "dark share within it", [(0.03, 0.28)]),
 ]
 # Some of those tables come from chaotic chains, so nbval ignores them. Their rows are compared with
 # a small run instead, and may differ by this much: four times the small run's scatter over seeds.
@@ -159,6 +166,10 @@ RERUN = {
     ("14", "mass within 1 kpc (1e8 Msun)"): 0.17,
     ("16", "log10 mass, fit"): 0.05,  # which has no scatter, and is printed to one decimal
     ("16", "log10 mass, chain"): 0.24,
+    ("17", "M/L of NGC 6278, in NumPy"): 0.6,  # which is one step of its grid
+    ("17", "M/L if mass follows light"): 0.3,
+    ("17", "mass within it (1e10 Msun)"): 0.25,
+    ("17", "dark share within it"): 0.04,
 }
 
 
@@ -307,6 +318,23 @@ def test_the_twin_template_takes_units_that_are_for_one_of_its_files(tmp_path):
     assert "'rad' is read as R, in pc" in printed(notebook)
     fit = m2m.load(tmp_path / "m2m_output" / "15_fit.nc")
     assert fit.model.parameters["total_mass"] == pytest.approx(known.MASS, rel=0.08)
+
+
+@pytest.mark.slow
+def test_the_galaxy_notebook_weighs_a_user_s_own_files(tmp_path):
+    rng, pixels = np.random.default_rng(1), known_galaxy.pixels(rings=6)
+    exact = known_galaxy.observed(*known_galaxy.round_stars(300_000, rng), 70, pixels, rng)
+    kinematics = Table(known_galaxy.with_noise(exact, rng))
+    kinematics.rename_column("v", "first")
+    gaussians = {"I": known_galaxy.BRIGHTNESS, "sigma": known_galaxy.SIGMA, "q": [1.0] * 7}
+    tables = {"kinematics_file": kinematics, "pixels_file": pixels, "mge_file": gaussians}
+    for name, table in tables.items():
+        Table(table).write(tmp_path / f"{name}.csv")
+    options = {"distance": "20 Mpc", "inclination": 70, "psf": known_galaxy.PSF}
+    options |= {"columns": {"v": "first", "v_error": "v_error"}, "particles": 1000, "draws": 2}
+    execute("17", tmp_path, {name: f"{name}.csv" for name in tables} | options)
+    potential = m2m.load(tmp_path / "m2m_output" / "17_fit.nc").model.potential
+    assert potential.mass_within(1.0) == pytest.approx(known_galaxy.round_mass(1.0), rel=0.1)
 
 
 @pytest.mark.slow

@@ -28,8 +28,8 @@ def positions(table: GalaxyColumns, kpc_per_arcsec: float) -> Array:
     xy = [table.whole(key) * table.arcsec_per_unit(key, kpc_per_arcsec) for key in "xy"]
     if (bad := ~np.isfinite(xy).all(axis=0)).any():
         raise ValueError(
-            f"{table.log.provenance.name} has no x or y in {table.place(int(bad.argmax()))}. Fill it "
-            "in, or remove that row."
+            f"{table.log.provenance.name} has no x or y in {table.place(int(bad.argmax()))}. "
+            "Fill it in, or remove that row."
         )
     return np.column_stack(xy)
 
