@@ -14,12 +14,12 @@ export PATH := $(BIN):$(PATH)
 # The matrices here are small, so BLAS threads would only compete with the chains for cores.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: check test lint lint-rules lint-format lint-types quick-tests all-tests
+.PHONY: check test lint lint-rules lint-format lint-types lint-docstrings quick-tests all-tests
 .PHONY: check-plain check-lowest pins notebooks animation docs lab
 
 # Every part runs and reports, and the target fails if any did.
 EACH := $(MAKE) --no-print-directory --keep-going
-LINT := lint-rules lint-format lint-types
+LINT := lint-rules lint-format lint-types lint-docstrings
 
 check: $(READY)  ## the quick loop
 	@$(EACH) $(LINT) quick-tests
@@ -38,6 +38,9 @@ lint-format: $(READY)
 
 lint-types: $(READY)
 	"$(BIN)/mypy"
+
+lint-docstrings: $(READY)
+	"$(BIN)/python" -m docs.site.check_docstrings
 
 quick-tests: $(READY)
 	"$(BIN)/python" $(QUICK)

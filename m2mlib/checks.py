@@ -3,15 +3,24 @@
 import difflib
 import inspect
 import numbers
+import os
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:  # these are slow to import
+    from astropy.table import Table
+    from pandas import DataFrame
+    from scipy.stats.distributions import rv_frozen
 
 Array: TypeAlias = NDArray[np.float64]
 Seed: TypeAlias = int | np.random.Generator | None
+FilePath: TypeAlias = str | os.PathLike[str]
+TableLike: TypeAlias = "FilePath | Table | DataFrame | Mapping[str, ArrayLike] | np.ndarray"
+FrozenDistribution: TypeAlias = "rv_frozen"  # such as scipy.stats.norm(0, 1)
 Units: TypeAlias = tuple[str, ...]
 
 # A Quantity is converted to the first of these units that it can be.

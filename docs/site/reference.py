@@ -8,7 +8,6 @@ from pathlib import Path
 import m2mlib
 
 API = Path(__file__).parents[1] / "api.md"
-_OPTION = re.compile(r"([a-z_]+(?:, [a-z_]+)*): (.*)")  # as in "draws, chains: how many"
 
 
 def public_names():
@@ -26,8 +25,19 @@ def public_names():
     return sections
 
 
+def public_paths():
+    """Every public name and every member, in full, such as "sphere.NFW.guess"."""
+    return [
+        path
+        for names in public_names().values()
+        for name, members in names.items()
+        for path in [name, *(f"{name}.{member}" for member in members)]
+    ]
+
+
 def look_up(name):
-    return functools.reduce(getattr, name.split("."), m2mlib)
+    """The object that has this public name. The empty name is the library itself."""
+    return functools.reduce(getattr, name.split("."), m2mlib) if name else m2mlib
 
 
 def _entry(name, members):
@@ -54,20 +64,5 @@ def fill_the_reference(app, page, source):
         source[0] += "\n".join(["", heading, "-" * len(heading), "", *entries])
 
 
-def as_restructured_text(app, what, name, found, options, lines):
-    """The docstrings are plain text for `help`, in which "name: text" describes an option."""
-    for k, line in enumerate(lines):
-        parts = line.split("`")
-        parts[::2] = [re.sub(r"[|*]", r"\\\g<0>", prose) for prose in parts[::2]]
-        lines[k] = "`".join(parts)
-    in_a_list = False
-    for k, line in enumerate(lines):
-        option = _OPTION.fullmatch(line)
-        in_a_list = bool(line) and (in_a_list or bool(option and k and not lines[k - 1]))
-        if option and in_a_list:
-            lines[k] = f":``{option[1]}``: {option[2]}"
-
-
 def setup(app):
     app.connect("source-read", fill_the_reference)
-    app.connect("autodoc-process-docstring", as_restructured_text)

@@ -16,7 +16,7 @@ import nbformat
 import pytest
 
 import m2mlib as m2m
-from docs.site.reference import public_names
+from docs.site.reference import public_paths
 
 from ..conftest import FILES, ROOT
 
@@ -79,12 +79,7 @@ def defaults(arguments):
 
 
 def test_the_api_page_lists_all_that_is_exported_or_released():
-    listed = {
-        path
-        for section in public_names().values()
-        for name, members in section.items()
-        for path in [name, *(f"{name}.{member}" for member in members)]
-    }
+    listed = set(public_paths())
     exported = {
         path
         for name in m2m.__all__
@@ -92,10 +87,6 @@ def test_the_api_page_lists_all_that_is_exported_or_released():
     }
     assert exported <= listed
     assert RELEASED["names"].keys() <= listed
-    for name in listed:
-        found = look_up(name)
-        if callable(found) or isinstance(found, property):
-            assert inspect.getdoc(found), f"{name} needs a docstring, for the reference"
 
 
 def test_released_calls_still_bind():
