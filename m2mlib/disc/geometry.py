@@ -78,19 +78,25 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
     def check_free(self, names: list[str], data: Observations) -> None:
         if "vsun" in names and not any(constraint.heliocentric for constraint in data):
             raise ValueError(
-                "Only a MeanV or a VelocityHistogram constrains vsun. Add one, or fix it."
+                "Only a MeanV or a VelocityHistogram depends on vsun, the Sun's vertical "
+                "velocity, and the data have neither. Add such a constraint, or leave vsun out "
+                "of free=."
             )
 
     def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
         reasons = {}
         if not shows_the_plane(data):
-            reasons["zsun"] = "they have no densities on both sides of the plane"
+            reasons["zsun"] = (
+                "locating the mid-plane needs a density profile that covers both sides of the plane"
+            )
         of_potential = [name for name in names if name not in self.observer]
         if data.per_star.all():
-            reasons |= dict.fromkeys(of_potential, "weighing needs a density as well as velocities")
+            reasons |= dict.fromkeys(
+                of_potential, "measuring a mass needs a density profile as well as velocities"
+            )
         elif not any(c.power > 1 or np.isfinite(c.velocity_bins).any() for c in data):
             reasons |= dict.fromkeys(
-                of_potential, "weighing needs a dispersion as well as a density"
+                of_potential, "measuring a mass needs a dispersion as well as a density profile"
             )
         return {name: reason for name, reason in reasons.items() if name in names}
 
@@ -101,13 +107,17 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
         farthest = np.abs(data.coordinate).max()
         if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
             caveats.append(
-                f"This potential needs heights in kpc, but the data reach {farthest:g}, which is "
-                'far beyond any disc. Give their unit, as in units={"z": "pc"} or as a Quantity.'
+                "This potential needs heights in kpc, but the heights of the data reach "
+                f"{farthest:g}, which in kpc is far beyond any disc. If the heights are in "
+                'another unit, the fitted masses are wrong. State the unit, with units={"z": '
+                '"pc"} in Observations.read or by giving z as a Quantity.'
             )
         if any(_levels_off(c) for c in data if not c.per_star and c.power == 0):
             caveats.append(
-                "The density levels off far from the plane, as a background would. A disc's fit "
-                "counts that as stars of the disc, which lowers the mass. Subtract the background."
+                "The density levels off far from the plane, as it would if it included a uniform "
+                "background of other stars. A disc's fit counts such a background as stars of "
+                "the disc, and so underestimates the mass. Subtract the background from the "
+                "density."
             )
         return caveats
 
@@ -149,7 +159,9 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
         if not np.all(np.isfinite(tables)):
             raise ValueError(
                 f"The force of {model.potential!r} is not finite everywhere below |z| = "
-                f"{heights[-1]:.3g}. Write it so that it does not overflow there."
+                f"{heights[-1]:.3g}, the height up to which the force is tabulated for moving the "
+                "particles. Rewrite the potential's function so that it does not overflow at "
+                "large heights."
             )
         # Self-gravity sorts the particles by height, and needs workspace for that.
         to_sort = step_ratio.size if model.potential.has_self_gravity else 0
@@ -243,9 +255,11 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
 
 
 def _levels_off(c: Constraint) -> bool:
-    """Whether ln of a density clearly makes under a tenth of its fall in the outer third.
+    """Whether a density profile is clearly flat far from the plane.
 
-    An exponential makes a third of it there, and a thin disc with a thick one about a fifth.
+    The profile counts as flat if under a tenth of the whole fall in ln(density) happens in the
+    outer third of the heights. For an exponential that share is a third, and for a thin disc with
+    a thick disc it is about a fifth.
     """
     heights = np.abs(c.z)
     outer = (heights > 2 / 3 * heights.max()) & (c.value > c.error)

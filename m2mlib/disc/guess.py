@@ -178,11 +178,15 @@ def guess(
 ) -> Model:
     """`Model.guess` for a disc. Without `n`, it takes the fewest particles whose noise is low."""
     if distance is not None:
-        raise ValueError("distance is for a sphere, and these data are of a disc. Leave it out.")
+        raise ValueError(
+            "distance is for a sphere, and these data are of a disc. Leave distance= out of "
+            "Model.guess."
+        )
     if potential is not None and potential.has_self_gravity:
         raise ValueError(
-            "Model.guess needs a potential that is known without the particles. Guess with a "
-            "Slab in place of SelfGravity, then build a Model from those particles."
+            "Model.guess needs a potential that is known without the particles, and a disc's "
+            "SelfGravity is not. Call Model.guess with a Slab in place of SelfGravity, and then "
+            "build Model(guessed.particles, your_potential) from the result."
         )
     sizes = _PARTICLE_COUNTS if n is None else [checks.count("n", n, most=MAX_PARTICLES)]
     potential, zsun, vsun, components = fit_isothermal(data, potential, data.populations)

@@ -1,15 +1,21 @@
 """A disc's particles, and their closed orbits: how high they go, and how long they take."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
 from ..model.model import MAX_PARTICLES, BaseParticles
 from .potentials import Harmonic, Potential
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
 
 # With z = zmax sin η, an orbit's integrands are smooth. These are midpoints in η, from 0 to π/2.
 _NODES = 64
@@ -19,16 +25,42 @@ _ISOTHERMAL_DEPTH = 30  # in σ²; fewer than one star in 10¹² has more energy
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Particles(BaseParticles):
-    """Heights `z` above the mid-plane, velocities `vz` and weights `w`, of shape (particles,).
+    """A disc's particles: weighted points that move in height z and vertical velocity vz.
 
-    For several populations on the same orbits, `w` has the shape (populations, particles).
+    A particle's weight is the amount of the tracer stars that it stands for, and is what a fit
+    adjusts. `Model.guess` makes particles that suit some data, and `Particles.isothermal` draws
+    them at random. The arrays are copied and are read-only. `len` gives the number of particles.
+
+    Parameters
+    ----------
+    z : array_like, shape (particles,)
+        Heights above the mid-plane (not above the Sun), in kpc or as a Quantity.
+    vz : float or array_like, shape (particles,)
+        Vertical velocities in the frame of the disc (not relative to the Sun), in km/s or as a
+        Quantity.
+    w : float or array_like, shape (particles,) or (populations, particles)
+        The weights, which must be zero or positive, and not all zero. One number applies to every
+        particle. Several rows describe several populations of stars on the same orbits. A model's
+        `Density` is the weight per kpc of height.
+
+    Examples
+    --------
+    >>> particles = m2m.Particles(z=[0.0, 0.1], vz=[14.0, 0.0], w=0.5)
+    >>> particles
+    Particles(2 particles, total weight 1)
+    >>> print(particles.zmax(m2m.Harmonic(70.0)).round(3))
+    [0.2 0.1]
     """
 
-    z: Any
-    vz: Any
-    w: Any
+    z: Array
+    vz: Array
+    w: Array
 
     geometry, fields = "disc", ("z", "vz", "w")
+
+    if TYPE_CHECKING:  # the fields are stored as arrays, but may be given as any array_like
+
+        def __init__(self, z: ArrayLike, vz: ArrayLike, w: ArrayLike) -> None: ...
 
     def __post_init__(self) -> None:
         z = checks.vector("z", self.z, checks.LENGTH)
@@ -40,12 +72,39 @@ class Particles(BaseParticles):
         cls,
         n: int,
         *,
-        sigma: float,
+        sigma: float | Quantity,
         potential: Potential,
         total_weight: float = 1.0,
         rng: checks.Seed = None,
     ) -> Self:
-        """Draw `n` particles of equal weight from f ∝ exp(-E/σ²)."""
+        """Draw particles of equal weight from an isothermal distribution, f ∝ exp(-E/σ²).
+
+        The particles are in equilibrium in `potential`. Their velocities are Gaussian with the same
+        dispersion at every height, and their density is proportional to exp(-Φ/σ²).
+
+        Parameters
+        ----------
+        n : int
+            The number of particles.
+        sigma : float or Quantity
+            The vertical velocity dispersion σ, in km/s.
+        potential : Potential
+            The disc's potential. It cannot include `SelfGravity`.
+        total_weight : float, default 1.0
+            The sum of the weights.
+        rng : int or numpy.random.Generator, optional
+            The seed or the source of the random numbers. By default every call differs.
+
+        Returns
+        -------
+        Particles
+            The `n` particles, each of weight `total_weight / n`.
+
+        Examples
+        --------
+        >>> m2m.Particles.isothermal(1000, sigma=12.0, potential=m2m.Harmonic(70.0), rng=1)
+        Particles(1,000 particles, total weight 1)
+        """
         n = checks.count("the number of particles", n, most=MAX_PARTICLES)
         sigma = checks.positive("sigma", sigma, checks.VELOCITY)
         checks.instance("potential", potential, Potential, "Harmonic(omega=1.3)")
@@ -59,39 +118,116 @@ class Particles(BaseParticles):
         return cls(z, random.normal(scale=sigma, size=n), w)
 
     def energy(self, potential: Potential) -> Array:
-        """Each particle's energy per unit mass."""
+        """Compute each particle's energy per unit mass, E = Φ(z) + vz²/2.
+
+        Parameters
+        ----------
+        potential : Potential
+            The disc's potential in which the particles move. If it includes `SelfGravity`, give the
+            model's `snapshot_potential`.
+
+        Returns
+        -------
+        ndarray, shape (particles,)
+            The energies in (km/s)².
+        """
         return potential(self.z) + self.vz**2 / 2
 
     def zmax(self, potential: Potential) -> Array:
-        """The greatest height that each particle reaches."""
+        """Compute the greatest height above the mid-plane that each particle reaches.
+
+        Parameters
+        ----------
+        potential : Potential
+            The disc's potential in which the particles move. If it includes `SelfGravity`, give the
+            model's `snapshot_potential`.
+
+        Returns
+        -------
+        ndarray, shape (particles,)
+            The heights in kpc.
+        """
         return turning_height(potential, self.energy(potential))
 
     def period(self, potential: Potential) -> Array:
-        """Each particle's orbital period."""
+        """Compute the period of each particle's full oscillation, up and down and back.
+
+        Parameters
+        ----------
+        potential : Potential
+            The disc's potential in which the particles move. If it includes `SelfGravity`, give the
+            model's `snapshot_potential`.
+
+        Returns
+        -------
+        ndarray, shape (particles,)
+            The periods in kpc/(km/s), a unit that is 0.978 Gyr.
+        """
         return self._interpolated(period, potential)
 
     def action(self, potential: Potential) -> Array:
-        """Each particle's action, which a slow change of the potential conserves."""
+        """Compute each particle's vertical action, J = (1/2π) ∮ vz dz.
+
+        A slow (adiabatic) change of the potential conserves the action.
+
+        Parameters
+        ----------
+        potential : Potential
+            The disc's potential in which the particles move. If it includes `SelfGravity`, give the
+            model's `snapshot_potential`.
+
+        Returns
+        -------
+        ndarray, shape (particles,)
+            The actions in kpc km/s.
+        """
         return self._interpolated(action, potential)
 
     def _interpolated(self, quantity: Callable[..., Array], potential: Potential) -> Array:
         """Integrate a few hundred orbits, so that the cost for each particle is one look-up."""
         energy = self.energy(potential)
         if not energy.any():
-            raise ValueError("Every particle is at rest in the plane. Give them velocities.")
+            raise ValueError(
+                "Every particle is at rest in the mid-plane, so there are no orbits to take a "
+                "period or an action from. Give the particles heights or velocities that are not "
+                "zero."
+            )
         log_energy = np.log(np.maximum(energy, 1e-9 * energy.max()))
         grid = np.linspace(log_energy.min(), log_energy.max(), 400)
         values = quantity(potential, turning_height(potential, np.exp(grid)))
         return np.exp(np.interp(log_energy, grid, np.log(values)))
 
     def true_weights(
-        self, *, sigma_in: float, sigma: float, potential: Harmonic, omega: float | None = None
+        self,
+        *,
+        sigma_in: float | Quantity,
+        sigma: float | Quantity,
+        potential: Harmonic,
+        omega: float | Quantity | None = None,
     ) -> Array:
-        """The weights, summing to 1, that make these particles isothermal with dispersion `sigma`.
+        """Compute the weights that make these particles isothermal with another dispersion.
 
-        The particles must have been drawn with `sigma_in` in the harmonic `potential`. With
-        `omega`, the weights are those that are right after a slow change to that frequency:
-        w ∝ exp(-J (ω/σ² - ω_in/σ_in²)) for the action J (the paper's equation 9).
+        These are the weights that a fit to isothermal mock data should recover. The particles must
+        have been drawn from an isothermal distribution in a harmonic potential, as by
+        `Particles.isothermal`. For a particle of action J the weight is
+        w ∝ exp(-J (ω/σ² - ω_in/σ_in²)), which is equation 9 of Bovy, Kawata & Hunt (2018).
+
+        Parameters
+        ----------
+        sigma_in : float or Quantity
+            The dispersion σ_in with which the particles were drawn, in km/s.
+        sigma : float or Quantity
+            The dispersion σ that the weighted particles should have, in km/s.
+        potential : Harmonic
+            The potential in which the particles were drawn. Its frequency is ω_in.
+        omega : float or Quantity, optional
+            A frequency ω in km/s/kpc. The weights are then right after the potential has slowly
+            changed to this frequency. By default the potential stays as it is, so ω = ω_in.
+
+        Returns
+        -------
+        ndarray, shape (particles,)
+            The weights, which sum to 1.
         """
         checks.instance("potential", potential, Harmonic, "Harmonic(omega=1.3)")
         sigma_in = checks.positive("sigma_in", sigma_in, checks.VELOCITY)
@@ -116,8 +252,9 @@ def turning_height(potential: Potential, energy: Array | float) -> Array:
         if np.all(np.abs(log_change) < 1e-9):
             return height
     raise ValueError(
-        f"Orbits of energy up to {np.max(energy):.3g} do not turn round in {potential!r}. "
-        "The potential must keep rising with |z|, for example by adding a Halo."
+        f"Orbits of energy up to {np.max(energy):.3g} do not turn round in {potential!r}, so "
+        "particles on them would escape. The potential must keep rising with |z|. Adding a Halo "
+        "is one way to make it do so."
     )
 
 

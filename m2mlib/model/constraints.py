@@ -3,11 +3,14 @@
 A kernel says how much a star at some distance from a point counts toward the measurement there.
 """
 
+from __future__ import annotations
+
 import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array, Units
@@ -25,7 +28,7 @@ class Kernel:
     `width` is one number, or one for each point of a constraint.
     """
 
-    width: Any
+    width: float | Array
     unit: ClassVar[Any] = None  # the one that the width came in; an instance sets its own
     reach_per_width: ClassVar[float]
     edge_drop: ClassVar[float]  # the fraction of the peak that is lost at the edge
@@ -50,8 +53,8 @@ class Kernel:
         return peak, -peak * self.edge_drop / self.reach**2
 
     @property
-    def smooth(self) -> "Kernel":
-        """The kernel whose slope gives the force on zsun."""
+    def smooth(self) -> Kernel:
+        """A kernel with a usable slope, from which a fit by steps takes the gradient in zsun."""
         return self
 
     def rows(self, centres: Array) -> Array:
@@ -59,7 +62,21 @@ class Kernel:
         return np.column_stack(np.broadcast_arrays(centres, self.reach, *self.coefficients))
 
     def __call__(self, z: Any, centre: Any = 0.0) -> Array:
-        """The kernel about `centre` at `z`. Its lower edge is inside and its upper edge is not."""
+        """Evaluate the kernel.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Where to evaluate the kernel, in the unit of `width`. A Quantity is converted to kpc.
+        centre : float or ndarray, default 0.0
+            The centre of the kernel, as plain numbers in the same unit.
+
+        Returns
+        -------
+        ndarray
+            The kernel, in the inverse of that unit. Its lower edge counts as inside the kernel, and
+            its upper edge as outside.
+        """
         z = checks.array("z", z, checks.LENGTH)
         a, b = self.coefficients
         inside = (z >= centre - self.reach) & (z < centre + self.reach)
@@ -67,14 +84,62 @@ class Kernel:
 
 
 class Epanechnikov(Kernel):
-    """3/(4h) (1 - x²/h²) for |x| < h, where h is `width`: one number, or one for each point."""
+    """A smooth, parabolic window about each data point, whose half-width is `width`.
+
+    A constraint's kernel says how much a star at a distance x from a data point, in height or in
+    projected radius, counts toward that point. This kernel is K(x) = 3/(4h) (1 - x²/h²) for x
+    between -h and h, and zero elsewhere, where h is `width`. It has unit area, and a standard
+    deviation of h/√5.
+
+    Parameters
+    ----------
+    width : float, array_like of shape (n,), or Quantity
+        The half-width h: the distance from the centre at which the kernel falls to zero. The whole
+        window spans twice this.
+        Give one positive number, or one for each point of the constraint. Plain numbers are in kpc,
+        or in arcmin for a sphere whose radii are angles. A Quantity is converted.
+
+    See Also
+    --------
+    TopHat : A plain bin, whose `width` is its full width.
+
+    Examples
+    --------
+    >>> kernel = m2m.Epanechnikov(0.1)  # from 0.1 kpc below each point to 0.1 kpc above it
+    >>> print(kernel([0.0, 0.05, 0.11]).round(3))
+    [7.5   5.625 0.   ]
+    """
 
     reach_per_width = 1.0
     edge_drop = 1.0
 
 
 class TopHat(Kernel):
-    """A bin or a ring whose full width is `width`: one number, or one for each point."""
+    """A bin in height, or a ring on the sky, whose full width is `width`.
+
+    A constraint's kernel says how much a star at a distance x from a data point, in height or in
+    projected radius, counts toward that point. This kernel is 1/`width` from x = -`width`/2 up to
+    x = `width`/2, and zero elsewhere, so all stars in the bin count equally. A star exactly on an
+    edge belongs to the bin above that edge. Use this kernel for binned data.
+
+    Parameters
+    ----------
+    width : float, array_like of shape (n,), or Quantity
+        The full width: the upper edge of the bin minus its lower edge. The data point is in the
+        middle of the bin.
+        Give one positive number, or one for each point of the constraint. Plain numbers are in kpc,
+        or in arcmin for a sphere whose radii are angles. A Quantity is converted.
+
+    See Also
+    --------
+    Epanechnikov : A smooth window, whose `width` is its half-width.
+
+    Examples
+    --------
+    >>> kernel = m2m.TopHat(0.1)  # from 0.05 kpc below each point to 0.05 kpc above it
+    >>> print(kernel([0.0, 0.04, 0.06]).round(3))
+    [10. 10.  0.]
+    """
 
     reach_per_width = 0.5
     edge_drop = 0.0
@@ -147,7 +212,8 @@ class BaseConstraint:
         value = checks.vector(f"{name} value", value)
         if value.size != size:
             raise ValueError(
-                f"{name} has {size} {self.axis_plural} but {value.size} values. Give one each."
+                f"{name} has {size} {self.axis_plural} but {value.size} values. Give one value "
+                f"for each of the {self.axis_plural}."
             )
         self._check_lengths(coordinate, physical=conversion is not None)
         if (self.error is None) == (self.covariance is None):
@@ -172,8 +238,10 @@ class BaseConstraint:
         in_kpc = stated is None and self.axis_units == checks.LENGTH
         if in_kpc and (physical or self.kernel.unit) and farthest > units.LARGEST:
             raise ValueError(
-                f"{type(self).__name__} has real units, so its plain {self.axis_plural} are in "
-                f"kpc, but they reach {farthest:g}. Give them in kpc, or as a Quantity."
+                f"The values or the kernel of this {type(self).__name__} have units, so its "
+                f"{self.axis_plural}, which have none, are taken to be in kpc. But they reach "
+                f"{farthest:g}, which is implausibly far. Give the {self.axis_plural} in kpc, or "
+                "as a Quantity."
             )
 
     def _checked_covariance(self, size: int, value_unit: Any) -> Array:
@@ -182,15 +250,22 @@ class BaseConstraint:
         value_unit = None if value_unit is None else value_unit**2
         covariance = units.converted_error(name, self.covariance, value_unit, squared)
         if covariance.shape != (size, size):
-            raise ValueError(f"{name} has shape {covariance.shape}. Give ({size}, {size}).")
+            raise ValueError(
+                f"{name} has shape {covariance.shape}. Give a matrix of shape ({size}, {size}), "
+                "with a row and a column for each point."
+            )
         scale = np.sqrt(np.abs(np.diag(covariance)))
         if np.any(np.abs(covariance - covariance.T) > 1e-8 * np.outer(scale, scale)):
-            raise ValueError(f"{name} is not symmetric. Fill in both triangles.")
+            raise ValueError(
+                f"{name} is not symmetric. Fill in the matrix on both sides of its diagonal."
+            )
         try:
             np.linalg.cholesky(covariance)
         except np.linalg.LinAlgError:
             raise ValueError(
-                f"{name} is not positive definite. Drop points that others determine exactly."
+                f"{name} is not positive definite, so it cannot be inverted to give χ². Check its "
+                "entries, and drop any point that the other points determine exactly, such as "
+                "the last bin of a histogram that sums to 1."
             ) from None
         return covariance
 
@@ -204,12 +279,12 @@ class BaseConstraint:
 
     @property
     def coordinate(self) -> Array:
-        """Where the points are."""
+        """The position of each point: a disc's height `z`, or else the radius `R`."""
         return getattr(self, self.axis)
 
     @property
     def name(self) -> str:
-        """What reports call it."""
+        """The name of this constraint in printed results."""
         return type(self).__name__
 
     @property
@@ -222,8 +297,30 @@ class BaseConstraint:
         """The lowest and highest velocity that count toward each point."""
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
-    def with_population(self, population: Any) -> Self:
-        """The same measurements, of another population: a row of weights, a name, or a mix."""
+    def with_population(self, population: int | str | ArrayLike) -> Self:
+        """Return a copy of these measurements that is assigned to another population of stars.
+
+        A model can hold several populations, such as young and old stars, in one potential. Each
+        population is one row of the particles' weights.
+
+        Parameters
+        ----------
+        population : int, str or array_like of shape (populations,)
+            The number of the row, from 0. Or a name, to which `Observations` assigns a row. Or, if
+            the measured stars are a mixture, a coefficient of zero or more for each row: `[1, 1]`
+            is all the stars of two populations together.
+
+        Returns
+        -------
+        Constraint
+            A constraint of the same class, with the same values and errors.
+
+        Examples
+        --------
+        >>> density = m2m.Density([0.0, 0.1], [10.0, 8.2], error=0.3, kernel=m2m.TopHat(0.1))
+        >>> density.with_population("old")
+        Density(2 points, z from 0 to 0.1, population 'old')
+        """
         return self.labelled(**_checked_population(population))
 
     def labelled(self, **labels: Any) -> Self:
@@ -240,7 +337,8 @@ class BaseConstraint:
             return self.population
         raise ValueError(
             f"{self!r} is of population {self.population}, but the particles have {populations} "
-            "row(s) of weights. Give w the shape (populations, particles)."
+            "row(s) of weights. Each population needs its own row, and rows are counted from 0. "
+            "Give w the shape (populations, particles), or let Model.guess make the particles."
         )
 
     def deviances(self, predicted: Array) -> Array:

@@ -27,7 +27,9 @@ class FromFunction(BasePotential):
             inspect.signature(function).bind(0.0, **values)
         except TypeError as error:
             raise TypeError(
-                f"The potential cannot be called as f(x, **{values}): {error}"
+                f"The potential's function cannot be called as f(x, **{values}): {error}. Its "
+                "first argument must be the height or the radius, and each of its other "
+                "arguments needs a starting value, given by name."
             ) from None
         bounds = {name: 0.0 if value > 0 else -np.inf for name, value in values.items()}
         checks.set_frozen(self, function=function, _values=values, _bounds=bounds)
@@ -72,7 +74,7 @@ class FromFunction(BasePotential):
 
 
 class FixedTable(BasePotential):
-    """A potential known only by a table. `values` are a mere record of its parameters."""
+    """A potential known only by a table. `values` records the parameters that it was made with."""
 
     values: dict[str, float]
 
@@ -86,8 +88,9 @@ class FixedTable(BasePotential):
     def with_parameters(self, **values: float) -> Self:
         if self.values | values != self.values:
             raise ValueError(
-                "This potential was saved as a table, because a file cannot hold its code, so its "
-                "parameters cannot change. Give the original: m2m.load(path, potential=...)."
+                "This potential was saved as a table of numbers, because a file cannot hold the "
+                "code of a function, so its parameters cannot change. Give the original "
+                "potential when you load the file: m2m.load(path, potential=...)."
             )
         return self
 

@@ -4,6 +4,8 @@ A model belongs to one `Geometry`, such as a disc or a sphere. `interfaces.py` l
 geometry can offer.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import operator
@@ -11,15 +13,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array, Units
 from .constraints import BaseConstraint
 from .observations import Observations
 from .registry import GEOMETRIES
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
 
 _TAKEN = {"chi2", "time", "weights", "chain", "draw"}
 _SUMS: dict[str, type] = {}  # by geometry
@@ -53,11 +59,20 @@ class BasePotential:
         """Refuse parameter names that a result could not tell from its other contents."""
         for name in names:
             if not name.isidentifier() or name in _TAKEN | GEOMETRIES[self.geometry].taken_names:
-                raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
+                raise ValueError(
+                    f"A parameter cannot be called {name!r}: its name must be a Python identifier "
+                    "that models and results do not already use for something else. Choose "
+                    "another name."
+                )
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The named parameters, any of which a fit can free."""
+        """The potential's parameters, as a dictionary from each name to its value.
+
+        A fit can free any of these names. The values are plain numbers, in the units that the
+        potential's class documents. In a sum of potentials, a name that repeats gets the ending
+        `_2`, `_3` and so on.
+        """
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @property
@@ -89,7 +104,29 @@ class BasePotential:
         return owners
 
     def with_parameters(self, **values: float) -> Self:
-        """A copy with some parameters changed."""
+        """Return a copy of the potential with some parameters changed.
+
+        Parameters
+        ----------
+        **values : float or Quantity
+            The new values, under names from `parameters`, in the units that the potential's class
+            documents. The parameters of your own function must be plain numbers.
+
+        Returns
+        -------
+        Potential
+            A potential of the same kind. The original is unchanged.
+
+        Raises
+        ------
+        ValueError
+            If a name is not among `parameters`, or a value is not allowed.
+
+        Examples
+        --------
+        >>> m2m.Sheet(40.0, 0.2).with_parameters(surface_density=50.0)
+        Sheet(surface_density=50.0, scale_height=0.2)
+        """
         checks.known("parameter", values, self.parameters)
         return dataclasses.replace(self, **values)
 
@@ -101,20 +138,46 @@ class BasePotential:
 
     @property
     def has_self_gravity(self) -> bool:
-        """Whether the particles make any term."""
+        """Whether any term of the potential is the gravity of the particles themselves."""
         return any(term.self_gravitating for term in self.terms)
 
     def made_by(self, particles: Any) -> Any:
         """This term as `particles` make it now, which for most terms is the term itself."""
         return self
 
-    def __add__(self, other: Any) -> Any:
-        """The sum of two potentials. A parameter's name that repeats gets _2, _3 and so on."""
-        checks.instance("what is added to a potential", other, BasePotential, "another one")
+    def __add__(self, other: BasePotential) -> BasePotential:
+        """Add two potentials, as in `stars + halo`.
+
+        Parameters
+        ----------
+        other : Potential
+            A potential of the same kind of system: a disc's for a disc, and a sphere's for a
+            sphere. A sphere's potential, such as a halo or a black hole, may also be added to a
+            galaxy's, and the sum is then a galaxy's potential.
+
+        Returns
+        -------
+        Potential
+            The sum, which has the parameters of all its terms. A parameter's name that repeats
+            gets the ending `_2`, `_3` and so on, from left to right.
+
+        Raises
+        ------
+        ValueError
+            If the two potentials are of systems that cannot be combined.
+
+        Examples
+        --------
+        >>> list((m2m.Sheet(30.0, 0.3) + m2m.Sheet(12.0, 0.1)).parameters)
+        ['surface_density', 'scale_height', 'surface_density_2', 'scale_height_2']
+        """
+        checks.instance("what is added to a potential", other, BasePotential, "another potential")
         wider, narrower = (other, self) if self.geometry in other.includes else (self, other)
         if narrower.geometry not in (wider.geometry, *wider.includes):
             raise ValueError(
-                f"{self!r} is of a {self.geometry}, but {other!r} is of a {other.geometry}."
+                f"These potentials cannot be added: {self!r} is of a {self.geometry}, but "
+                f"{other!r} is of a {other.geometry}. A sphere's potentials are in m2mlib.sphere, "
+                "a galaxy's in m2mlib.galaxy, and a disc's in m2mlib itself."
             )
         return _SUMS[wider.geometry](self.terms + other.terms)
 
@@ -131,7 +194,7 @@ class BasePotential:
 
 @dataclass(frozen=True, repr=False)
 class SumOfTerms(BasePotential):
-    """What `+` makes. Each geometry has one subclass."""
+    """A sum of potentials, as `+` makes it. Each geometry has one subclass."""
 
     addends: tuple[Any, ...]
 
@@ -246,9 +309,9 @@ class BaseParticles:
 class BaseParticles3D(BaseParticles):
     """Particles whose `position` and `velocity` have the shape (3, particles)."""
 
-    position: Any
-    velocity: Any
-    w: Any
+    position: Array
+    velocity: Array
+    w: Array
 
     fields = "position", "velocity", "w"
 
@@ -265,7 +328,7 @@ class BaseParticles3D(BaseParticles):
 
     @property
     def radius(self) -> Array:
-        """Each particle's distance from the centre."""
+        """Each particle's distance from the centre in space, in kpc, of shape (particles,)."""
         return np.sqrt(np.sum(self.position**2, axis=0) + 1e-200)
 
 
@@ -310,10 +373,10 @@ class Geometry(ABC):
     @abstractmethod
     def guess(
         self, data: Observations, potential: Any, n: int | None, rng: checks.Seed, distance: Any
-    ) -> "Model":
+    ) -> Model:
         """See `Model.guess`."""
 
-    def predict(self, model: "Model", data: Observations | BaseConstraint) -> Array:
+    def predict(self, model: Model, data: Observations | BaseConstraint) -> Array:
         """See `Model.predict`. By default it sums the kernels over the particles where they are."""
         if not isinstance(data, BaseConstraint):
             return np.concatenate([self.predict(model, constraint) for constraint in data])
@@ -321,7 +384,7 @@ class Geometry(ABC):
         return total / np.where(stars > 0, stars, np.nan) if data.per_star else total
 
     @abstractmethod
-    def period(self, model: "Model", multiple: float) -> float:
+    def period(self, model: Model, multiple: float) -> float:
         """The period of an orbit with a `multiple` of the typical energy.
 
         It sets the time step. A geometry whose fast orbits subdivide their steps ignores
@@ -337,11 +400,11 @@ class Geometry(ABC):
         """For each of these parameters that such data cannot measure, the reason."""
 
     @abstractmethod
-    def input_caveats(self, model: "Model", data: Observations, *, by_steps: bool) -> list[str]:
+    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
         """Warnings for any sign that the data are not what the fit takes them for."""
 
     @abstractmethod
-    def as_table(self, term: Any, model: "Model") -> BasePotential:
+    def as_table(self, term: Any, model: Model) -> BasePotential:
         """What a file keeps of a term of the model's potential whose code it cannot hold."""
 
 
@@ -349,7 +412,7 @@ class RadialProfiles(ABC):
     """The interface of a geometry whose models have `Model.profiles`."""
 
     @abstractmethod
-    def moments(self, model: "Model") -> dict[str, Array]:
+    def moments(self, model: Model) -> dict[str, Array]:
         """The particles' velocity moments, in the form of `SmoothDistribution.moments`."""
 
     @abstractmethod
@@ -366,17 +429,52 @@ class RadialProfiles(ABC):
 def _check_alike(geometry: Geometry, subject: str, other: str, what: str) -> None:
     if geometry.name != other:
         raise ValueError(
-            f"Here {subject} of a {geometry.name}, but {what} is of a {other}. A sphere's classes "
-            "are in m2mlib.sphere, a galaxy's in m2mlib.galaxy, and a disc's in m2mlib itself."
+            f"A model and its data must be of one kind of system. Here {subject} of a "
+            f"{geometry.name}, but {what} is of a {other}. A sphere's classes are in "
+            "m2mlib.sphere, a galaxy's in m2mlib.galaxy, and a disc's in m2mlib itself."
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Model(Generic[P, V]):
-    """`particles` in a `potential`.
+    """A stellar system: weighted particles, the potential that they orbit in, and the observer.
 
-    A disc is seen from a height `zsun`, while moving up at `vsun`. A sphere is seen from
-    `distance`, which only data in angles need.
+    The system is a disc (its vertical structure), a sphere (a star cluster or a dwarf galaxy), or
+    an axisymmetric galaxy. The particles and the potential must be of the same kind: a disc's
+    classes are in `m2mlib` itself, and the others in `m2mlib.sphere` and `m2mlib.galaxy`.
+
+    The usual way to make a model is `Model.guess(data)`, whose result is a start for `fit`. A
+    model never changes: `with_parameters` and `with_weights` return copies.
+
+    Parameters
+    ----------
+    particles : Particles, sphere.Particles or galaxy.Particles
+        The particles, which stand for the observed (tracer) stars.
+    potential : Potential, sphere.Potential or galaxy.Potential
+        The gravitational potential of all the mass.
+    zsun : float or Quantity, default 0.0
+        For a disc only: the Sun's height above the mid-plane, in kpc. A data point at the height z
+        above the Sun is at z + zsun above the plane.
+    vsun : float or Quantity, default 0.0
+        For a disc only: the Sun's vertical velocity in km/s, positive toward greater z.
+    distance : float or Quantity, default 0.0
+        For a sphere only: its distance from the observer, in kpc. Only data in angles or in proper
+        motions need a distance, and 0 means that none is given. A galaxy's distance belongs to its
+        `galaxy.MGE`.
+
+    Raises
+    ------
+    ValueError
+        If the particles, the potential and the observer's parameters are not all of one kind of
+        system.
+
+    Examples
+    --------
+    >>> potential = m2m.Harmonic(omega=70.0)
+    >>> particles = m2m.Particles.isothermal(1000, sigma=12.0, potential=potential, rng=1)
+    >>> model = m2m.Model(particles, potential, zsun=0.02)
+    >>> model.parameters
+    {'zsun': 0.02, 'vsun': 0.0, 'omega': 70.0}
     """
 
     particles: P
@@ -407,13 +505,74 @@ class Model(Generic[P, V]):
         potential: BasePotential | None = None,
         n: int | None = None,
         rng: checks.Seed = None,
-        distance: float | None = None,
-    ) -> "Model":
-        """A start whose `n` particles cover `data`, weighted to fit them roughly.
+        distance: float | Quantity | None = None,
+    ) -> Model:
+        """Make a starting model for a fit, with particles that cover the data and roughly fit them.
 
-        Unless a potential is given, it is a fitted harmonic one, or for a sphere a Plummer sphere,
-        or for a galaxy edge-on `Stars`. A sphere's `distance` is by default the one that its proper
-        motions suggest.
+        The data decide whether the model is a disc, a sphere or a galaxy. You choose the form of
+        the potential, whose parameters `fit` can then adjust with `free=`.
+
+        Parameters
+        ----------
+        data : Observations
+            The measurements that the model will be fitted to.
+        potential : Potential, sphere.Potential or galaxy.Potential, optional
+            The potential, with rough starting values for its parameters. It is used unchanged.
+
+            - For a disc, give a sum such as `m2m.Sheet(40, 0.2) + m2m.Halo(0.01)`, for the stars
+              and gas and for the dark matter. The default is a `Harmonic` potential fitted to the
+              data, which suits data close to the plane. A disc's `SelfGravity` is not allowed.
+            - For a star cluster whose mass follows its light, give `sphere.SelfGravity(5e4)`, with
+              a rough total mass in Msun. Fit it with `m2m.fit`, and not with `schwarzschild.fit`.
+            - For a dwarf galaxy that is dominated by dark matter, give `sphere.NFW.guess(data)`.
+              The default for any sphere is a `sphere.Plummer` with the data's half-light radius
+              and the mass that the virial theorem gives, which has no dark halo.
+            - For a galaxy with kinematic maps, give its stars and any spherical terms, such as
+              `galaxy.Stars(light, mass_to_light=4, inclination=65) + sphere.NFW(0.02, 15)`, where
+              `light` is its `galaxy.MGE`. The default is `galaxy.Stars` alone, seen edge-on, with
+              the mass-to-light ratio that the virial theorem gives.
+        n : int, optional
+            The number of particles. By default a disc gets 2,000, 4,000 or 8,000, the fewest whose
+            noise is well below the errors of the data. A sphere gets 20,000. A galaxy gets 8,000,
+            and may have from 1,000 to 32,000.
+        rng : int or numpy.random.Generator, optional
+            The seed or the source of the random numbers that place the particles along their
+            orbits. By default every call differs.
+        distance : float or Quantity, optional
+            For a sphere only: its distance in kpc. The default is the distance that was given to
+            `sphere.from_stars`, or else the distance at which the proper motions have the same
+            dispersion as the line-of-sight velocities. Profiles against angles that lack either
+            kind of velocity need this argument.
+
+        Returns
+        -------
+        Model
+            The starting model, with one row of weights for each population in the data. A disc's
+            `zsun` and `vsun` are rough estimates, or 0 if the data cannot measure them.
+
+        Raises
+        ------
+        ValueError
+            If the potential is of another kind of system than the data, or if a potential or a
+            distance is needed and the data cannot suggest one.
+
+        Examples
+        --------
+        A disc:
+
+        >>> data = m2m.datasets.gaia_f_stars()
+        >>> potential = m2m.Sheet(40.0, 0.2) + m2m.Halo(0.01)
+        >>> model = m2m.Model.guess(data, potential=potential, n=2000, rng=1)
+        >>> list(model.parameters)
+        ['zsun', 'vsun', 'surface_density', 'scale_height', 'halo_density']
+
+        A dwarf galaxy:
+
+        >>> from m2mlib import sphere
+        >>> data = m2m.datasets.sculptor()
+        >>> model = m2m.Model.guess(data, potential=sphere.NFW.guess(data), n=2000, rng=1)
+        >>> list(model.parameters)
+        ['distance', 'scale_density', 'scale_radius', 'inner_slope']
         """
         checks.instance("data", data, Observations, "Observations([Density(...), ...])")
         if potential is not None:
@@ -437,7 +596,12 @@ class Model(Generic[P, V]):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Everything but the weights that a fit can free, by name."""
+        """The parameters that a fit can free, as a dictionary from each name to its value.
+
+        They are the observer's parameters and then the potential's. The observer's are `zsun` (kpc)
+        and `vsun` (km/s) for a disc, `distance` (kpc) for a sphere, and none for a galaxy. The
+        particles' weights are not included.
+        """
         return self.observer | self.potential.parameters
 
     @property
@@ -456,12 +620,21 @@ class Model(Generic[P, V]):
 
     @cached_property
     def snapshot_potential(self) -> V:
-        """The potential, with any `SelfGravity` worked out from the particles as they are now."""
+        """The potential, with any `SelfGravity` worked out from the particles as they are now.
+
+        `SelfGravity` has no value of its own, so use this property to evaluate the force or the
+        mass of a model that includes it. Without `SelfGravity` it is the same as `potential`.
+        """
         return sum_of(term.made_by(self.particles) for term in self.potential.terms)
 
     @cached_property
     def period(self) -> float:
-        """The period of a typical orbit: for a disc, one with the particles' mean energy."""
+        """The period of a typical orbit, in kpc/(km/s), a unit that is 0.978 Gyr.
+
+        For a disc, the orbit has the particles' weighted mean energy. For a sphere, it is the
+        circular orbit that encloses half of the weight. For a galaxy, it is the circular orbit at
+        the half-light radius.
+        """
         return self.period_at(1.0)
 
     def period_at(self, multiple: float) -> float:
@@ -472,41 +645,145 @@ class Model(Generic[P, V]):
     def radial_profiles(self) -> RadialProfiles:
         """The geometry, if it has radial profiles."""
         if not isinstance(self.geometry, RadialProfiles):
-            raise ValueError(f"A {self.geometry.name} has no radial profiles. Use predict.")
+            raise ValueError(
+                f"A {self.geometry.name} has no radial profiles. Use model.predict(data) for the "
+                "model's values at the data points."
+            )
         return self.geometry
 
     @cached_property
     def _moments(self) -> dict[str, Array]:
         return self.radial_profiles.moments(self)
 
-    def profiles(self, r: Any, *, population: int = 0) -> dict[str, Array]:
-        """A sphere's or a galaxy's profiles at radii `r` in kpc, averaged over its orbits.
+    def profiles(self, r: ArrayLike, *, population: int = 0) -> dict[str, Array]:
+        """Compute the radial profiles of a sphere or a galaxy: density, dispersions and mass.
 
-        They are the "tracer_density" in weight per kpc³, the "radial_dispersion", the
-        "tangential_dispersion" along one axis, the "anisotropy", and the "mass" within `r`. A
-        sphere also has the "density" of its mass. A galaxy's profiles are means over spherical
-        shells. It also has the "dark_share" within `r`, the "circular_speed" in its plane, its mean
-        "rotation", and the "vertical_anisotropy", 1 - σ_z² / σ_R².
+        The profiles of the stars are averaged along the particles' orbits, which reduces their
+        noise, and over spherical shells. They are NaN at radii where the model has no stars. For
+        profiles with uncertainties, use `Chain.profiles`.
+
+        Parameters
+        ----------
+        r : float or array_like
+            Positive radii in space (not projected), in kpc or as a Quantity.
+        population : int, default 0
+            The population of stars, as the number of its row of weights.
+            `Observations.population_names` has the number of each name. A galaxy has only 0.
+
+        Returns
+        -------
+        dict of str to ndarray
+            Each array has the shape of `r`. A sphere and a galaxy both have these keys:
+
+            - "tracer_density": the density of the observed stars, in weight per kpc³. For a galaxy
+              that is Lsun/kpc³.
+            - "radial_dispersion": the dispersion σ_r of the radial velocity, in km/s.
+            - "tangential_dispersion": the dispersion σ_t along one tangential axis, in km/s.
+            - "anisotropy": Binney's β = 1 - σ_t² / σ_r².
+            - "mass": the total mass within a sphere of radius `r`, in Msun.
+
+            Only a sphere has:
+
+            - "density": the density of the total mass, in Msun/pc³.
+
+            Only a galaxy has:
+
+            - "dark_share": the fraction of the mass within `r` that is dark matter.
+            - "circular_speed": the speed of a circular orbit in the equatorial plane, in km/s.
+            - "rotation": the stars' mean velocity about the symmetry axis, in km/s.
+            - "vertical_anisotropy": 1 - σ_z² / σ_R², in cylindrical coordinates.
+
+        Raises
+        ------
+        ValueError
+            If the model is a disc. Use `predict` for a disc's profiles.
+
+        Examples
+        --------
+        >>> from m2mlib import sphere
+        >>> data = m2m.datasets.sculptor()
+        >>> model = m2m.Model.guess(data, potential=sphere.Plummer(4e7, 0.3), n=2000, rng=1)
+        >>> profiles = model.profiles([0.1, 0.3])
+        >>> sorted(profiles)
+        ['anisotropy', 'density', 'mass', 'radial_dispersion', 'tangential_dispersion',
+         'tracer_density']
+        >>> print(f"{profiles['mass'][1]:.2e} Msun within 0.3 kpc")
+        1.41e+07 Msun within 0.3 kpc
         """
         return self.radial_profiles.profiles(self._moments, self.snapshot_potential, r, population)
 
-    def anisotropy(self, r: Any, *, population: int = 0) -> Array:
-        """Binney's β at radii `r`: 0 if isotropic, 1 if radial, and negative if tangential."""
+    def anisotropy(self, r: ArrayLike, *, population: int = 0) -> Array:
+        """Compute the velocity anisotropy β = 1 - σ_t² / σ_r² of a sphere or a galaxy.
+
+        σ_r is the radial dispersion, and σ_t the dispersion along one tangential axis. Binney's β
+        is 0 for isotropic velocities, 1 for purely radial orbits, and negative where tangential
+        motion dominates.
+
+        Parameters
+        ----------
+        r : float or array_like
+            Positive radii in space (not projected), in kpc or as a Quantity.
+        population : int, default 0
+            The population of stars, as the number of its row of weights.
+            `Observations.population_names` has the number of each name. A galaxy has only 0.
+
+        Returns
+        -------
+        ndarray
+            The anisotropy β, with the shape of `r`. It is NaN where the model has no stars.
+
+        Raises
+        ------
+        ValueError
+            If the model is a disc.
+        """
         return self.profiles(r, population=population)["anisotropy"]
 
     def with_parameters(self, **values: float) -> Self:
-        """A copy with some parameters changed, and the same particles."""
+        """Return a copy of the model with some parameters changed, and the same particles.
+
+        The particles keep their positions, velocities and weights, so in a changed potential they
+        are in general no longer in equilibrium.
+
+        Parameters
+        ----------
+        **values : float or Quantity
+            The new values, under names from `parameters`. Plain numbers are in the units that
+            `Model` and the potential's class document.
+
+        Returns
+        -------
+        Model
+            The changed copy.
+
+        Examples
+        --------
+        >>> m2m.datasets.paper_model().with_parameters(omega=1.5, zsun=0.0).parameters
+        {'zsun': 0.0, 'vsun': 0.0, 'omega': 1.5}
+        """
         checks.known("parameter", values, self.parameters)
         observer: dict[str, Any] = {k: values.pop(k) for k in self.observer if k in values}
         potential = self.potential.with_parameters(**values) if values else self.potential
         return replace(self, potential=potential, **observer)
 
-    def with_weights(self, w: Any) -> Self:
-        """A copy with other weights on the same particles."""
+    def with_weights(self, w: ArrayLike) -> Self:
+        """Return a copy of the model with other weights on the same particles.
+
+        Parameters
+        ----------
+        w : float or array_like, shape (particles,) or (populations, particles)
+            The new weights, which must be zero or positive, with a row for each population if
+            there are several. No row may be all zero. One number applies to every particle.
+
+        Returns
+        -------
+        Model
+            The changed copy.
+        """
         position, velocity, _ = self.particles.arrays
         return self.with_particles(position, velocity, w)
 
-    def with_particles(self, position: Array, velocity: Array, w: Array) -> Self:
+    def with_particles(self, position: Array, velocity: Array, w: ArrayLike) -> Self:
         """A copy with other particles."""
         kind: Any = type(self.particles)
         return replace(self, particles=kind(position, velocity, w))
@@ -530,7 +807,33 @@ class Model(Generic[P, V]):
         return weighted, plain
 
     def predict(self, data: Observations | BaseConstraint) -> Array:
-        """What this snapshot gives at all points. A mean over no particles is NaN."""
+        """Compute the values that this model gives for some measurements.
+
+        For a disc or a sphere, the prediction is a sum over the particles where they are now, so it
+        has the noise of a finite number of particles. It includes no fitted background, and can
+        differ from `Fit.predicted`. For a galaxy, it is an average along the particles' orbits.
+
+        Parameters
+        ----------
+        data : Observations or Constraint
+            The measurements to predict. For a galaxy, give the whole result of `galaxy.from_maps`.
+
+        Returns
+        -------
+        ndarray, shape (points,)
+            The prediction at every point, in the order and the units of `data.value`. A mean over
+            stars, such as `MeanV2`, is NaN at a point whose kernel holds no particles. For a single
+            star of `sphere.from_stars`, the prediction is the likelihood of its velocity.
+
+        Examples
+        --------
+        Two particles of weight 1 are in the first bin, which is 0.5 kpc wide:
+
+        >>> model = m2m.Model(m2m.Particles([0.1, 0.2], [5.0, -5.0], 1.0), m2m.Harmonic(70.0))
+        >>> density = m2m.Density([0.25, 0.75], [3.8, 0.1], error=0.2, kernel=m2m.TopHat(0.5))
+        >>> print(model.predict(density))
+        [4. 0.]
+        """
         return self.geometry.predict(self, data)
 
 
@@ -540,7 +843,11 @@ def checked_names(free: Iterable[str] | None, model: Model, data: Observations) 
     checks.instance("data", data, Observations, "Observations([Density(...), ...])")
     model.check_data(data[0])
     if isinstance(free, Mapping):
-        raise TypeError("Here free is a list of names. Put values in priors= or proposals=.")
+        raise TypeError(
+            "In this function free must be a list of names of parameters, and not a dictionary. "
+            "Give priors on the parameters with priors=, or the widths of their proposals with "
+            "proposals=."
+        )
     if isinstance(free, str):
         free = [free]
     names = list(dict.fromkeys(map(str, () if free is None else free)))

@@ -1,12 +1,13 @@
 """Observations: all the constraints that one model has to fit."""
 
-import os
+from __future__ import annotations
+
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +15,14 @@ from scipy.linalg import solve_triangular
 from scipy.special import kl_div
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, FilePath, TableLike
 from .constraints import BaseConstraint, Kernel
 from .provenance import Provenance
 from .registry import GEOMETRIES, table_function
 from .units import Conversion, check_same_tracer
+
+if TYPE_CHECKING:
+    from astropy.units import UnitBase
 
 _PRINTED_WIDTH = 100
 C = TypeVar("C", bound=BaseConstraint)
@@ -26,11 +30,43 @@ C = TypeVar("C", bound=BaseConstraint)
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Observations(Generic[C]):
-    """A sequence of constraints. Arrays over "all points" follow their order.
+    """All the measurements that one model has to fit, as a sequence of constraints.
 
-    `physical` says that lengths are in kpc and velocities in km/s, so that plots can say so.
-    Populations that have names are matched by them. Print the data to see which columns were read
-    as what, and what was assumed.
+    A constraint is one quantity measured at several points, such as a density profile. Build the
+    observations from constraints, or get them from `Observations.read` (a table of profiles),
+    `sphere.from_stars` (a list of stars) or `galaxy.from_maps` (kinematic maps).
+
+    Indexing, iteration and `len` refer to the constraints. Arrays over all points, such as `value`,
+    join the constraints' points in order. Print the observations to see which columns of a file
+    were read as what, and what was assumed.
+
+    Parameters
+    ----------
+    constraints : iterable of Constraint, or one Constraint
+        The measurements, which must all be of one kind of system. A disc or a sphere may have up
+        to 8,000 points in all. Constraints whose populations have the same name are given the same
+        population number, whatever the case or the spacing of the name. To join two sets of
+        observations, give `[*first, *second]`.
+    physical : bool, default False
+        Whether lengths are in kpc and velocities in km/s, so that plots can label their axes with
+        those units. It converts nothing.
+
+    Raises
+    ------
+    ValueError
+        If there are no constraints, if they are of different kinds of system, or if their units
+        seem to disagree.
+
+    Examples
+    --------
+    >>> bins = m2m.TopHat(0.1)
+    >>> density = m2m.Density([-0.1, 0, 0.1], [8.0, 10.0, 8.2], error=0.3, kernel=bins)
+    >>> v2 = m2m.MeanV2([0, 0.1], [144.0, 150.0], error=7.0, kernel=bins)
+    >>> data = m2m.Observations([density, v2], physical=True)
+    >>> len(data), data.value.shape
+    (2, (5,))
+    >>> data[1]
+    MeanV2(2 points, z from 0 to 0.1)
     """
 
     constraints: tuple[C, ...]
@@ -46,7 +82,9 @@ class Observations(Generic[C]):
         first, *others = sorted({constraint.geometry for constraint in constraints})
         if others:
             raise ValueError(
-                f"These constraints are of both a {first} and a {others[0]}. Fit them apart."
+                f"These constraints are of both a {first} and a {others[0]}, but one model "
+                "describes only one kind of system. Put each system's constraints in an "
+                "Observations of its own."
             )
         points = sum(map(len, constraints))
         checks.count("the number of data points", points, most=constraints[0].most_points)
@@ -62,37 +100,204 @@ class Observations(Generic[C]):
 
     @staticmethod
     def read(
-        source: Any,
+        source: TableLike | Sequence[FilePath],
         *,
-        columns: Mapping[str, str | int | None] | None = None,
-        units: Mapping[str, Any] | None = None,
+        columns: Mapping[str, str | int | Mapping[str, str | int | None] | None] | None = None,
+        units: Mapping[str, str | UnitBase | Mapping[str, str | UnitBase]] | None = None,
         kernel: Kernel | None = None,
         format: str | None = None,
         encoding: str | None = None,
         dataset: str | int | None = None,
         by_row: bool | None = None,
-    ) -> "Observations":
-        """Read binned profiles of up to 8,000 rows from a file, table, dictionary or array.
+    ) -> Observations:
+        r"""Read the binned profiles of a disc or a sphere from a table, or from several files.
 
-        The columns are z (or z_min and z_max) and any of density, v2 or sigma_z, density_v2, mean_v
-        and fraction (with v_min and v_max), each with its _error. An empty cell is not measured.
-        `columns` and `units` are keyed by those names, as in {"z": "height"}, {"z": 0} for a
-        position, and {"z": "pc"}. `kernel` replaces the bin. `dataset` picks one of several tables
-        in a file. `by_row` says whether a table with no header has a quantity in each row.
+        Each row holds the measurements at one height or radius, and an empty cell means "not
+        measured". A table with a height `z` is a disc's, and a table with a radius `R` is a
+        sphere's. The Notes list the columns. Print the result to check how each column was read.
+        For a list of single stars, use `sphere.from_stars` or `catalogues.read`.
 
-        A sphere's table has R in place of z, and any of density, sigma_los, sigma_radial and
-        sigma_tangential, or the same with v2 or v4. In either, an error may be an _error_up and an
-        _error_down.
+        Parameters
+        ----------
+        source : str, Path, Table, DataFrame, dict, ndarray, or list of paths
+            A local file, an astropy Table, a pandas DataFrame, a dictionary of columns or an
+            array, with up to 8,000 rows. A file may be delimited text (such as CSV), ECSV, FITS,
+            VOTable, CDS/MRT, IPAC, LaTeX, HTML, JSON, HDF5, Parquet, `.npy` or `.npz`, and may be
+            compressed with gzip, bzip2 or xz. A list of files is read and joined.
+        columns : dict, optional
+            Your table's names for the standard columns, with the standard name as the key, as in
+            `{"z": "height"}`. Give a position from 0, as in `{"z": 0}`, if the table has no header,
+            and None to leave a quantity out. With several files, an entry applies to the files
+            that have such a column. By default the columns are found by their standard names.
+        units : dict, optional
+            Units that the table does not state, with the standard name as the key, as in
+            `{"z": "pc", "sigma_z": "km/s"}`. With one file, they must not contradict the table.
+            With several, an entry applies to the files that state no unit for that column. In
+            `units` and `columns` alike, an entry under a file's name, as in
+            `{"density.dat": {"R": "arcmin"}}`, is for that file alone.
+        kernel : Epanechnikov or TopHat, optional
+            The window over which each row was measured, with one width or one for each row. It
+            replaces the table's own bins, which the Notes describe.
+        format : str, optional
+            The file's format: "text", "csv", "tsv", "votable", "json", "fits", "hdf5", "parquet",
+            "npy", "npz", or any of astropy's ASCII formats. By default the content decides.
+        encoding : str, optional
+            The encoding of a text file. By default a byte-order mark decides, and failing that
+            UTF-8 is tried, and then Windows-1252.
+        dataset : str or int, optional
+            Which table to read from a file that has several: the name or number of a FITS
+            extension, or a name in an HDF5 or `.npz` file. The default is the first table of a
+            FITS file, and the only table of any other file.
+        by_row : bool, optional
+            Whether a table with no header has each quantity in a row, and not in a column. By
+            default the direction in which the heights or radii are sorted decides.
 
-        A list of files is read and joined. Each entry of `columns` then applies to the files that
-        have such a column, and each entry of `units` to the files that state no unit for it. An
-        entry under a file's name, as in {"density.dat": {"R": "arcmin"}}, is for that file alone.
+        Returns
+        -------
+        Observations
+            One constraint for each quantity and population, with its points sorted by height or
+            radius. `physical` is True if the lengths and velocities had units.
+
+        Raises
+        ------
+        ValueError
+            If a column or a unit is missing or ambiguous, or a cell is invalid, such as an error
+            that is not positive or a placeholder like -999. The message says where.
+
+        Notes
+        -----
+        **A disc's table** needs the heights and at least one quantity. Each column is converted to
+        the unit that is listed here.
+
+        - `z`, or the edges `z_min` and `z_max`: the height above the Sun, in kpc. A row that has
+          edges is placed midway between them, in a sphere's table too.
+        - `density`: the density of the tracer stars, in pc⁻³, Msun pc⁻³ or kpc⁻¹, or with no unit.
+        - `sigma_z`: the vertical velocity dispersion, in km/s. It is read as a `MeanV2` of σ².
+        - `v2`, in place of `sigma_z`: the mean squared vertical velocity, with the Sun's motion
+          removed, in km²/s².
+        - `density_v2`: the density times `v2`, in the density's unit times km²/s².
+        - `mean_v`: the mean vertical velocity relative to the Sun, in km/s.
+        - `fraction`: a histogram, with a row for each bin of velocity. It is the fraction of the
+          stars between `z_min` and `z_max` whose velocity relative to the Sun is between `v_min`
+          and `v_max`, in km/s. It needs all four of those columns.
+
+        **A sphere's table** needs the radii and at least one quantity.
+
+        - `R` (or `radius`), or the edges `R_min` and `R_max`: the projected radius, as a length in
+          kpc or as an angle in arcmin.
+        - `density`: the surface density of the tracer stars, in kpc⁻², arcmin⁻², Msun kpc⁻² or
+          Lsun kpc⁻², or with no unit. Only its shape matters.
+        - `sigma_los`: the velocity dispersion along the line of sight, in km/s.
+        - `sigma_radial`, `sigma_tangential`: the dispersions in the plane of the sky, along and
+          across the projected radius, in km/s or as proper motions in mas/yr.
+        - `v2_los`, `v2_radial`, `v2_tangential`, each in place of its dispersion: the mean squared
+          velocities, in km²/s², or on the sky in mas²/yr².
+        - `v4_los`, `v4_radial`, `v4_tangential`: the mean fourth powers of the velocities, in
+          km⁴/s⁴, or on the sky in mas⁴/yr⁴.
+        - `fraction_los`, `fraction_radial`, `fraction_tangential`: histograms, with a row for each
+          bin of velocity. Each is the fraction of the stars between `R_min` and `R_max` whose
+          velocity is between `v_min` and `v_max`, in km/s, or on the sky in mas/yr.
+        - `fit_background`: 0 to hold the uniform background of `density` at zero. By default a fit
+          adds such a background to the model. This column has no error.
+
+        **Either table** may also have these columns, which have no errors.
+
+        - `population`: the name, or the number from 0, of the population of stars in that row.
+        - `kernel_width` and `kernel`: the width of each row's window, as a length or an angle like
+          the coordinate, and its shape. The shape is "tophat" (the default), for which the width
+          is the full width, or "epanechnikov", for which it is the half-width.
+        - `constraint`: a whole number that groups the rows into separate constraints, whose rows
+          then keep their order and may repeat a height or radius.
+        - `covariance_0`, `covariance_1` and so on: the covariance of that row with each row of its
+          constraint, in the square of the value's unit. They need the column `constraint`, and do
+          not work with a dispersion, so give its square.
+
+        `write` adds further columns for mixed populations and for the data of `sphere.from_stars`.
+        They are read back, but are not meant to be written by hand.
+
+        **Errors.** Every quantity needs a column of standard errors, named like `density_error`,
+        `density_err` or `e_density`. An error with no unit has the unit of its value. Uneven
+        errors, named like `density_error_up` and `density_error_down`, are averaged.
+
+        **Units** come from the file's metadata, from a header such as `z (pc)` or `z [pc]`, from a
+        row of units below the header, or from `units`. The lengths and the velocities must either
+        all have units or all have none, in which case they are taken as kpc and km/s. Percentages
+        and logarithms are refused. Case and punctuation in the columns' names do not matter, and
+        columns with other names are ignored.
+
+        **Bins.** Each row's window is set by the first that is present of the argument `kernel`,
+        the column `kernel_width`, and the edges. With none of these, a disc's heights must be
+        evenly spaced, and their spacing is the width of the bins. Each of a sphere's points then
+        gets a ring that is a tenth of its radius wide, or narrower.
+
+        Examples
+        --------
+        A disc, whose dispersion was not measured in the first bin:
+
+        >>> from pathlib import Path
+        >>> _ = Path("disc.csv").write_text(
+        ...     "z (pc),density,density_error,sigma_z (km/s),sigma_z_error\n"
+        ...     "-50,14.1,0.4,,\n"
+        ...     "0,16.4,0.4,11.9,0.2\n"
+        ...     "50,13.8,0.4,12.1,0.3\n"
+        ... )
+        >>> m2m.Observations.read("disc.csv")
+        Observations([Density(3 points, z from -0.05 to 0.05), MeanV2(2 points, z from 0 to 0.05)])
+        Columns of disc.csv:
+          'z (pc)' is read as z, in pc
+          'density' is read as density
+          'density_error' is read as density_error
+          'sigma_z (km/s)' is read as sigma_z, in km / s
+          'sigma_z_error' is read as sigma_z_error, in km / s
+
+        A sphere, from a file that has its own names and states no units:
+
+        >>> _ = Path("cluster.txt").write_text(
+        ...     "R  stars  e_stars  disp  e_disp\n"
+        ...     "1  310.0  12.0     4.9   0.3\n"
+        ...     "3   95.0   5.0     4.2   0.2\n"
+        ...     "9    8.1   0.7     3.1   0.3\n"
+        ... )
+        >>> data = m2m.Observations.read(
+        ...     "cluster.txt",
+        ...     columns={"density": "stars", "sigma_los": "disp"},
+        ...     units={"R": "arcmin", "sigma_los": "km/s"},
+        ... )
+        >>> list(data)
+        [SurfaceDensity(3 points, R from 1 to 9), MeanV2(3 points, R from 1 to 9)]
         """
         read = table_function("Observations.read")
         return read(source, columns, units, kernel, (format, encoding, dataset), by_row)
 
-    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Save a table that `read` restores exactly: .csv, .tsv, .txt, .ecsv, .fits or .vot."""
+    def write(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Save a disc's or a sphere's observations as a table that `read` restores exactly.
+
+        The table has one row for each point, with its kernel and its population. Densities are
+        written without a unit, because a constraint does not record which unit it has.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. Its ending chooses the format: `.csv`, `.tsv`, `.txt`, `.dat`,
+            `.ecsv`, `.fits`, or `.vot` or `.xml` for a VOTable.
+        overwrite : bool, default False
+            Whether to replace an existing file. A write that fails leaves that file as it was.
+
+        Raises
+        ------
+        FileExistsError
+            If the file exists and `overwrite` is False.
+        ValueError
+            If the ending is unknown, or if a table cannot hold the data: a galaxy's maps, your own
+            subclass of a constraint or a kernel, or a covariance of over 500 points.
+
+        Examples
+        --------
+        >>> data = m2m.datasets.gaia_f_stars()
+        >>> data.write("f_stars.csv")
+        >>> np.array_equal(m2m.Observations.read("f_stars.csv").value, data.value)
+        True
+        """
         table_function("Observations.write")(self, path, overwrite=overwrite)
 
     def __iter__(self) -> Iterator[C]:
@@ -117,7 +322,11 @@ class Observations(Generic[C]):
 
     @property
     def population_names(self) -> dict[str, int]:
-        """The number of each population that has a name, which is its row of a model's weights."""
+        """The populations that have names, as a dictionary from each name to its number.
+
+        The number is the population's row in a model's weights, and is what `population=` takes in
+        `Model.profiles`. The dictionary is empty if no population has a name.
+        """
         names = {
             c.population: c.population_name for c in self.constraints[::-1] if c.population_name
         }
@@ -130,7 +339,12 @@ class Observations(Generic[C]):
 
     @property
     def coordinate(self) -> Array:
-        """Where all points are: a disc's heights `z`, or a sphere's projected radii `R`."""
+        """The position of every point, of shape (points,), in the order of the constraints.
+
+        `z` and `R` are two names for this array. For a disc it holds the heights above the Sun, in
+        kpc. For a sphere it holds the projected radii, in kpc, or in arcmin if they were given as
+        angles. For a galaxy it holds the radius `R` of each point of each constraint.
+        """
         return np.concatenate([constraint.coordinate for constraint in self])
 
     z = R = coordinate
@@ -149,12 +363,19 @@ class Observations(Generic[C]):
 
     @property
     def value(self) -> Array:
-        """The values of all points."""
+        """The measured value at every point, of shape (points,), in the order of the constraints.
+
+        Each value is in the unit of its own constraint. A dispersion that was read from a table of
+        profiles is held as its square.
+        """
         return np.concatenate([constraint.value for constraint in self])
 
     @property
     def error(self) -> Array:
-        """The errors of all points."""
+        """The standard error of every point, of shape (points,), in the order and units of `value`.
+
+        For a constraint with a covariance, the errors are the square roots of its diagonal.
+        """
         return np.concatenate([constraint.error for constraint in self])
 
     @property
@@ -244,7 +465,30 @@ class Observations(Generic[C]):
         return float(r @ r), dlnL_dy
 
     def chi2(self, predicted: Array) -> float:
-        """The χ² of a prediction for all points."""
+        """Compute the χ² of a prediction against these measurements.
+
+        For Gaussian errors, χ² is the sum of ((predicted - value) / error)², or its generalisation
+        for a constraint that has a covariance. Counts of stars add their Poisson deviance. Each
+        single star adds -2 ln of its likelihood, plus a constant that makes its part about 1 in a
+        good fit.
+
+        Parameters
+        ----------
+        predicted : ndarray, shape (points,)
+            The prediction at every point, in the order and the units of `value`, as
+            `Model.predict` gives it.
+
+        Returns
+        -------
+        float
+            The total χ², which is not divided by the number of points.
+
+        Examples
+        --------
+        >>> density = m2m.Density([0.0, 0.1], [10.0, 8.0], error=0.5, kernel=m2m.TopHat(0.1))
+        >>> m2m.Observations([density]).chi2(np.array([10.5, 7.0]))
+        5.0
+        """
         return float(np.sum(self.deviances(predicted)))
 
     def deviances(self, predicted: Array) -> Array:
@@ -293,10 +537,11 @@ def matched_by_name(constraints: Sequence[C]) -> list[C]:
                 c = c.labelled(population=number)
         elif len(names) > 1 and _is_only_numbered(c) and c.population == 0 and 0 in names:
             checks.warn(
-                f"{c!r} names no population, but the other data have {_listed(names)}. It is taken "
-                f"to be of {names[0]!r}. Say which it is with a population column or "
-                "with_population(). A mixture of them all is "
-                f"with_population({[1] * (max(names) + 1)}).",
+                f"{c!r} names no population, but the other data have the populations "
+                f"{_listed(names)}. It is taken to be of {names[0]!r}, which biases the fit if "
+                "that is wrong. Say which population was measured, with a population column in "
+                "the table or with the constraint's with_population(). For a mixture of all the "
+                f"populations, use with_population({[1] * (max(names) + 1)}).",
                 checks.ReliabilityWarning,
             )
             c = c.labelled(population_name=names[0])
@@ -347,7 +592,7 @@ def check_length_units(constraints: Sequence[BaseConstraint]) -> None:
                     continue
             raise ValueError(
                 f"{bare.axis} has no unit in {bare_source.name}, so it would be taken as kpc, but "
-                f"in {source.name} it is in {unit}. Look up the unit that its authors used, and "
-                "put it in "
-                f'the header, or give units={{"{bare.axis}": ...}}.'
+                f"in {source.name} it is in {unit}, and the two profiles would then not match in "
+                f"size. Look up the unit that the authors of {bare_source.name} used, and put it "
+                f'in the header of that table, or give units={{"{bare.axis}": ...}}.'
             )

@@ -43,8 +43,9 @@ def conversion(name: str, unit: Any, standards: Units) -> Conversion | None:
         if linear and unit.is_equivalent(standard):
             return Conversion(kind, float(unit.to(standard)))
     raise ValueError(
-        f"{name} is in '{unit}', which is not a multiple of {standards[0] or 1}. "
-        "Convert it, and give errors as absolute ones."
+        f"{name} is in '{unit}', which is not a multiple of {standards[0] or 1}. Convert the "
+        "numbers to such a unit. Logarithms and percentages are not accepted, so give values as "
+        "linear ones and errors as absolute ones."
     )
 
 
@@ -53,8 +54,9 @@ def error_conversion(name: str, unit: Any, value_unit: Any, standards: Units) ->
     own, values = conversion(name, unit, standards), conversion(name, value_unit, standards)
     if own and (values is None or own.kind != values.kind):
         raise ValueError(
-            f"{name} is in {unit}, but its value is in {value_unit or 'no unit'}. "
-            "Give both a unit of one kind."
+            f"{name} is in {unit}, but its value is in {value_unit or 'no unit'}. Give the value "
+            "and the error units of one kind, or leave the error without a unit, so that it "
+            "takes the unit of the value."
         )
     return own or values
 
@@ -81,13 +83,16 @@ def has_unit(value: Any, unit: str) -> bool:
 def check_width(
     width: Any, width_unit: Any, points: Array, points_unit: Any, standard: str = "kpc"
 ) -> None:
-    """Refuse a kernel if only one of it and its points had a unit, and the other seems to share it.
+    """Refuse a kernel's width and its points if a unit seems to have been left off either.
 
-    Both are now in the `standard` unit, on the rule that a plain number already was.
+    This applies where only the width or only the points came with a unit. Both are now in the
+    `standard` unit, since a plain number is taken to be in that unit already. They are refused if
+    the plain number would make more sense in the unit that was stated.
     """
     if width_unit is not None and not width_unit.is_equivalent(standard):
         raise ValueError(
-            f"The kernel's width is in {width_unit}, but its points are in {standard}."
+            f"The kernel's width is in {width_unit}, but its points are in {standard}. Give the "
+            "width and the points both as lengths, or both as angles."
         )
     if (width_unit is None) == (points_unit is None):
         return
@@ -106,8 +111,9 @@ def check_width(
     if absurd:
         plain = "width" if width_unit is None else "points"
         raise ValueError(
-            f"The kernel is {width:g} {standard} wide, but the points span {np.ptp(points):g}. "
-            f"A plain number is in {standard}: give the {plain} in {standard}, or as a Quantity."
+            f"The kernel is {width:g} {standard} wide, but the points span {np.ptp(points):g} "
+            f"{standard}, which suggests a mistake in the units. A number with no unit is taken "
+            f"to be in {standard}, so give the {plain} in {standard}, or as a Quantity."
         )
 
 
@@ -117,6 +123,8 @@ def check_same_tracer(conversions: dict[str, Conversion | None]) -> None:
     rescaled = any(not np.isclose(by.factor, 1, atol=0) for by in stated.values())
     if len({by.kind for by in stated.values()}) > 1 or (rescaled and stated != conversions):
         raise ValueError(
-            f"The units of {' and '.join(conversions)} do not count the same stars in one way. "
-            "Make them agree: give each a unit of one kind, or none of them any."
+            f"The densities in {' and '.join(conversions)} are of one population, so they must be "
+            "in the same unit, but their units are of different kinds or only some are stated. "
+            "Make them agree: state units of one kind for all (all number densities, for "
+            "example), or state no unit for any."
         )

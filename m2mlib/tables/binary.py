@@ -47,9 +47,14 @@ def read(
         nonlocal length
         length = rows
         if rows > max_rows:
-            raise _TooLarge(f"it has {rows:,} rows, over the limit of {max_rows:,}. Use fewer.")
+            raise _TooLarge(
+                f"the table has {rows:,} rows, over the limit of {max_rows:,}. Use fewer rows."
+            )
         if size > max_bytes:
-            raise _TooLarge(f"it needs over {max_bytes:,} bytes. Keep fewer columns.")
+            raise _TooLarge(
+                f"the table needs over {max_bytes:,} bytes of memory, which is the limit. Keep "
+                "fewer columns."
+            )
 
     def read_pieces() -> Iterator[Table]:
         try:
@@ -57,7 +62,7 @@ def read(
         except (_TooLarge, MemoryError, PermissionError):
             raise
         except Exception as error:  # these libraries raise many kinds on a damaged file
-            raise ValueError(f"as {format}, it fails with: {error}") from error
+            raise ValueError(f"reading the file as {format} fails with: {error}") from error
 
     pieces = read_pieces()
     first = next(pieces, Table())
@@ -110,8 +115,12 @@ def _only(names: list[str], wanted: str | int | None) -> str:
         return names[0]
     if (name := str(wanted).strip("/") or "/") in names:
         return name
-    choices = f"Choose one of {', '.join(names):.300} with dataset=" if names else "Save one in it"
-    raise ValueError(f"it has {len(names)} tables. {choices}.")
+    choices = (
+        f"Choose one of {', '.join(names):.300} with dataset="
+        if names
+        else "Save a table in the file"
+    )
+    raise ValueError(f"the file has {len(names)} tables. {choices}.")
 
 
 def _fits(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Table]:
@@ -120,7 +129,7 @@ def _fits(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[T
             k for k, hdu in enumerate(units) if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
         ]
         if not tables:
-            raise ValueError("it has images but no table")
+            raise ValueError("the file has images but no table")
         index = tables[0] if dataset is None else units.index_of(dataset)
         header = units[index].header
     check(header["NAXIS2"], 0)
@@ -146,7 +155,9 @@ def _hdf5(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[T
             lambda name, x: arrays.update({name: x}) if isinstance(x, h5py.Dataset) else None
         )
         if any(x.external or x.is_virtual for x in arrays.values()):
-            raise ValueError("its data are in another file. Save it with the data inline")
+            raise ValueError(
+                "the table's data are in another file. Save the table with its data inline"
+            )
         tables = [name for name, x in arrays.items() if x.dtype.names]
         # Failing a table of rows, a group of equally long columns is one.
         groups = sorted({x.parent.name for x in arrays.values() if x.ndim == 1})
@@ -191,7 +202,7 @@ def _array(file: IO[bytes], check: Check) -> Any:
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     if dtype.hasobject:
-        raise ValueError("it holds pickled objects, which could run code. Save plain numbers")
+        raise ValueError("the file holds pickled objects, which could run code. Save plain numbers")
     check(max(shape, default=1), int(np.prod(shape, dtype=float)) * dtype.itemsize)
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)

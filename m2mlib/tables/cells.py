@@ -24,8 +24,8 @@ TOTAL_LABEL = re.compile(r"(?i)\W*(totals?|sum|all|overall|global|mean|average)\
 SIGNS = "DE-"  # the column in which the journals give the sign of a declination
 OUR_NOTES = "lines", "numbered", "typed", "unread"  # what opening adds to a table's meta
 NO_NAMES = (
-    "no line of column names with numbers below it. Start it with a header, or give the columns' "
-    'positions from 0, as in columns={"z": 0, "density": 1, "density_error": 2}.'
+    "no line of column names with numbers below it. Start the table with such a header, or give "
+    'the columns\' positions from 0, as in columns={"z": 0, "density": 1, "density_error": 2}.'
 )
 
 
@@ -135,7 +135,10 @@ def from_array(array: Any) -> Table:
     if array.dtype.names:
         return Table(np.atleast_1d(array))
     if array.ndim != 2:
-        raise ValueError(f"The array has the shape {array.shape}. Give one of rows and columns.")
+        raise ValueError(
+            f"The array has the shape {array.shape}, but a table needs two dimensions. Give an "
+            "array of shape (rows, columns)."
+        )
     return numbered(array.T)
 
 

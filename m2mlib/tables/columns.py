@@ -106,7 +106,8 @@ def header_of(table: Table, given: str | int) -> str:
     if isinstance(given, int | np.integer) and not isinstance(given, bool):
         if not -len(table.columns) <= given < len(table.columns):
             raise ValueError(
-                f"There is no column {given} among {len(table.columns)}. Count from 0."
+                f"There is no column {given} among the table's {len(table.columns)} columns. "
+                "Positions in columns= are counted from 0."
             )
         return table.colnames[given]
     alike = [name for name in table.colnames if cells.spelling(name) == cells.spelling(str(given))]

@@ -38,7 +38,7 @@ class DiscTable(ProfileTable):
 
     axis = "z"
     axis_noun = "height"
-    axis_hint = " A sphere's has R in place of z."
+    axis_hint = " A sphere's table has the projected radius R in place of z."
     standards = (
         dict.fromkeys(_LENGTHS, checks.LENGTH)
         | dict.fromkeys(VELOCITY_EDGES, checks.VELOCITY)
@@ -94,14 +94,16 @@ class DiscTable(ProfileTable):
         """The spacing of the even bins that have these `centres`, of which a few may be missing."""
         heights = np.unique(centres[~np.isnan(centres)])
         if heights.size < 2:
-            raise ValueError(f"One height does not tell the width of its bin. {_NO_WIDTH}.")
+            raise ValueError(f"One height alone does not tell the width of its bin. {_NO_WIDTH}.")
         gaps = np.diff(heights)
         steps = gaps / np.quantile(gaps, 0.5, method="lower")
         whole = np.maximum(np.round(steps), 1)
         uneven = np.abs(steps / whole - 1) > 0.03 / np.sqrt(whole)  # allows for rounded heights
         if np.mean(whole == 1) <= 0.5:
             uneven |= whole > 1
-        complaint = f"breaks the even spacing, so the bin widths are unknown. {_NO_WIDTH}"
+        complaint = (
+            f"breaks the even spacing of the heights, so the bin widths are unknown. {_NO_WIDTH}"
+        )
         self.columns.refuse("z", np.isin(centres, heights[1:][uneven]), complaint)
         return float(np.ptp(heights) / whole.sum())
 

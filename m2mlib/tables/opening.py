@@ -82,7 +82,9 @@ def open_table(
     if table.meta.get("numbered") and not positional:
         raise ValueError(f"The table has {cells.NO_NAMES}")
     if len(table) > limits.rows:
-        raise ValueError(f"The table has over {limits.rows:,} rows, which is the limit. Use fewer.")
+        raise ValueError(
+            f"The table has over {limits.rows:,} rows, which is the limit. Use fewer rows."
+        )
     return _tidy(table)
 
 
@@ -90,12 +92,17 @@ def _in_memory(source: Any) -> Table:
     if hasattr(source, "reset_index"):
         frame = source.reset_index(drop=not any(source.index.names)).rename(columns=str)
         if not frame.columns.is_unique:
-            raise ValueError("The DataFrame has two columns of one name. Rename one.")
+            raise ValueError(
+                "The DataFrame has two columns of one name. Give each column its own name."
+            )
         return Table.from_pandas(frame)
     if isinstance(source, Mapping):
         lengths = {str(name): np.shape(column)[:1] for name, column in source.items()}
         if len(set(lengths.values())) != 1 or () in lengths.values():
-            raise ValueError(f"The dictionary's columns must be equally long, but are {lengths}.")
+            raise ValueError(
+                "The dictionary's columns must be equally long arrays, but their lengths are "
+                f"{lengths}."
+            )
         return Table({str(name): column for name, column in source.items()}, copy=False)
     if isinstance(source, np.ndarray | list):
         return cells.from_array(np.asanyarray(source))
@@ -110,7 +117,7 @@ def _read(path: Path, opening: Opening, limits: Limits, positional: bool, essent
     format = opening.format and opening.format.removeprefix("ascii.")
     checks.known("format", [format or "text"], [*binary.SIGNATURES, *text.FORMATS])
     if path.stat() and not path.is_file():
-        raise ValueError("it is not a file. Give the path of one table.")
+        raise ValueError("this path is not a file. Give the path of one table.")
     with path.open("rb") as file:
         head = file.read(256)
     opener: Any = partial(path.open, "rb")
@@ -122,20 +129,27 @@ def _read(path: Path, opening: Opening, limits: Limits, positional: bool, essent
     signatures = binary.SIGNATURES.items()
     found = next((name for name, sign in signatures if re.match(sign, head, re.DOTALL)), None)
     if format and (found or format in binary.SIGNATURES) and format != found:
-        raise ValueError(f"it is {found or 'not binary'}, and not {format}. Leave format= out.")
+        raise ValueError(
+            f"the file is {found or 'not binary'}, and not {format}. Leave format= out, so that "
+            "the content decides the format."
+        )
     if found:
         return binary.read(
             found, opener, opening.dataset, essential, limits.rows, limits.memory_bytes
         )
     for name, sign in _UNSUPPORTED.items():
         if re.match(sign, head):
-            raise ValueError(f"it is {name}. Unpack it, or export it as CSV, FITS or Parquet.")
+            raise ValueError(
+                f"the file is {name}. Unpack it, or export it as CSV, FITS or Parquet."
+            )
     most = min(limits.rows, text.MAX_ROWS)
     table = text.parse(
         _whole(opener, limits), format, opening.encoding, most, positional=positional
     )
     if most < len(table) <= limits.rows:
-        raise ValueError(f"as text it may have {most:,} rows. Save it as FITS, HDF5 or Parquet.")
+        raise ValueError(
+            f"a text file may have at most {most:,} rows. Save the table as FITS, HDF5 or Parquet."
+        )
     return table
 
 
@@ -148,11 +162,14 @@ def _whole(opener: binary.Opener, limits: Limits) -> bytes:
                 parts.append(part)
                 size += len(part)
     except (gzip.BadGzipFile, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"its compressed data are damaged ({error}). Fetch it again.") from None
+        raise ValueError(
+            f"the file's compressed data are damaged ({error}). Download or copy the file again."
+        ) from None
     if size > limits.file_bytes:
         raise ValueError(
-            f"it is over the limit of {limits.file_bytes:,} bytes for text or compressed files. "
-            "Save fewer rows or columns, or plain FITS, HDF5 or Parquet."
+            f"the file is over the limit of {limits.file_bytes:,} bytes for text or compressed "
+            "files. Save fewer rows or columns, or save the table as uncompressed FITS, HDF5 or "
+            "Parquet."
         )
     return b"".join(parts)
 

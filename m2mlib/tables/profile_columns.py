@@ -63,8 +63,10 @@ class ProfileColumns(MatchedColumns):
             for has, lacks in (key, f"{key}_error"), (f"{key}_error", key):
                 if has in self and lacks not in self:
                     self.faults.append(
-                        f"The table has {has} but no {lacks}. Add it, name it with "
-                        f"columns={{{lacks!r}: ...}}, or drop {has} with columns={{{has!r}: None}}."
+                        f"The table has {has} but no {lacks}. Every quantity needs both its "
+                        "values and its errors. Add the missing column, name it with "
+                        f"columns={{{lacks!r}: ...}}, or drop {has} with "
+                        f"columns={{{has!r}: None}}."
                     )
         self.raise_faults()
 
@@ -106,8 +108,9 @@ class ProfileColumns(MatchedColumns):
                 if not is_standard and not re.search("^e|err", spelt):
                     key = absent[near[0]]
                     checks.warn(
-                        f"The column {header!r} is not read. If it is {key}, give "
-                        f"columns={{{key!r}: {header!r}}}, and if not, {{{key!r}: None}}."
+                        f"The column {header!r} is not read, but its name is close to {key}. If "
+                        f"the column holds {key}, give columns={{{key!r}: {header!r}}}. If not, "
+                        f"silence this warning with columns={{{key!r}: None}}."
                     )
 
     def _labels(self, key: str) -> list[Any]:
@@ -130,13 +133,14 @@ class ProfileColumns(MatchedColumns):
             stated = [unit for unit in stated if rules.conversion(what, unit, standards)]
         except ValueError as error:
             raise ValueError(
-                f"{error} If only the spelling is odd, give units={{{key!r}: ...}}."
+                f"{error} If the unit is right, and only its spelling was not understood, give "
+                f"units={{{key!r}: ...}}."
             ) from None
         for unit in stated[1:]:
             if unit != stated[0]:
                 raise ValueError(
-                    f"{what} is said to be in both {stated[0]} and {unit}. "
-                    "Remove the wrong one from the table or from units=."
+                    f"{what} is said to be in both {stated[0]} and {unit}. Remove the wrong unit "
+                    "from the table or from units=."
                 )
         self.units[key] = unit = stated[0] if stated else None
         if value == key:
@@ -169,7 +173,7 @@ class ProfileColumns(MatchedColumns):
         """Which cells of the column are empty."""
         column = self.column(key)
         if np.ndim(column) != 1 or not hasattr(column, "dtype"):
-            raise ValueError(f"The column {self.headers[key]!r} must hold one number a row.")
+            raise ValueError(f"The column {self.headers[key]!r} must hold one number in each row.")
         return cells.mask_of(column)
 
     def words(self, key: str) -> Any:
@@ -188,7 +192,10 @@ class ProfileColumns(MatchedColumns):
             self.refuse(key, total, "seems to mark the total of the other rows. Remove that row")
             cure = "Write it like -1234.5, with no thousands separator, or leave the cell empty"
             self.refuse(key, odd, f"is not a number. {cure}")
-            unclear = "has an unclear mark. Use decimal points, and no thousands separators"
+            unclear = (
+                "has an unclear comma or point, which could mark either decimals or thousands. "
+                "Use decimal points, and no thousands separators"
+            )
             for mark in ",.":
                 self.refuse(key, np.strings.find(words, mark) >= 0, unclear)
         values = np.where(empty, np.nan, values.astype(np.float64))
@@ -217,7 +224,11 @@ class ProfileColumns(MatchedColumns):
         odd = (np.abs(values) > 3 * others.max(initial=0)) & (others.size > 0)
         if not signed:
             odd |= values < 0
-        self.refuse(key, suspect & odd, "looks like a placeholder. Leave it empty if not measured")
+        complaint = (
+            "looks like a placeholder for a missing value. Leave the cell empty if nothing was "
+            "measured"
+        )
+        self.refuse(key, suspect & odd, complaint)
 
 
 def both_sides(table: Table, standards: Standards, options: Options) -> list[ProfileColumns]:
@@ -242,7 +253,10 @@ def _uneven_errors(table: Table, names: Names, key: str) -> tuple[Any, Any] | No
     if up is not None and down is not None:
         return up, down
     if up is not None or down is not None:
-        raise ValueError(f"Name both {key}_error_up and {key}_error_down, or only {key}_error.")
+        raise ValueError(
+            f"Uneven errors need two columns. In columns=, name both {key}_error_up and "
+            f"{key}_error_down, or only {key}_error."
+        )
     is_left_out = key in names and names[key] is None
     if is_left_out or f"{key}_error" in names:
         return None

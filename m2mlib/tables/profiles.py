@@ -178,7 +178,10 @@ class ProfileTable(ABC):
     def _measured_rows(self) -> dict[str, Any]:
         columns, axis, lower, upper = self.columns, self.axis, self.lower, self.upper
         headers = ", ".join(columns.table.colnames)
-        listing = f"Its columns are {headers:.300}. Name yours with columns="
+        listing = (
+            f"Its columns are {headers:.300}. If your columns have other names, say which is "
+            "which with columns="
+        )
         if (lower in columns) != (upper in columns) or self.coordinate_key not in columns:
             raise ValueError(
                 f"The table needs {axis}, or both {lower} and {upper}. {listing}{{{axis!r}: ...}}."
@@ -192,7 +195,7 @@ class ProfileTable(ABC):
             if sigma in measured and square in measured:
                 raise ValueError(
                     f"The table has both {square} and {sigma}, which would count one measurement "
-                    f"twice. Leave one out, as with columns={{{sigma!r}: None}}."
+                    f"twice. Leave one of these columns out, as with columns={{{sigma!r}: None}}."
                 )
         return measured
 
@@ -204,8 +207,9 @@ class ProfileTable(ABC):
         if 0 < len(bare) < len(keys):
             other = next(key for key in keys if key not in bare)
             raise ValueError(
-                f"{other} is in {units[other]}, but {bare[0]} has no unit. "
-                f"Put one in its header, or give units={{{bare[0]!r}: ...}}."
+                f"{other} is in {units[other]}, but {bare[0]} has no unit. Lengths and velocities "
+                "must either all have units or all have none. Put the unit in the column's "
+                f"header, or give units={{{bare[0]!r}: ...}}."
             )
         return not bare
 
@@ -219,7 +223,9 @@ class ProfileTable(ABC):
             has_edges |= ~columns.empty(lower) | ~columns.empty(upper)
         for key, needed in (lower, has_edges), (upper, has_edges), (axis, ~has_edges):
             if needed.any():
-                complaint = f"leaves its row with no {self.axis_noun}. Fill it in"
+                complaint = (
+                    f"leaves its row with no {self.axis_noun}. Fill in the cell, or remove the row"
+                )
                 columns.refuse(key, self.used & needed & columns.empty(key), complaint)
                 columns.refuse_placeholders(key, signed=True)
         if lower not in columns:
@@ -230,7 +236,11 @@ class ProfileTable(ABC):
         if axis not in columns:
             return middle
         outside = np.abs(columns[axis] - middle) > 0.501 * (high - low)
-        columns.refuse(axis, outside, f"is not between {lower} and {upper}. Check their units")
+        columns.refuse(
+            axis,
+            outside,
+            f"is not between {lower} and {upper}. Check the units of these three columns",
+        )
         return np.where(has_edges, middle, columns[axis])
 
     def _populations_are_named(self) -> bool:
@@ -265,15 +275,19 @@ class ProfileTable(ABC):
         side.refuse_placeholders(key, signed=key in self.signed)
         side.refuse_placeholders(error_key, signed=False)
         no_value, no_error = np.isnan(value), np.isnan(error)
-        cure = "Correct it, or empty both the value and its error"
+        cure = "Correct the cell, or empty both the value and its error"
         side.refuse(error_key, error <= 0, f"is not a positive error. {cure}")
         side.refuse(error_key, no_error & ~no_value, f"leaves {key} with no error. {cure}")
-        side.refuse(key, no_value & ~no_error, f"has an error beside it. {cure}")
+        side.refuse(key, no_value & ~no_error, f"has an error beside it, but no value. {cure}")
         if key in self.squares:
             side.refuse(key, value <= 0, f"is not a positive dispersion. {cure}")
         elif key not in self.signed and "constraint" not in side:
             # Noise can take an estimate below zero, but not far.
-            side.refuse(key, value < -5 * error, f"is over five errors below zero. {cure}")
+            complaint = (
+                f"is more than five times its error below zero, although {key} cannot be "
+                f"negative. {cure}"
+            )
+            side.refuse(key, value < -5 * error, complaint)
         return np.array([value, error])
 
     def row_kernels(self, centres: Array, used: Any) -> RowKernels:
@@ -296,7 +310,8 @@ class ProfileTable(ABC):
             columns.refuse("kernel", unknown, f"is not a kernel. Use {' or '.join(KERNELS)}")
             if "kernel_width" not in columns:
                 raise ValueError(
-                    "The table has kernel but no kernel_width. Add it, or give kernel=."
+                    "The table has a column kernel but no kernel_width. Add a column "
+                    "kernel_width, or give kernel=, such as TopHat(0.025)."
                 )
             kinds = [KERNELS.get(name, TopHat) for name in names]
         if "kernel_width" in columns:
@@ -305,7 +320,11 @@ class ProfileTable(ABC):
             columns.refuse("kernel_width", used & ~(widths > 0), complaint)
         elif self.lower in columns:
             is_open = used & columns.empty(self.lower)
-            columns.refuse(self.lower, is_open, "leaves its bin open. Fill it in")
+            columns.refuse(
+                self.lower,
+                is_open,
+                "leaves its bin without an edge, so the bin's width is unknown. Fill in the cell",
+            )
             widths = columns[self.upper] - columns[self.lower]
             if np.ptp(widths[used]) < 1e-9 * widths[used].min():  # equal but for rounding
                 widths = np.full(used.size, np.median(widths[used]))
@@ -380,9 +399,10 @@ class ProfileTable(ABC):
             first, second = rows[repeats[0] : repeats[0] + 2]
             complaint = (
                 f"repeats the {self.axis_noun} of {self.columns.place(first)}. Remove one row. If "
-                "the rows are of different populations, name their column with "
-                'columns={"population": ...}. If they are separate measurements, number those in a '
-                "column named constraint"
+                "the rows are of different populations, name the column that holds the "
+                'population with columns={"population": ...}. If the rows are separate '
+                "measurements, give each set of measurements its own number in a column named "
+                "constraint"
             )
             self.columns.refuse_rows(along, [second], complaint)
 
@@ -390,7 +410,10 @@ class ProfileTable(ABC):
         """The kernel of one constraint's `rows`, or None if they have no width."""
         kind, width = kernels.kinds[rows[0]], kernels.widths[rows]
         odd = [row for row in rows if kernels.kinds[row] is not kind]
-        complaint = f"differs from the rest of {key}. Use one kind for it"
+        complaint = (
+            f"differs from the kernel in the other rows of {key}. Use one kind of kernel for all "
+            "the rows of a quantity"
+        )
         self.columns.refuse_rows("kernel", odd, complaint)
         return None if np.isnan(width).all() else kind(width if np.ptp(width) else width[0])
 
@@ -404,7 +427,11 @@ class ProfileTable(ABC):
         if not allowed or not np.allclose(np.diag(block), error**2, rtol=1e-2, atol=0):
             raise ValueError(
                 f"The covariance from {self.columns.place(rows[0])} on does not match the errors "
-                f"of {key}. It needs a constraint column, a column for each point, and no sigma."
+                f"of {key}. A covariance needs a column named constraint that numbers the "
+                "constraints, and the columns covariance_0, covariance_1 and so on, one for each "
+                "point of the constraint. Its diagonal must be the squared errors. A dispersion "
+                "(sigma) cannot have a covariance, so give the mean squared velocity (v2) in its "
+                "place."
             )
         return {"covariance": block}
 
@@ -414,21 +441,32 @@ class ProfileTable(ABC):
         for key in self.lower, self.upper, *VELOCITY_EDGES:
             if key not in columns:
                 raise ValueError(
-                    f"The table has fraction but no {key}. A histogram needs its edges."
+                    f"The table has fraction but no {key}. A histogram needs the columns "
+                    f"{self.lower}, {self.upper}, v_min and v_max for the edges of its bins."
                 )
             is_open = columns.empty(key)[rows]
-            columns.refuse_rows(key, rows[is_open], "leaves a histogram's bin open. Fill it in")
+            columns.refuse_rows(
+                key, rows[is_open], "leaves a histogram's bin without an edge. Fill in the cell"
+            )
         extents = np.column_stack([columns[self.lower], columns[self.upper]])[rows]
         moved = np.any(extents != extents[0], axis=1)
-        complaint = "changes the range of a histogram. Number it separately"
+        complaint = (
+            f"changes the range of a histogram, whose rows must all have the same {self.lower} "
+            f"and {self.upper}. Give each histogram its own number in the column constraint"
+        )
         columns.refuse_rows(self.lower, rows[moved], complaint)
         low, high = columns["v_min"][rows], columns["v_max"][rows]
         after_a_gap = np.abs(low[1:] - high[:-1]) > 1e-6 * (high - low)[1:]
-        columns.refuse_rows("v_min", rows[1:][after_a_gap], "is not where the bin before ends")
+        complaint = (
+            "is not where the bin before ends. A histogram's bins of velocity must have no gaps "
+            "and no overlaps"
+        )
+        columns.refuse_rows("v_min", rows[1:][after_a_gap], complaint)
         if "constraint" not in columns and fractions.sum() > 1.5:
             raise ValueError(
-                f"The fractions from {columns.place(rows[0])} on sum to {fractions.sum():g}. "
-                "Divide the counts and their errors by the number of stars in that range."
+                f"The fractions from {columns.place(rows[0])} on sum to {fractions.sum():g}, but "
+                "the fractions of a histogram should sum to 1 or less. Divide the counts and "
+                f"their errors by the number of stars between {self.lower} and {self.upper}."
             )
         return np.append(low, high[-1]), extents[0]
 

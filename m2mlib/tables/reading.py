@@ -73,7 +73,10 @@ def _opened(source: Any, opening: Opening, names: Names, by_row: bool | None) ->
 def _numbers(table: Table) -> Any:
     """A table with no header as one masked array of rows and columns."""
     if any(column.dtype.kind not in "iuf" for column in table.itercols()):
-        raise ValueError("A table that is stored by row must hold only plain numbers.")
+        raise ValueError(
+            "A table that has each quantity in a row (by_row=True) must hold only plain numbers, "
+            "but this table has text. Remove the text, or put each quantity in a column."
+        )
     return np.ma.column_stack([column.data.astype(float) for column in table.itercols()])
 
 
@@ -92,7 +95,8 @@ def _is_by_row(table: Table, places: dict[str, int]) -> bool:
     along_row, down_column = (bool(np.all(step > 0) or np.all(step < 0)) for step in steps)
     if along_row == down_column:
         raise ValueError(
-            f"The table has no header, {len(table)} rows and {len(table.columns)} columns, so a "
-            "quantity could be either. Say which with by_row=True or by_row=False."
+            f"The table has no header, {len(table)} rows and {len(table.columns)} columns, so it "
+            "is unclear whether each quantity is a row or a column. Say which with by_row=True "
+            "or by_row=False."
         )
     return along_row

@@ -117,17 +117,23 @@ class SphereTable(ProfileTable):
         if any(key in self.binned for key in self.measured):
             if not all(key in self.columns for key in VELOCITY_EDGES):
                 raise ValueError(
-                    "The table has bins of velocity, so it needs their v_min and v_max."
+                    "The table has bins of velocity, so it needs the columns v_min and v_max for "
+                    "the edges of those bins."
                 )
             wanted.update(VELOCITY_EDGES)
         physical = self.have_units(wanted)
         for alike in _RADII, VELOCITY_EDGES:
             if len({self.columns.standard_unit(key) for key in alike if key in self.columns}) > 1:
-                raise ValueError(f"Give {', '.join(alike)} in units of one kind.")
+                raise ValueError(
+                    f"Give {', '.join(alike)} in units of one kind: either all physical (such as "
+                    "kpc or km/s), or all angular (such as arcmin or mas/yr)."
+                )
         return physical
 
     def constraints(self) -> list[tuple[BaseConstraint, int]]:
-        complaint = "is not a positive radius. Give the middle of its ring"
+        complaint = (
+            "is not a positive radius. Give the radius of the middle of the ring that was measured"
+        )
         self.columns.refuse(self.coordinate_key, self.used & ~(self.centres > 0), complaint)
         if "density" in self.columns:
             self._give_empty_rings_errors()
@@ -219,8 +225,9 @@ class SphereTable(ProfileTable):
                 side.table.replace_column(side.headers["density_error"], filled)
                 if side is self.columns:
                     self.log.note(
-                        f"The {empty.sum()} outermost densities are 0 ± 0. They are given the "
-                        "smallest error of the other densities."
+                        f"The {empty.sum()} outermost densities are 0 ± 0. An error of zero "
+                        "cannot be fitted, so these points are given the smallest error of the "
+                        "other densities."
                     )
 
     def _check_plain_radii(self, data: Observations) -> None:
@@ -235,7 +242,9 @@ class SphereTable(ProfileTable):
 
         sigma = max(typical_dispersions(data, distance=1.0), default=0.0)
         if data.R.max() > LARGEST and sigma < _HOTTEST_GALAXY:
-            raise ValueError(request(f"it reaches {data.R.max():g}"))
+            raise ValueError(
+                request(f"it reaches {data.R.max():g}, which in kpc is implausibly large")
+            )
         if data.per_star.all():
             return
         radius = half_light_radius(data, distance=1.0)

@@ -65,7 +65,7 @@ def parse(
     """
     text = decode(raw, encoding)
     if not text or text.isspace():
-        raise ValueError("it is empty. Check that it was saved in full.")
+        raise ValueError("the file is empty. Check that it was saved in full.")
     head = text[:100_000].lstrip()
     recognised = (name for name, signature in _SIGNATURES.items() if re.search(signature, head))
     format = format or next(recognised, "text")
@@ -84,7 +84,7 @@ def parse(
     except MemoryError:
         raise
     except Exception as error:  # astropy's parsers raise many kinds on a damaged file
-        raise ValueError(f"as {format}, it fails with: {error}") from error
+        raise ValueError(f"reading the file as {format} fails with: {error}") from error
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -96,11 +96,15 @@ def decode(raw: bytes, encoding: str | None) -> str:
         text = raw.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
-            raise ValueError(f"it is not {encoding} text ({error}). Set encoding=.") from None
+            raise ValueError(
+                f"the file is not {encoding} text ({error}). Give its true encoding with encoding=."
+            ) from None
         # Code pages agree on digits, so a wrong guess cannot change a number.
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise ValueError("it is not text, FITS or gzip. Unpack it, or export it as CSV.")
+        raise ValueError(
+            "the file is neither text nor in a known binary format. Unpack it, or export it as CSV."
+        )
     return text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -131,9 +135,13 @@ def _votable(text: str, max_rows: int) -> Table:
     def check(tag: str, attributes: dict[str, str]) -> None:
         # astropy would fetch a linked stream, and allocate as many rows as the file claims.
         if "href" in attributes and not tag.endswith("LINK"):
-            raise ValueError("its data are in another file. Save it with the data inline.")
+            raise ValueError(
+                "the table's data are in another file. Save the table with its data inline."
+            )
         if int(attributes.get("nrows") or 0) > max_rows:
-            raise ValueError(f"it has over {max_rows:,} rows, which is the limit. Use fewer.")
+            raise ValueError(
+                f"the table has over {max_rows:,} rows, which is the limit. Use fewer rows."
+            )
 
     # The declaration names an encoding that the text is no longer in.
     raw = re.sub(r"^\s*<\?xml[^>]*>", "", text).encode()
@@ -190,7 +198,7 @@ def _find_layout(lines: list[str], delimiters: str, positional: bool) -> _Layout
     if positional and not any(layout.score for layout in found):
         found = layouts(has_header=False)
     if not found:
-        raise ValueError(f"its first {_SAMPLE} lines have {cells.NO_NAMES}")
+        raise ValueError(f"the file's first {_SAMPLE} lines have {cells.NO_NAMES}")
     return max(found, key=lambda layout: layout.score)
 
 
@@ -306,14 +314,18 @@ def _read_delimited(lines: list[str], layout: _Layout, max_rows: int) -> Table:
 def _column_names(header: list[str]) -> list[str]:
     """A distinct name for each column, up to the last one that the `header` names."""
     if len(header) > MAX_COLUMNS:
-        raise ValueError(f"it has over {MAX_COLUMNS:,} columns. Save only those you need.")
+        raise ValueError(
+            f"the table has over {MAX_COLUMNS:,} columns. Save only the columns that you need."
+        )
     if not any(header):
         return [f"column {i}" for i in range(len(header))]
     last = max(i for i, name in enumerate(header) if name)
     names = [name or f"col{i + 1}" for i, name in enumerate(header[: last + 1])]
     name, times = Counter(names).most_common(1)[0]
     if times > 1:
-        raise ValueError(f"the header has {times} columns named {name!r}. Rename or remove one.")
+        raise ValueError(
+            f"the header has {times} columns named {name!r}. Give each column its own name."
+        )
     return names
 
 

@@ -43,8 +43,9 @@ def write(data: Observations, path: str | os.PathLike[str], *, overwrite: bool =
     for constraint in data:
         if obstacle := _obstacle(constraint):
             raise ValueError(
-                f"A table cannot hold {obstacle}, so {constraint!r} cannot be written. "
-                "Write the other constraints, and build this one in code."
+                f"A table cannot hold {obstacle}, so {constraint!r} cannot be written. Write an "
+                "Observations that has only the other constraints, and rebuild this constraint "
+                "in your code."
             )
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Give overwrite=True to replace it.")
@@ -112,7 +113,9 @@ def _table(data: Observations, *, units_in_names: bool) -> Table:
             columns[name][numbers == number] = values
             if units.setdefault(name, unit) != unit:
                 raise ValueError(
-                    f"{name} would be in both {units[name]} and {unit}. Write two tables."
+                    f"The column {name} would be in both {units[name]} and {unit}, but a column "
+                    "can have only one unit. Write the constraints of each unit to a separate "
+                    "file."
                 )
     table = Table(columns)
     physical = data.physical or any("arcmin" in unit or "mas" in unit for unit in units.values())
