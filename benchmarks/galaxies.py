@@ -8,7 +8,8 @@ also has truth.csv, with a row for each mock and these columns:
     name, distance (Mpc), psf (arcsec), inclination, mass_to_light, radius (kpc), mass, dark_share
 
 The mass in Msun and the dark share are within that radius. The halo is NFW, with a scale radius of
-15 kpc unless there is a column scale_radius.
+15 kpc unless there is a column scale_radius. docs/calibration.md describes the mocks that we used,
+which are not distributed with the library.
 """
 
 import sys

@@ -24,18 +24,18 @@ from tests.galaxy import known
 def numpy_force(table, position):
     """The acceleration, -F_R / R, and each orbit's ln r and √(|z| / r)."""
     r = np.linalg.norm(position, axis=0)
-    log_r, latitude = np.log(r), np.sqrt(np.abs(position[2]) / r)
+    log_r, root_sine = np.log(r), np.sqrt(np.abs(position[2]) / r)
     rows, columns, _ = table.values.shape
     row = np.clip((log_r - table.log_smallest) / orbits.LOG_SPACING, 0, rows - 1.001)
-    column = latitude * (columns - 1)
+    column = root_sine * (columns - 1)
     i, j = row.astype(int), np.minimum(column.astype(int), columns - 2)
     a, b = (row - i)[:, None], (column - j)[:, None]
     inner = (1 - b) * table.values[i, j] + b * table.values[i, j + 1]
     outer = (1 - b) * table.values[i + 1, j] + b * table.values[i + 1, j + 1]
-    radial, vertical = ((1 - a) * inner + a * outer).T / np.maximum(
+    omega2_R, omega2_z = ((1 - a) * inner + a * outer).T / np.maximum(
         r, np.exp(table.log_smallest)
     ) ** 2
-    return -np.array([radial, radial, vertical]) * position, radial, log_r, latitude
+    return -np.array([omega2_R, omega2_R, omega2_z]) * position, omega2_R, log_r, root_sine
 
 
 def numpy_histograms(histograms, sky, views, position, velocity, duration):
@@ -57,24 +57,24 @@ def numpy_average(table, sky, shells, state, scales, steps, first_view, histogra
     """`orbits.average_along_orbits` for all orbits at once. In the cells it adds only light."""
     position, velocity = state.T[:3].copy(), state.T[3:].copy()
     (size, speed), each = scales.T, np.arange(len(state))
-    views, before = first_view + each * steps * sky.views_per_step, np.zeros(len(state))
+    views, dt_before = first_view + each * steps * sky.views_per_step, np.zeros(len(state))
     for step in range(steps):
-        force, radial, log_r, latitude = numpy_force(table, position)
+        force, omega2_R, log_r, root_sine = numpy_force(table, position)
         passing = speed**2 / (np.exp(2 * log_r) + (orbits.CORE * size) ** 2)
-        after = tau = orbits.STEP / np.sqrt(radial + passing)
+        dt_after = tau = orbits.STEP / np.sqrt(omega2_R + passing)
         if step:
-            after = tau * np.clip(tau / before, 1 / orbits.MOST_UNEVEN, orbits.MOST_UNEVEN)
-        velocity += force * before / 2
-        duration = (before + after) / 2
+            dt_after = tau * np.clip(tau / dt_before, 1 / orbits.MOST_UNEVEN, orbits.MOST_UNEVEN)
+        velocity += force * dt_before / 2
+        duration = (dt_before + dt_after) / 2
         shell = np.clip(1 + (log_r - shells.log_first) / shells.log_spacing, 0, SHELLS - 1)
-        wedge = np.minimum(latitude * WEDGES, WEDGES - 1)
+        wedge = np.minimum(root_sine * WEDGES, WEDGES - 1)
         cells[each, shell.astype(int), wedge.astype(int), orbits.LIGHT] += duration
         for _ in range(sky.views_per_step):
             views += 1
             numpy_histograms(histograms, sky, views, position, velocity, duration)
-        velocity += force * after / 2
-        position += velocity * after
-        before = after
+        velocity += force * dt_after / 2
+        position += velocity * dt_after
+        dt_before = dt_after
 
 
 def averaged(loop, potential, data, count, steps):

@@ -24,6 +24,17 @@ class Raster(NamedTuple):
     bins: Any  # (x, y, 4) the bin at each of the MIRRORS of a cell, or the number of bins for none
 
 
+def _grid_angle(centres: Array) -> float:
+    """The angle θ in radians by which the rows of a square grid of `centres` are turned.
+
+    Nearest neighbours lie at the angles θ + k × 90°. As complex numbers, the fourth powers of their
+    offsets therefore all have the angle 4θ.
+    """
+    _, nearest = KDTree(centres).query(centres, k=2)
+    dx, dy = (centres[nearest[:, 1]] - centres).T
+    return float(np.angle(np.sum((dx + 1j * dy) ** 4)) / 4)
+
+
 @dataclass(frozen=True, eq=False)
 class Bins:
     """The pixels of each bin, and the point-spread function (PSF).
@@ -80,15 +91,16 @@ class Bins:
         half_sides = np.array([np.abs(self.x).max(), np.abs(self.y).max()]) + self.pixel_size
         pixels_along = half_sides.max() / self.pixel_size
         # An even division keeps the cells within the pixels of a grid that is centred and upright.
-        division = np.clip(2 * (_RASTER_SIDE / pixels_along // 2), 2, _FINEST_DIVISION)
+        even_division = 2 * np.floor(_RASTER_SIDE / pixels_along / 2)
+        division = np.clip(even_division, 2, _FINEST_DIVISION)
         spacing = float(self.pixel_size / division)
         x, y = (np.arange(0.5, side / spacing) * spacing for side in half_sides)
         cells = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
 
-        # In the frame of the pixels' own rows, a pixel is a ball of the maximum norm.
+        # In the frame of the pixels' own rows, a point is in a pixel if both of its offsets from
+        # the pixel's centre are under half a pixel.
         centres = np.column_stack([self.x, self.y])
-        offsets = centres[KDTree(centres).query(centres, k=2)[1][:, 1]] - centres
-        turn = np.angle(np.sum((offsets @ [1, 1j]) ** 4)) / 4
+        turn = _grid_angle(centres)
         to_rows = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
         pixels = KDTree(centres @ to_rows)
         half_pixel = 0.505 * self.pixel_size  # rounded coordinates must leave no gaps

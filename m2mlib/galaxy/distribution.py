@@ -21,12 +21,12 @@ from ..numerics.quasi_random import quasi_random
 from . import profiles, summary
 from .kernels import ObservationOperator
 from .maps import GRAVITY_ERROR, Maps
-from .particles import mixed
+from .particles import at_random_phases
 from .potentials import circular_speed_squared
 from .prior import OrbitPrior
 
 STEPS = 16_000  # of each orbit in a full run, which is about 150 periods
-PARTICLES = 8000  # half of which are the twins of the others
+PARTICLES = 8000  # half of which are reversed copies of the others
 FEWEST_PARTICLES, MOST_PARTICLES = 1000, 32_000
 _SHAPE_RADII = 10  # at which the circular speed is compared between potentials
 _SHAPE_STEP = 0.12  # the rms relative change of v_c² over which the data are still nearly linear
@@ -34,6 +34,10 @@ _INCLINATION_STEP = 10.0  # the same for the inclination, in degrees
 _SYSTEMIC_WIDTH = 0.25  # of its prior, in units of the median dispersion
 SYSTEMIC, GRAVITY, MODES = 0, 1, slice(2, None)  # places among the coefficients
 _LARGEST_LOG = 50.0  # of a weight over its guess, so that no trial step can overflow
+
+ONE_INCLINATION = (
+    "Several Stars have to share one inclination, so it cannot be fitted. Leave it out of free."
+)
 
 
 class GalaxyDistribution(LibraryDistribution):
@@ -53,7 +57,7 @@ class GalaxyDistribution(LibraryDistribution):
         self.size = MODES.start + self.prior.basis.shape[1]
         self.centred_on_data = np.arange(self.size) == SYSTEMIC
         self.observer_scales = {}
-        self.systemic_width = _SYSTEMIC_WIDTH * np.median(maps.kinematics[1].value)
+        self.systemic_width = _SYSTEMIC_WIDTH * np.median(maps.sigma.value)
         self.rough_systemic = maps.systemic
         arcsec = np.geomspace(maps.bins.resolution, maps.bins.reach, _SHAPE_RADII)
         self.shape_radii = arcsec * maps.light.kpc_per_arcsec
@@ -69,6 +73,8 @@ class GalaxyDistribution(LibraryDistribution):
         """An inclination may be any at which the Gaussians can be deprojected."""
         if "inclination" not in names:
             return {}
+        if len(start.potential.stars) > 1:
+            raise ValueError(ONE_INCLINATION)
         least = max(start.lower_bounds["inclination"], self.maps.light.least_inclination)
         return {"inclination": scipy.stats.uniform(least, 90 - least)}
 
@@ -77,6 +83,7 @@ class GalaxyDistribution(LibraryDistribution):
         return [
             f"The systemic velocity is {self.systemic(coefficients):.1f} ± {error:.1f} km/s.",
             summary.sense_of_rotation(self.weights(coefficients)),
+            self.prior.description,
         ]
 
     def review(
@@ -99,7 +106,7 @@ class GalaxyDistribution(LibraryDistribution):
         return float(self.rough_systemic + self.systemic_width * coefficients[SYSTEMIC])
 
     def weights(self, coefficients: Array) -> Array:
-        """w = w₀ exp(B c) in Lsun, for the orbits and then for their twins."""
+        """w = w₀ exp(B c) in Lsun, for the orbits and then for their reversed copies."""
         g = times_vector(self.prior.basis, coefficients[MODES])
         return self.prior.guess * np.exp(np.clip(g, -_LARGEST_LOG, _LARGEST_LOG))
 
@@ -118,7 +125,7 @@ class GalaxyDistribution(LibraryDistribution):
         return GalaxyKernels(self, operator, model, int(length * STEPS), log_speed)
 
     def realise(self, model: Model, coefficients: Array) -> Model:
-        return realised(model, self.prior, self.weights(coefficients), phase=0.0)
+        return with_particles_on_orbits(model, self.prior, self.weights(coefficients), phase=0.0)
 
     def reweighted(self, fitted: Model, model: Model, coefficients: Array) -> Model:
         """The velocities follow the circular speed, which keeps the particles near equilibrium."""
@@ -128,13 +135,13 @@ class GalaxyDistribution(LibraryDistribution):
         return model.with_particles(position, scaled, self.weights(coefficients))
 
 
-def realised(model: Model, prior: OrbitPrior, w: Array, phase: float) -> Model:
-    """`model` with one particle on each orbit and each twin. `phase` shifts them all along."""
+def with_particles_on_orbits(model: Model, prior: OrbitPrior, w: Array, phase: float) -> Model:
+    """`model` with a particle on each orbit and each reversed copy. `phase` shifts them along."""
     state = prior.launched(model.potential)
-    twins = state * [1, 1, 1, -1, -1, -1]
+    reversed_copies = state * [1, 1, 1, -1, -1, -1]
     sizes = np.tile(prior.sizes, 2)
     uniform = (quasi_random(sizes.size, 2) + phase) % 1
-    moved = mixed(model.potential, np.vstack([state, twins]), sizes, uniform).T
+    moved = at_random_phases(model.potential, np.vstack([state, reversed_copies]), sizes, uniform).T
     return model.with_particles(moved[:3], moved[3:], w)
 
 
@@ -193,4 +200,4 @@ class GalaxyKernels(LibraryKernels):
         forward, backward = np.split(self.distribution.weights(coefficients), 2)
         radii = self.operator.shell_radii
         factor = np.exp(log_speed - self.own_log_speed)
-        return profiles.of_cells(radii, self.cells, forward, backward, factor)
+        return profiles.shell_moments(radii, self.cells, forward, backward, factor)

@@ -54,20 +54,23 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
             potential = Stars(maps.light, _virial_mass_to_light(maps), inclination=90.0)
         summary.check_together(potential, maps)
         prior = OrbitPrior(maps, potential.stars[0].inclination, n // 2, GaussianProcess())
-        empty = Model(Particles(np.ones((3, 1)), np.zeros((3, 1)), [1.0]), potential)
+        empty = Model(Particles(np.ones((3, 1)), np.zeros((3, 1)), np.ones(1)), potential)
         phase = np.random.default_rng(rng).uniform()
-        return distribution.realised(empty, prior, prior.guess, phase)
+        return distribution.with_particles_on_orbits(empty, prior, prior.guess, phase)
 
     def predict(self, model: Model, data: Observations | BaseConstraint) -> Array:
         """The time average along the particles' orbits, since one snapshot is far too noisy."""
         maps, potential = Maps.of(data), model.potential
         summary.check_together(potential, maps)
-        operator = ObservationOperator(maps, data.value)
         sizes, _ = model.particles.labels(potential)
-        forward, _ = operator.average(potential, model.particles.state, sizes, _QUICK_STEPS).kernels
-        sums = times_matrix(model.particles.rows.sum(axis=0), forward)
-        cell_light = operator.cell_light(potential.stars[0].inclination)
-        return operator.predict(sums, cell_light, 1.0, maps.systemic).y
+        state, w = model.particles.state, model.particles.rows.sum(axis=0)
+        predicted = data.value
+        for _pass in range(2):  # the second pass expands about the model, as `gauss_hermite` asks
+            operator = ObservationOperator(maps, predicted)
+            forward, _ = operator.average(potential, state, sizes, _QUICK_STEPS).kernels
+            cell_light = operator.cell_light(potential.stars[0].inclination)
+            predicted = operator.predict(times_matrix(w, forward), cell_light, 1.0, maps.systemic).y
+        return predicted
 
     def period(self, model: Model, multiple: float) -> float:
         """The period of the circular orbit at the half-light radius, for any `multiple`."""
@@ -76,7 +79,7 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
 
     def check_free(self, names: list[str], data: Observations) -> None:
         if any(name.startswith("inclination_") for name in names):
-            raise ValueError("With several Stars, the inclination cannot be free. Fix it.")
+            raise ValueError(distribution.ONE_INCLINATION)
 
     def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
         reason = (
@@ -104,13 +107,13 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
         sizes, _ = model.particles.labels(model.potential)
         radii, cells = cell_averages(model.potential, model.particles.state, sizes, _QUICK_STEPS)
         w = model.particles.rows.sum(axis=0)
-        return profiles.of_cells(radii, cells, w, np.zeros(w.size))
+        return profiles.shell_moments(radii, cells, w, np.zeros(w.size))
 
     def profiles(
         self, moments: Mapping[str, Array], potential: Potential, r: Any, population: int
     ) -> dict[str, Array]:
         checks.count("population", population, least=0, most=0)
-        return profiles.at(moments, potential, positive_radii("r", r))
+        return profiles.interpolated_profiles(moments, potential, positive_radii("r", r))
 
     def with_self_gravity(self, potential: Potential, moments: Mapping[str, Array]) -> Potential:
         return potential
@@ -128,7 +131,7 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
 
 def _virial_mass_to_light(maps: Maps) -> float:
     """M/L from M = 5 R_e ⟨V² + σ²⟩ / G, with the mean over the light (Cappellari et al. 2006)."""
-    (v, sigma, *_), light = maps.kinematics, maps.light
+    v, sigma, light = maps.v, maps.sigma, maps.light
     squares = (v.value - maps.systemic) ** 2 + sigma.value**2
     mean_square = np.average(squares, weights=maps.on_sky.value * maps.bins.areas)
     return float(5 * light.half_light_radius * mean_square / (G * light.luminosities.sum()))
@@ -137,7 +140,7 @@ def _virial_mass_to_light(maps: Maps) -> float:
 GALAXY = Galaxy()
 
 _SAVED: dict[type, str] = {
-    MGE: "brightness sigma q distance _is_in_kpc",
+    MGE: "brightness sigma q distance allow_nearby",
     Bins: "x y bin pixel_size psf_sigma psf_weight",
     KinematicMap: "quantity bin R value error",
     LightOnSky: "light bins R value error",

@@ -20,7 +20,11 @@ _SUMS = 1 + MOMENTS  # for each bin: its light, and then the moments of `gauss_h
 _COLDEST = 20  # V₀ / σ₀ is at most this, for which a histogram's channels are still fine enough
 _NARROWEST = 0.15  # the least σ₀, as a share of the median
 _EMPTY_CELL = 0.01  # of its shell's light: a cell with less is held only to a share of this
+_EMPTY_SHELL = 1e-9  # of all the light, which serves in the same way for a shell with none
 _TRACE_OF_LIGHT = 1e-6  # of a bin's light, which is added so that an empty bin has a prediction
+
+_SUMS_OF_A_GAUSSIAN = np.array([1, 1, 0, 1 / 2, 0, 3 / 4])  # the light, and m₀ to m₄ over m₀
+_V, _SIGMA = QUANTITIES.index("v"), QUANTITIES.index("sigma")
 
 
 class AveragedOrbits(NamedTuple):
@@ -29,7 +33,7 @@ class AveragedOrbits(NamedTuple):
     The columns of `kernels` are the _SUMS of all bins, and then the light in each cell in space.
     """
 
-    kernels: Any  # (2, orbits, columns) of each orbit, and then of its twin that runs backward
+    kernels: Any  # (2, orbits, columns) of each orbit, and then of its counter-rotating copy
     cells: Array  # (orbits, SHELLS, WEDGES, CELL_MOMENTS)
 
 
@@ -61,13 +65,22 @@ def cell_averages(
     """The radii of shells that span some orbits, and `AveragedOrbits.cells`, without any data."""
     radii = np.geomspace(5 * sizes.min(), sizes.max(), SHELLS)
     table, scales = orbits.force_table(potential, sizes), orbits.scales(potential, sizes)
-    no_sky = orbits.Sky(np.zeros((0, 0, 4), np.uint16), 1.0, 1.0, 0.0, np.zeros((1, 4)), 0, sizes)
+    sky, shells = orbits.Sky.empty(), shell_edges(radii)
     no_histograms = np.zeros((len(state), 0, 0), np.float32)
     cells = np.zeros((len(state), SHELLS, WEDGES, orbits.CELL_MOMENTS))
 
     def job(part: slice) -> None:
-        some = state[part], scales[part], steps, 0, no_histograms[part], cells[part]
-        orbits.average_along_orbits(table, no_sky, shell_edges(radii), *some)
+        orbits.average_along_orbits(
+            table,
+            sky,
+            shells,
+            state[part],
+            scales[part],
+            steps,
+            0,
+            no_histograms[part],
+            cells[part],
+        )
 
     orbits.on_all_cores(job, len(state), _ORBITS_AT_ONCE)
     return radii, cells / cells[..., orbits.LIGHT].sum(axis=(1, 2))[:, None, None, None]
@@ -102,14 +115,15 @@ class ObservationOperator:
         bin_light = maps.on_sky.value * maps.bins.areas * pc2_per_arcsec2
         windows = gauss_hermite.windows(self.mean, self.width)
         forward = np.insert(windows, 0, 1.0, axis=-1) / bin_light[:, None, None]
-        backward = forward[:, ::-1]  # an orbit's twin has every velocity reversed
+        backward = forward[:, ::-1]  # a counter-rotating copy has every velocity reversed
         self.sums_of_histogram = np.stack([forward, backward]).astype(np.float32)
-        self.trace_of_light = _TRACE_OF_LIGHT * np.array([1, 1, 0, 1 / 2, 0, 3 / 4])[:, None]
+        self.trace_of_light = _TRACE_OF_LIGHT * _SUMS_OF_A_GAUSSIAN[:, None]
 
         # The bin and the quantity of each kinematic point.
         self.bin = np.concatenate([c.bin for c in maps.kinematics])
         numbers = [QUANTITIES.index(c.quantity) for c in maps.kinematics]
         self.quantity = np.repeat(numbers, [len(c) for c in maps.kinematics])
+        self.is_velocity = np.isin(self.quantity, [_V, _SIGMA])  # h3 and h4 have no unit
 
     def cell_light(self, inclination: float) -> Array:
         """The light of the deprojected MGE in each cell, as (SHELLS, WEDGES), in Lsun."""
@@ -157,55 +171,77 @@ class ObservationOperator:
 
         def job(part: slice) -> None:
             histograms = np.zeros((len(state[part]), bins + 1, CHANNELS), np.float32)
-            some = state[part], scales[part], steps, part.start * steps, histograms, cells[part]
-            orbits.average_along_orbits(table, sky, shells, *some)
-            durations = cells[part, ..., orbits.LIGHT].sum(axis=(1, 2))
-            cells[part] /= durations[:, None, None, None]
-            sums = histograms[:, :bins].swapaxes(0, 1) @ self.sums_of_histogram
-            on_sky = sums.transpose(0, 2, 3, 1).reshape(2, durations.size, -1)
-            exposures = len(MIRRORS) * sky.views_per_step * durations[:, None]
-            kernels[:, part, : _SUMS * bins] = on_sky / exposures
-            kernels[:, part, _SUMS * bins :] = cells[part, ..., orbits.LIGHT].reshape(
-                -1, SHELLS * WEDGES
+            first_view, own_cells = part.start * steps, cells[part]
+            orbits.average_along_orbits(
+                table,
+                sky,
+                shells,
+                state[part],
+                scales[part],
+                steps,
+                first_view,
+                histograms,
+                own_cells,
             )
+            durations = own_cells[..., orbits.LIGHT].sum(axis=(1, 2))
+            own_cells /= durations[:, None, None, None]
+
+            by_bin = histograms[:, :bins].swapaxes(0, 1)  # (bins, orbits, channels)
+            sums = by_bin @ self.sums_of_histogram  # (2, bins, orbits, _SUMS)
+            on_sky = sums.transpose(0, 2, 3, 1).reshape(2, durations.size, _SUMS * bins)
+            exposures = len(MIRRORS) * sky.views_per_step * durations[:, None]
+            in_space = own_cells[..., orbits.LIGHT].reshape(durations.size, SHELLS * WEDGES)
+            kernels[:, part, : _SUMS * bins] = on_sky / exposures
+            kernels[:, part, _SUMS * bins :] = in_space
 
         orbits.on_all_cores(job, count, _ORBITS_AT_ONCE)
         return AveragedOrbits(kernels, cells)
 
-    def predict(
-        self, sums: Array, cell_light: Array, speed_factor: float, systemic: float
-    ) -> Prediction:
-        """The data for these weighted `sums` of the kernels, with all velocities times a factor.
+    def _kinematics(self, moments: Array, speed_factor: float) -> tuple[Array, Array]:
+        """Each kinematic point in the galaxy's frame, and its derivatives by its bin's moments."""
+        values = gauss_hermite.parameters(moments, self.mean, self.width)
+        derivatives = gauss_hermite.derivatives(moments, self.mean, self.width)
+        factors = np.where(self.is_velocity, speed_factor, 1.0)
+        return (
+            factors * values[self.quantity, self.bin],
+            factors[:, None] * derivatives[self.quantity, :, self.bin],
+        )
+
+    def _light(self, in_bins: Array, in_cells: Array, cell_light: Array) -> tuple[Array, Array]:
+        """Each point of light, on the sky and then in space, and its derivative by its own sum.
 
         The light is predicted as target × (1 + ln(model / target)). Near the target that is the
         model's own light, and far from it the logarithm is nearly linear in ln w, so the search
-        for the mode is quick.
+        for the mode is quick. `in_bins` is already in units of its target.
         """
+        shell_light = cell_light.sum(axis=1, keepdims=True)
+        padding = _EMPTY_CELL * shell_light + _EMPTY_SHELL * cell_light.sum()
+        padded = in_cells.reshape(cell_light.shape) + padding
+        brightness = self.maps.on_sky.value
+        on_sky = brightness * (1 + np.log(in_bins))
+        in_space = 1 + np.log(padded / (cell_light + padding))
+        return np.append(on_sky, in_space), np.append(brightness / in_bins, 1 / padded)
+
+    def predict(
+        self, sums: Array, cell_light: Array, speed_factor: float, systemic: float
+    ) -> Prediction:
+        """The data for these weighted `sums` of the kernels, with all velocities times a factor."""
         bins = self.mean.size
         on_sky = sums[: _SUMS * bins].reshape(_SUMS, bins) + self.trace_of_light
-        light, moments = on_sky[0], on_sky[1:]
-        values = gauss_hermite.parameters(moments, self.mean, self.width)[self.quantity, self.bin]
-        slopes = gauss_hermite.derivatives(moments, self.mean, self.width)[
-            self.quantity, :, self.bin
-        ]
-        is_velocity = self.quantity < 2  # h3 and h4 do not change with the speed
-        factors = np.where(is_velocity, speed_factor, 1.0)
-        kinematics = factors * values + systemic * (self.quantity == 0)
-
-        padding = _EMPTY_CELL * cell_light.sum(axis=1, keepdims=True) + 1e-9 * cell_light.sum()
-        in_cells = sums[_SUMS * bins :].reshape(cell_light.shape) + padding
-        brightness = self.maps.on_sky.value
-        in_space = 1 + np.log(in_cells / (cell_light + padding)).ravel()
-        y = np.concatenate([kinematics, brightness * (1 + np.log(light)), in_space])
+        in_bins, moments, in_cells = on_sky[0], on_sky[1:], sums[_SUMS * bins :]
+        kinematics, dkinematics_dmoments = self._kinematics(moments, speed_factor)
+        light, dlight_dsum = self._light(in_bins, in_cells, cell_light)
+        y = np.append(kinematics + systemic * (self.quantity == _V), light)
 
         # Each kinematic point depends on its bin's moments, and each point of light on one sum.
-        of_light = np.concatenate([brightness / light, 1 / in_cells.ravel()])
-        rows = np.append(np.arange(values.size).repeat(MOMENTS), np.arange(values.size, y.size))
+        moment_rows = np.arange(kinematics.size).repeat(MOMENTS)
         moment_columns = self.bin[:, None] + bins * np.arange(1, _SUMS)
-        columns = np.r_[moment_columns.ravel(), :bins, _SUMS * bins : sums.size]
-        entries = np.append(factors[:, None] * slopes, of_light)
+        light_rows = np.arange(kinematics.size, y.size)
+        light_columns = np.append(np.arange(bins), np.arange(_SUMS * bins, sums.size))
+        places = np.append(moment_rows, light_rows), np.append(moment_columns, light_columns)
+        entries = np.append(dkinematics_dmoments, dlight_dsum)
         return Prediction(
             y,
-            dy_dlog_speed=np.pad(factors * values * is_velocity, (0, of_light.size)),
-            dy_dsums=coo_array((entries, (rows, columns)), shape=(y.size, sums.size)),
+            dy_dlog_speed=np.pad(kinematics * self.is_velocity, (0, light.size)),
+            dy_dsums=coo_array((entries, places), shape=(y.size, sums.size)),
         )

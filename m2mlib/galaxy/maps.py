@@ -21,9 +21,9 @@ GRAVITY_ERROR = MGE_ERROR / _PATCHES**0.5  # what those errors leave in the grav
 _OUTSKIRTS = 2.0  # half-light radii, beyond which the image is faint and the MGE is less sure
 SHELLS, WEDGES = 20, 6  # the cells in space, which are even in ln r and in √(|z| / r)
 _FAINTEST = 1e-6  # of the brightest bin; a fainter bin is outside the galaxy
-_LIGHT_LEFT_OUT = 0.01  # the share of the light that is beyond the last edge of a shell
+_LIGHT_BEYOND_SHELLS = 0.01  # the share of the light that is beyond the last edge of a shell
 _MISALIGNED, _SIGNIFICANT = 10.0, 4.0  # in degrees, and in standard errors
-_RINGS = 4  # in each of which the rotation has its own amplitude
+_RINGS, _BINS_PER_RING = 4, 25  # at most and at least; the rotation has its own amplitude in each
 
 
 class GalaxyConstraint(BaseConstraint):
@@ -129,7 +129,15 @@ class Maps(NamedTuple):
     @property
     def systemic(self) -> float:
         """A first estimate of the systemic velocity, from the map of V alone."""
-        return rotation(self.bins, self.kinematics[0]).systemic
+        return rotation(self.bins, self.v).systemic
+
+    @property
+    def v(self) -> KinematicMap:
+        return self.kinematics[0]
+
+    @property
+    def sigma(self) -> KinematicMap:
+        return self.kinematics[1]
 
     @property
     def light(self) -> MGE:
@@ -144,7 +152,6 @@ class Rotation(NamedTuple):
     """What a map of the mean velocity shows without any dynamical model."""
 
     systemic: float  # in km/s
-    sense: float  # 1 if the side at positive x recedes, and otherwise -1
     misalignment: float  # of the steepest gradient from the major axis, in degrees toward +y
     significance: float  # of that misalignment, in standard errors
 
@@ -158,8 +165,9 @@ def rotation(bins: Bins, v: KinematicMap) -> Rotation:
     """
     angle = np.arctan2(bins.y, bins.x)
     cosine, sine = bins.mean(np.cos(angle)), bins.mean(np.sin(angle))
-    rings = int(np.clip(len(v) // 25, 1, _RINGS))
-    ring = np.argsort(np.argsort(v.R)) * rings // len(v)
+    rings = int(np.clip(len(v) // _BINS_PER_RING, 1, _RINGS))
+    rank_by_radius = np.argsort(np.argsort(v.R))
+    ring = rank_by_radius * rings // len(v)
     in_ring = ring[:, None] == np.arange(rings)
     terms = [np.ones(len(v)), in_ring * cosine[:, None], in_ring * sine[:, None]]
     design = np.column_stack(terms) / v.error[:, None]
@@ -172,10 +180,11 @@ def rotation(bins: Bins, v: KinematicMap) -> Rotation:
     a, b = fitted[1:].reshape(2, rings)
     _, b_error = scatter * np.sqrt(np.diag(covariance)[1:]).reshape(2, rings) + 1e-12
     worst = np.argmax(np.abs(b) / b_error)
+    direction = np.degrees(np.arctan2(b[worst], a[worst]))
+    misalignment = (direction + 90) % 180 - 90  # from -90° to 90°, for either sense of rotation
     return Rotation(
         systemic=float(median + fitted[0]),
-        sense=1.0 if a.sum() >= 0 else -1.0,
-        misalignment=float((np.degrees(np.arctan2(b, a)[worst]) + 90) % 180 - 90),
+        misalignment=float(misalignment),
         significance=float(abs(b[worst]) / b_error[worst]),
     )
 
@@ -187,7 +196,7 @@ def _shell_radii(light: MGE, bins: Bins) -> Array:
     """
     radii = np.geomspace(light.sigma.min(), 5 * light.sigma.max(), 200)
     within = light.light_within(radii * light.kpc_per_arcsec, 90.0) / light.luminosities.sum()
-    outermost = max(np.interp(1 - _LIGHT_LEFT_OUT, within, radii), bins.reach)
+    outermost = max(np.interp(1 - _LIGHT_BEYOND_SHELLS, within, radii), bins.reach)
     return np.geomspace(bins.resolution, outermost, SHELLS)
 
 
@@ -195,7 +204,8 @@ def _light_error(points: int) -> float:
     """The relative error of each of some `points` of light that together cover the galaxy.
 
     An MGE is too bright or too faint over whole patches, so its error does not average out over
-    the points in a patch. Each point's error is raised until their mean has the MGE_ERROR.
+    the points in a patch. So error = MGE_ERROR √(points / patches), for which the mean over one
+    patch has the MGE_ERROR.
     """
     return MGE_ERROR * np.sqrt(max(points / _PATCHES, 1))
 
@@ -232,11 +242,12 @@ def observations(
     found = rotation(bins, kinematics[0])
     if abs(found.misalignment) > _MISALIGNED and found.significance > _SIGNIFICANT:
         log.warn(
-            f"The galaxy does not rotate about its minor axis: the velocity changes fastest along "
-            f"a line {abs(found.misalignment):.0f}° from the "
-            "major axis. An axisymmetric model cannot fit that. Check the position angle, which "
-            f"the velocities put near {(position_angle + found.misalignment) % 180:.0f}°. If the "
-            "angle that you gave is right, the galaxy may be barred or triaxial."
+            "The galaxy does not rotate about its minor axis: the velocity changes fastest along "
+            f"a line {abs(found.misalignment):.0f}° from the major axis. An axisymmetric model "
+            "cannot fit that. First check that x = y = 0 is the galaxy's centre. Then check the "
+            "position angle, which the velocities put near "
+            f"{(position_angle + found.misalignment) % 180:.0f}°. If the centre and your angle "
+            "are both right, the galaxy may be barred or triaxial."
         )
 
     brightness = bins.brightness(light)

@@ -1,23 +1,29 @@
 """A galaxy's light as a multi-Gaussian expansion (Emsellem, Monnet & Bacon 1994)."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammainc
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, TableLike
 from ..model.registry import table_function
 from ..model.units import ARCMIN, unit_of
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity, Unit
 
 ARCSEC, DEGREES = ("arcsec",), ("deg",)
 THINNEST = 0.05  # the least axis ratio in space that a Gaussian may have
 MOST_GAUSSIANS = 100
 _NEAREST_PLAIN_DISTANCE = 1000.0  # kpc; a smaller plain number is more likely to be in Mpc
+_FARTHEST = 2e6  # kpc, which is more than any angular-diameter distance
 _PC2 = 1e6  # the pc² in a kpc²
 
 
@@ -44,23 +50,26 @@ class MGE:
     sigma : array_like, shape (n,)
         Each Gaussian's standard deviation along the major axis, in arcsec or as a Quantity.
     q : array_like, shape (n,)
-        Each Gaussian's axis ratio on the sky, from 0.05 to 1.
+        Each Gaussian's axis ratio on the sky, above 0.05 and at most 1.
     distance : Quantity or float
-        The galaxy's distance. A plain number is in kpc, and must be at least 1,000.
+        The galaxy's angular-diameter distance. A plain number is in kpc. It is kept in kpc.
+    allow_nearby : bool, default False
+        Accept a plain distance under 1,000. Such a number is otherwise refused, because it is
+        more likely to be in Mpc. A distance with a unit does not need this.
 
     Examples
     --------
-    >>> light = MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
+    >>> light = m2m.galaxy.MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
     >>> round(light.least_inclination, 1)
     53.2
     """
 
-    brightness: Any
-    sigma: Any
-    q: Any
+    brightness: Array
+    sigma: Array
+    q: Array
     _: KW_ONLY
-    distance: Any
-    _is_in_kpc: bool = field(default=False)  # true once checked, so that a saved MGE reopens
+    distance: float | Quantity
+    allow_nearby: bool = False
 
     def __post_init__(self) -> None:
         brightness = checks.vector("brightness", self.brightness, ("Lsun/pc2",))
@@ -71,42 +80,67 @@ class MGE:
         checks.require("sigma", sigma, sigma > 0, "positive")
         checks.require("q", q, (q > THINNEST) & (q <= 1), f"above {THINNEST} and at most 1")
         distance = checks.positive("distance", self.distance, checks.LENGTH)
-        has_unit = self._is_in_kpc or unit_of(self.distance) is not None
-        if not has_unit and distance < _NEAREST_PLAIN_DISTANCE:
+        if distance > _FARTHEST:
+            raise ValueError(
+                f"The distance is {distance / 1000:g} Mpc, which is more than any angular-diameter "
+                "distance. A plain number is in kpc, so give it its unit, as in 20 * u.Mpc."
+            )
+        has_unit = unit_of(self.distance) is not None
+        if not (has_unit or self.allow_nearby) and distance < _NEAREST_PLAIN_DISTANCE:
             raise ValueError(
                 f"A plain distance is in kpc, and {distance:g} kpc is very near for a galaxy. "
                 f"Give it a unit, as in distance={distance:g} * u.Mpc."
             )
         checks.set_frozen(self, brightness=brightness, sigma=sigma, q=q)
-        checks.set_frozen(self, distance=distance, _is_in_kpc=True)
+        # The distance is now a plain number, which a copy or a saved file has to accept.
+        checks.set_frozen(self, distance=distance, allow_nearby=True)
 
     @staticmethod
     def read(
-        source: Any,
+        source: TableLike,
         *,
-        distance: Any,
+        distance: float | Quantity,
         columns: Mapping[str, str | int | None] | None = None,
-        units: Mapping[str, Any] | None = None,
+        units: Mapping[str, str | Unit] | None = None,
         format: str | None = None,
         encoding: str | None = None,
         dataset: str | int | None = None,
-    ) -> "MGE":
+    ) -> MGE:
         """Read the Gaussians from a table that has one in each row, such as DYNAMITE's mge.ecsv.
 
         Parameters
         ----------
         source : path, Table, DataFrame, dict or array
-            With the columns brightness, sigma and q.
+            A table with the columns brightness (the peak surface brightness in Lsun/pc², also
+            named I or surf), sigma (in arcsec) and q (the axis ratio on the sky). A column whose
+            name begins or ends with "log" holds logarithms to the base 10.
         distance : Quantity or float
-            As for `MGE`.
-        columns, units : dict, optional
-            For any of those three names, the table's own name or position, and its unit.
-        format, encoding, dataset : optional
-            As for `Observations.read`.
+            The galaxy's angular-diameter distance, such as `20 * u.Mpc`. A plain number is in kpc.
+        columns : dict, optional
+            For any of those three names, the table's own name for that column or its position
+            from 0, as in `{"brightness": "peak"}`.
+        units : dict, optional
+            For any of those three names, the unit of that column, as in `{"sigma": "0.1 arcsec"}`
+            for widths that are in pixels of 0.1 arcsec.
+        format : str, optional
+            The name of the file's format in astropy. By default it is found from the file.
+        encoding : str, optional
+            The encoding of a text file that is not in Unicode, such as "cp1252".
+        dataset : str or int, optional
+            Which table to read, in a FITS or HDF5 file that has several.
 
         Returns
         -------
         MGE
+            The galaxy's light. Print it to check its total luminosity.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> from pathlib import Path
+        >>> _ = Path("mge.csv").write_text("I,sigma,q\\n2000,2,0.8\\n300,12,0.6\\n")
+        >>> m2m.galaxy.MGE.read("mge.csv", distance=20 * u.Mpc)
+        MGE(2 Gaussians, 1.91e+09 Lsun, at 20 Mpc)
         """
         read = table_function("galaxy.MGE.read")
         return read(source, distance, columns, units, (format, encoding, dataset))
@@ -128,12 +162,12 @@ class MGE:
 
     @property
     def kpc_per_arcsec(self) -> float:
-        """The length that one arcsecond spans at the galaxy's distance."""
+        """The length that one arcsecond spans at the galaxy's distance, in kpc."""
         return self.distance * ARCMIN / 60
 
     @property
     def luminosities(self) -> Array:
-        """Each Gaussian's total light, 2π I σ² q, in Lsun."""
+        """Each Gaussian's total light, 2π I σ² q, in Lsun, as an array of shape (n,)."""
         return 2 * np.pi * self.brightness * _PC2 * (self.sigma * self.kpc_per_arcsec) ** 2 * self.q
 
     @cached_property

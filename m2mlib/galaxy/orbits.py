@@ -2,8 +2,12 @@
 
 The integrator is the leapfrog with a time step that shrinks near the centre. Successive steps obey
 dt_before × dt_after = τ², where the time scale τ depends only on the position between them. That
-rule is the same backward in time, so the energy does not drift (Huang & Leimkuhler 1997). The force
-has no torque about the z axis, so Lz is conserved to rounding.
+rule is the same backward in time, so the energy does not drift (Huang & Leimkuhler 1997). The one
+exception is a close pass of a black hole, where `_next_step` limits the step, and the energy of
+that orbit can change. The force has no torque about the z axis, so Lz is conserved to rounding.
+
+The force is held as two squared frequencies, omega2_R = -F_R / R and omega2_z = -F_z / z. The angle
+from the plane is held as root_sine = √(|z| / r), the square root of the sine of the latitude.
 """
 
 import functools
@@ -24,6 +28,8 @@ CORE = 0.02  # of an orbit's size: within this radius, its speed no longer short
 MOST_UNEVEN = 1.25  # the greatest factor between a step and τ
 LOG_SPACING, _LATITUDES = 0.04, 49  # of the table of the force
 _SOFTENING = 10.0  # of the spherical terms, in the table's smallest radii
+_TABLE_RANGE = 0.01, 5.0  # of its radii, in units of the smallest orbit and of the largest
+_TINY = 1e-60  # is added to a squared radius, so that it is never zero
 _SPEED_RADII = 200  # between which the circular speed is interpolated
 _PARTICLES_AT_ONCE = 2000  # which take about 0.1 s
 # What is averaged in each cell in space: 1, v_φ, v_φ², v_R², v_z² and v_r².
@@ -53,6 +59,19 @@ class Sky(NamedTuple):
     views_per_step: int
     channels_per_velocity: Array  # (bins + 1,) the inverse width of each histogram's channels
 
+    @classmethod
+    def empty(cls) -> "Sky":
+        """A sky with no bins and no views, for orbits that are averaged only in space."""
+        return cls(
+            bins=np.zeros((0, 0, 4), np.uint16),
+            cells_per_kpc=1.0,
+            sin_inclination=1.0,
+            cos_inclination=0.0,
+            views=np.zeros((1, 4)),
+            views_per_step=0,
+            channels_per_velocity=np.zeros(1),
+        )
+
 
 class Shells(NamedTuple):
     """The edges of the shells in space, which are even in ln r."""
@@ -66,8 +85,8 @@ def _table_of_light(light: MGE, inclination: float, log_smallest: float, count: 
     """`ForceTable.values` for a mass-to-light ratio of 1. A fit needs it many times."""
     r = np.exp(log_smallest + LOG_SPACING * np.arange(count))[:, None]
     sine = np.linspace(0, 1, _LATITUDES) ** 2
-    _, radial, vertical = gaussian_gravity(light, inclination, r * np.sqrt(1 - sine**2), r * sine)
-    return np.stack([r**2 * radial, r**2 * vertical], axis=-1)
+    _, omega2_R, omega2_z = gaussian_gravity(light, inclination, r * np.sqrt(1 - sine**2), r * sine)
+    return np.stack([r**2 * omega2_R, r**2 * omega2_z], axis=-1)
 
 
 def force_table(potential: Potential, sizes: Array) -> ForceTable:
@@ -76,8 +95,8 @@ def force_table(potential: Potential, sizes: Array) -> ForceTable:
     The spherical terms are softened far within the smallest orbit, as a Plummer sphere is, so that
     an orbit that passes a black hole takes a limited number of steps.
     """
-    log_smallest = float(np.log(sizes.min() / 100))
-    count = int((np.log(5 * sizes.max()) - log_smallest) / LOG_SPACING) + 2
+    log_smallest = float(np.log(_TABLE_RANGE[0] * sizes.min()))
+    count = int((np.log(_TABLE_RANGE[1] * sizes.max()) - log_smallest) / LOG_SPACING) + 2
     r = np.exp(log_smallest + LOG_SPACING * np.arange(count))
     softening = (1 + (_SOFTENING * r[0] / r) ** 2) ** -1.5
     values = np.zeros((count, _LATITUDES, 2))
@@ -94,11 +113,15 @@ def force_table(potential: Potential, sizes: Array) -> ForceTable:
     return ForceTable(values, log_smallest)
 
 
+def circular_speeds(potential: Potential, sizes: Array) -> Array:
+    """The circular speed at each of many radii `sizes`, by interpolation."""
+    radii = np.geomspace(sizes.min() / 2, 2 * sizes.max(), _SPEED_RADII)
+    return CubicSpline(np.log(radii), potential.circular_speed(radii))(np.log(sizes))
+
+
 def scales(potential: Potential, sizes: Array) -> Array:
     """The rows (size, circular speed) that set the time steps of orbits of these `sizes`."""
-    radii = np.geomspace(sizes.min() / 2, 2 * sizes.max(), _SPEED_RADII)
-    speeds = CubicSpline(np.log(radii), potential.circular_speed(radii))(np.log(sizes))
-    return np.column_stack([sizes, speeds])
+    return np.column_stack([sizes, circular_speeds(potential, sizes)])
 
 
 def on_all_cores(job: Callable[[slice], None], count: int, at_once: int) -> None:
@@ -111,31 +134,32 @@ def on_all_cores(job: Callable[[slice], None], count: int, at_once: int) -> None
 @jit
 def _look_up(table: ForceTable, r2: float, z: float) -> tuple[float, float, float, float]:
     """-F_R / R and -F_z / z by bilinear interpolation, and then ln r and √(|z| / r)."""
-    log_r, latitude = 0.5 * np.log(r2), np.sqrt(abs(z) / np.sqrt(r2))
-    row, column = (log_r - table.log_smallest) / LOG_SPACING, latitude * (_LATITUDES - 1)
+    log_r, root_sine = 0.5 * np.log(r2), np.sqrt(abs(z) / np.sqrt(r2))
+    row, column = (log_r - table.log_smallest) / LOG_SPACING, root_sine * (_LATITUDES - 1)
     if row < 0:
         row, r2 = 0.0, np.exp(2 * table.log_smallest)
-    row = min(row, len(table.values) - 1.001)  # beyond the table, the circular speed is constant
+    # Beyond the table the circular speed is constant. Stay just inside, so that row i + 1 exists.
+    row = min(row, len(table.values) - 1.001)
     i, j = int(row), min(int(column), _LATITUDES - 2)
     outward, upward = row - i, column - j
-    radial = vertical = 0.0
+    omega2_R = omega2_z = 0.0
     for di, row_weight in ((0, 1 - outward), (1, outward)):
         for dj, column_weight in ((0, 1 - upward), (1, upward)):
-            radial += row_weight * column_weight * table.values[i + di, j + dj, 0]
-            vertical += row_weight * column_weight * table.values[i + di, j + dj, 1]
-    return radial / r2, vertical / r2, log_r, latitude
+            omega2_R += row_weight * column_weight * table.values[i + di, j + dj, 0]
+            omega2_z += row_weight * column_weight * table.values[i + di, j + dj, 1]
+    return omega2_R / r2, omega2_z / r2, log_r, root_sine
 
 
 @jit
-def _next_step(before: float, radial: float, r2: float, size: float, speed: float) -> float:
-    """The time step that follows one of length `before`, which is 0 at the start of an orbit.
+def _next_step(dt_before: float, omega2_R: float, r2: float, size: float, speed: float) -> float:
+    """The time step that follows one of length `dt_before`, which is 0 at the start of an orbit.
 
-    It is τ² / before, with τ² = STEP² / (Ω² + speed² / (r² + core²)) and Ω² = -F_R / R. The second
-    term is the rate at which an orbit of this typical `speed` passes the centre. Close passes of a
-    black hole can make long and short steps alternate ever more, so the step is kept near τ.
+    It is τ² / dt_before, with τ² = STEP² / (omega2_R + speed² / (r² + core²)). The second term is
+    the rate at which an orbit of this typical `speed` passes the centre. Close passes of a black
+    hole can make long and short steps alternate ever more, so the step is kept near τ.
     """
-    tau = STEP / np.sqrt(radial + speed**2 / (r2 + (CORE * size) ** 2))
-    return tau * min(max(tau / before, 1 / MOST_UNEVEN), MOST_UNEVEN) if before else tau
+    tau = STEP / np.sqrt(omega2_R + speed**2 / (r2 + (CORE * size) ** 2))
+    return tau * min(max(tau / dt_before, 1 / MOST_UNEVEN), MOST_UNEVEN) if dt_before else tau
 
 
 @entry_point
@@ -144,17 +168,21 @@ def _advance(table: ForceTable, state: Array, scales: Array, durations: Array) -
     for k in range(len(state)):
         x, y, z, vx, vy, vz = state[k]
         size, speed = scales[k]
-        left, before = durations[k], 0.0
+        left, dt_before = durations[k], 0.0
         while True:
-            r2 = x * x + y * y + z * z + 1e-60
-            radial, vertical, _, _ = _look_up(table, r2, z)
-            after = min(_next_step(before, radial, r2, size, speed), left)
-            kick = (before + after) / 2
-            vx, vy, vz = vx - kick * radial * x, vy - kick * radial * y, vz - kick * vertical * z
-            if not after > 0:
+            r2 = x * x + y * y + z * z + _TINY
+            omega2_R, omega2_z, _, _ = _look_up(table, r2, z)
+            dt_after = min(_next_step(dt_before, omega2_R, r2, size, speed), left)
+            kick = (dt_before + dt_after) / 2
+            vx, vy, vz = (
+                vx - kick * omega2_R * x,
+                vy - kick * omega2_R * y,
+                vz - kick * omega2_z * z,
+            )
+            if not dt_after > 0:
                 break
-            x, y, z = x + after * vx, y + after * vy, z + after * vz
-            left, before = left - after, after
+            x, y, z = x + dt_after * vx, y + dt_after * vy, z + dt_after * vz
+            left, dt_before = left - dt_after, dt_after
         state[k, 0], state[k, 1], state[k, 2] = x, y, z
         state[k, 3], state[k, 4], state[k, 5] = vx, vy, vz
 
@@ -165,7 +193,8 @@ def advanced(potential: Potential, state: Array, sizes: Array, periods: Array) -
     The times are in `periods` of the circular orbits, whose radii are `sizes`.
     """
     table, orbit_scales = force_table(potential, sizes), scales(potential, sizes)
-    moved, durations = np.array(state, order="C"), periods * 2 * np.pi * sizes / orbit_scales[:, 1]
+    durations = periods * 2 * np.pi * sizes / circular_speeds(potential, sizes)
+    moved = np.array(state, order="C")
 
     def job(part: slice) -> None:
         _advance(table, moved[part], orbit_scales[part], durations[part])
@@ -178,7 +207,7 @@ def advanced(potential: Potential, state: Array, sizes: Array, periods: Array) -
 def _add_to_cell(cell: Array, point: tuple[float, ...], r2: float, time: float) -> None:
     """Add `time` times each of the CELL_MOMENTS of a `point` (x, y, z, vx, vy, vz)."""
     x, y, z, vx, vy, vz = point
-    inverse_R = 1 / np.sqrt(x * x + y * y + 1e-60)
+    inverse_R = 1 / np.sqrt(x * x + y * y + _TINY)
     v_phi, v_R = (x * vy - y * vx) * inverse_R, (x * vx + y * vy) * inverse_R
     cell[LIGHT] += time
     cell[V_PHI] += time * v_phi
@@ -207,7 +236,7 @@ def _add_to_sky(
     v_los = (vx * sin + vy * cos) * sky.sin_inclination - vz * sky.cos_inclination
     at_positive_x = v_los * np.copysign(1.0, across)
     channels = histograms.shape[1]
-    for mirror in range(4):
+    for mirror in range(4):  # in the order of `bins.MIRRORS`, whose first two have x > 0
         number = sky.bins[i, j, mirror]
         v = at_positive_x if mirror < 2 else -at_positive_x
         channel = channels / 2 + v * sky.channels_per_velocity[number]
@@ -237,25 +266,33 @@ def average_along_orbits(
     for k in range(len(state)):
         x, y, z, vx, vy, vz = state[k]
         size, speed = scales[k]
-        before = 0.0
+        dt_before = 0.0
         for _ in range(steps):
-            r2 = x * x + y * y + z * z + 1e-60
-            radial, vertical, log_r, latitude = _look_up(table, r2, z)
-            after = _next_step(before, radial, r2, size, speed)
+            r2 = x * x + y * y + z * z + _TINY
+            omega2_R, omega2_z, log_r, root_sine = _look_up(table, r2, z)
+            dt_after = _next_step(dt_before, omega2_R, r2, size, speed)
 
             # The first half of the kick brings the velocity level with the position.
-            kick = before / 2
-            vx, vy, vz = vx - kick * radial * x, vy - kick * radial * y, vz - kick * vertical * z
-            point, time = (x, y, z, vx, vy, vz), (before + after) / 2
+            kick = dt_before / 2
+            vx, vy, vz = (
+                vx - kick * omega2_R * x,
+                vy - kick * omega2_R * y,
+                vz - kick * omega2_z * z,
+            )
+            point, time = (x, y, z, vx, vy, vz), (dt_before + dt_after) / 2
             shell = min(
                 max(1 + (log_r - shells.log_first) / shells.log_spacing, 0), shell_count - 1
             )
-            wedge = min(int(latitude * wedge_count), wedge_count - 1)
+            wedge = min(int(root_sine * wedge_count), wedge_count - 1)
             _add_to_cell(cells[k, int(shell), wedge], point, r2, time)
             for _ in range(sky.views_per_step):
                 view = view + 1 if view + 1 < len(sky.views) else 0
                 _add_to_sky(histograms[k], sky, view, point, time)
 
-            kick = after / 2
-            vx, vy, vz = vx - kick * radial * x, vy - kick * radial * y, vz - kick * vertical * z
-            x, y, z, before = x + after * vx, y + after * vy, z + after * vz, after
+            kick = dt_after / 2
+            vx, vy, vz = (
+                vx - kick * omega2_R * x,
+                vy - kick * omega2_R * y,
+                vz - kick * omega2_z * z,
+            )
+            x, y, z, dt_before = x + dt_after * vx, y + dt_after * vy, z + dt_after * vz, dt_after

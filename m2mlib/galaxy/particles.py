@@ -1,7 +1,9 @@
 """A galaxy's particles, and N-body initial conditions that are drawn from them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from ..checks import Array
 from ..model.model import BaseParticles3D, Model, resampled
 from . import orbits
 from .potentials import Potential
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 MOST_BODIES = 10**7
 _RADII = 400  # at which the energies of circular orbits are tabulated
@@ -26,7 +31,7 @@ class Particles(BaseParticles3D):
     Parameters
     ----------
     position, velocity : array_like, shape (3, particles)
-        In kpc and km/s, or as Quantities.
+        The rows x, y and z in kpc, and the rows vx, vy and vz in km/s, or Quantities.
     w : array_like, shape (particles,)
         Each particle's light in Lsun.
     """
@@ -40,21 +45,41 @@ class Particles(BaseParticles3D):
 
     @property
     def angular_momentum(self) -> Array:
-        """Lz = x v_y - y v_x, each particle's angular momentum per unit mass about the axis."""
+        """Lz = x v_y - y v_x, each particle's angular momentum about the axis, in kpc km/s."""
         (x, y, _), (vx, vy, _) = self.position, self.velocity
         return x * vy - y * vx
 
     def energy(self, potential: Potential) -> Array:
-        """E = Φ(R, z) + v²/2, each particle's energy per unit mass."""
+        """Each particle's energy per unit mass, E = Φ(R, z) + v²/2.
+
+        Parameters
+        ----------
+        potential : galaxy.Potential
+            The potential in which the particles move, such as `fit.model.potential`.
+
+        Returns
+        -------
+        ndarray, shape (particles,)
+            The energies in (km/s)².
+        """
         x, y, z = self.position
         return potential(np.hypot(x, y), z) + np.sum(self.velocity**2, axis=0) / 2
 
     def labels(self, potential: Potential) -> tuple[Array, Array]:
-        """Each orbit's size in kpc, and its circularity.
+        """Each orbit's size and its circularity.
 
-        The size is the radius of the circular orbit in the plane that has the same energy. The
-        circularity is Lz over that circular orbit's Lz. It is 1 for a circular orbit, near 0 for
-        a hot one, and -1 for a circular orbit that runs the other way.
+        Parameters
+        ----------
+        potential : galaxy.Potential
+            The potential in which the particles move, such as `fit.model.potential`.
+
+        Returns
+        -------
+        size : ndarray, shape (particles,)
+            The radius in kpc of the circular orbit in the plane that has the same energy.
+        circularity : ndarray, shape (particles,)
+            Lz over the Lz of that circular orbit. It is 1 for a circular orbit, near 0 for a hot
+            orbit, and -1 for a circular orbit that runs the other way.
         """
         radii = np.geomspace(self.radius.min() / 2, 1e4 * self.radius.max(), _RADII)
         circular_energies = potential(radii) + potential.circular_speed(radii) ** 2 / 2
@@ -63,12 +88,23 @@ class Particles(BaseParticles3D):
         return size, np.clip(circularity, -1, 1)
 
     def period(self, potential: Potential) -> Array:
-        """The period of the circular orbit of each particle's energy."""
+        """The period of the circular orbit of each particle's energy.
+
+        Parameters
+        ----------
+        potential : galaxy.Potential
+            The potential in which the particles move, such as `fit.model.potential`.
+
+        Returns
+        -------
+        ndarray, shape (particles,)
+            The periods in kpc/(km/s), which is 0.98 billion years.
+        """
         size, _ = self.labels(potential)
         return 2 * np.pi * size / potential.circular_speed(size)
 
 
-def mixed(potential: Potential, state: Array, sizes: Array, uniform: Array) -> Array:
+def at_random_phases(potential: Potential, state: Array, sizes: Array, uniform: Array) -> Array:
     """The rows of `state` at other phases of their orbits, and at other azimuths.
 
     `sizes` are the orbits' circular radii. `uniform` has two numbers from 0 to 1 for each orbit,
@@ -82,7 +118,7 @@ def mixed(potential: Potential, state: Array, sizes: Array, uniform: Array) -> A
     return moved
 
 
-def snapshot(model: Model, n: int, *, rng: checks.Seed = None) -> Any:
+def snapshot(model: Model, n: int, *, rng: checks.Seed = None) -> Table:
     """Draw stars of equal mass that are in equilibrium in a fitted galaxy's potential.
 
     Each body takes the orbit of a particle that is chosen in proportion to its weight, at a random
@@ -97,12 +133,21 @@ def snapshot(model: Model, n: int, *, rng: checks.Seed = None) -> Any:
     n : int
         The number of bodies, up to 10 million.
     rng : int or Generator, optional
+        The seed or the source of the random numbers.
 
     Returns
     -------
     astropy.table.Table
         The columns x, y, z, vx, vy, vz and mass, with their units, in the frame of `Particles`.
         The masses add up to that of the model's `Stars`.
+
+    Examples
+    --------
+    >>> from m2mlib import galaxy
+    >>> data = galaxy.from_maps(**m2m.datasets.ngc6278(), error_floor=5)
+    >>> model = m2m.Model.guess(data, n=1000, rng=1)  # in practice, use fit.model
+    >>> galaxy.snapshot(model, 100, rng=1).colnames
+    ['x', 'y', 'z', 'vx', 'vy', 'vz', 'mass']
     """
     from astropy.table import Table
 
@@ -114,7 +159,7 @@ def snapshot(model: Model, n: int, *, rng: checks.Seed = None) -> Any:
     chosen = resampled(particles.rows.sum(axis=0), (n + 1) // 2, random)
     sizes, _ = particles.labels(potential)
     uniform = random.uniform(size=(chosen.size, 2))
-    bodies = mixed(potential, particles.state[chosen], sizes[chosen], uniform)
+    bodies = at_random_phases(potential, particles.state[chosen], sizes[chosen], uniform)
     mass = sum(term.mass_to_light * term.light.luminosities.sum() for term in potential.stars)
     return Table(
         [*np.vstack([bodies, -bodies])[:n].T, np.full(n, mass / n)],

@@ -1,10 +1,13 @@
 """Axisymmetric potentials: the stars of a deprojected MGE, to which a sphere's terms are added."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
@@ -17,12 +20,22 @@ _WIDTHS = 6.5  # a Gaussian is negligible beyond this many standard deviations
 _POINTS_AT_ONCE = 2048  # which bounds the memory of the quadrature
 
 
-def gaussian_gravity(light: MGE, inclination: float, R: Array, z: Array) -> Array:
-    """Φ, -F_R / R and -F_z / z of the deprojected Gaussians, for a mass-to-light ratio of 1.
+class Gravity(NamedTuple):
+    """The potential, and the force as two squared frequencies."""
+
+    potential: Array  # Φ
+    omega2_R: Array  # -F_R / R
+    omega2_z: Array  # -F_z / z
+
+
+def gaussian_gravity(light: MGE, inclination: float, R: Array, z: Array) -> Gravity:
+    """The gravity of the deprojected Gaussians, for a mass-to-light ratio of 1.
 
     A Gaussian of mass M, width σ and axis ratio q = √(1 - e²) has (Binney & Tremaine 2008, §2.5)
 
         Φ = -√(2/π) (G M / σ) ∫₀¹ exp[-t² (R² + z² / s²) / 2σ²] dt / s,    s² = 1 - e² t².
+
+    In -F_R / R the integrand has a further factor of -t² / σ², and in -F_z / z one of -t² / σ² s².
 
     The substitution e t = sin θ makes s = cos θ and dt / s = dθ / e, which is smooth for a thin
     disc. Far from the Gaussian, the integral stops where its integrand has become negligible.
@@ -42,7 +55,7 @@ def gaussian_gravity(light: MGE, inclination: float, R: Array, z: Array) -> Arra
         s2, rate = 1 - sine_squared, sine_squared / (e * sigma) ** 2  # the rate is t² / σ²
         terms = np.exp(-rate * (R2 + z2 / s2) / 2) * _WEIGHTS[:, None] * (depth * last_angle / e)
         gravity[:, part] = [x.sum(axis=(1, 2)) for x in (-terms, terms * rate, terms * rate / s2)]
-    return gravity.reshape(3, *R.shape)
+    return Gravity(*gravity.reshape(3, *R.shape))
 
 
 def positive_radii(name: str, r: Any) -> Array:
@@ -65,15 +78,15 @@ def circular_speed_squared(terms: Sequence[Any], R: Array) -> Array:
 class Potential(BasePotential):
     """A galaxy's potential: `Stars`, plus any of the potentials in `m2mlib.sphere`.
 
-    R is the distance from the symmetry axis, and z is the height above the equatorial plane. Both
-    are in kpc or are Quantities, and may be arrays.
+    Make one with `Stars(...)`, and add a halo or a black hole with `+`. The potential of a fitted
+    model is `fit.model.potential`.
     """
 
     geometry = "galaxy"
     includes = ("sphere",)
 
     @property
-    def stars(self) -> list["Stars"]:
+    def stars(self) -> list[Stars]:
         """The flattened terms."""
         return [term for term in self.terms if isinstance(term, Stars)]
 
@@ -82,41 +95,101 @@ class Potential(BasePotential):
         """The terms from `m2mlib.sphere`."""
         return [term for term in self.terms if not isinstance(term, Stars)]
 
-    def __call__(self, R: Any, z: Any = 0.0) -> Array:
-        """The potential Φ at (R, z) in (km/s)², which is 0 far away."""
+    def __call__(self, R: ArrayLike, z: ArrayLike = 0.0) -> Array:
+        """The gravitational potential Φ, which is 0 far from the stars if there is no halo.
+
+        Parameters
+        ----------
+        R : array_like
+            The distance from the symmetry axis, in kpc or as a Quantity.
+        z : array_like, default 0
+            The height above the equatorial plane, in kpc or as a Quantity.
+
+        Returns
+        -------
+        ndarray
+            Φ in (km/s)², in the shape that R and z broadcast to.
+        """
         R, z = _cylindrical(R, z)
         r = np.hypot(R, z) + 1e-30
-        of_stars = sum(term._gravity(R, z)[0] for term in self.stars)
+        of_stars = sum(term._gravity(R, z).potential for term in self.stars)
         return np.asarray(of_stars + sum(term._energy(r) for term in self.spherical_terms))
 
-    def force(self, R: Any, z: Any = 0.0) -> Array:
-        """The accelerations -∂Φ/∂R and -∂Φ/∂z in (km/s)²/kpc, along the first axis."""
+    def force(self, R: ArrayLike, z: ArrayLike = 0.0) -> Array:
+        """The gravitational acceleration.
+
+        Parameters
+        ----------
+        R : array_like
+            The distance from the symmetry axis, in kpc or as a Quantity.
+        z : array_like, default 0
+            The height above the equatorial plane, in kpc or as a Quantity.
+
+        Returns
+        -------
+        ndarray, shape (2, ...)
+            -∂Φ/∂R and then -∂Φ/∂z, in (km/s)²/kpc.
+        """
         R, z = _cylindrical(R, z)
         r = np.hypot(R, z) + 1e-30
         spherical = sum(term._circular_speed_squared(r) / r**2 for term in self.spherical_terms)
         _, radial, vertical = np.sum([term._gravity(R, z) for term in self.stars], axis=0)
         return -np.array([(radial + spherical) * R, (vertical + spherical) * z])
 
-    def mass_within(self, r: Any) -> Array:
-        """The mass in Msun within a sphere whose radius `r` is in kpc."""
+    def mass_within(self, r: ArrayLike) -> Array:
+        """The total mass within a sphere, of the stars and of all the other terms.
+
+        Parameters
+        ----------
+        r : array_like
+            The sphere's radius, in kpc or as a length. For an angle in arcsec, multiply by the
+            `kpc_per_arcsec` of the MGE.
+
+        Returns
+        -------
+        ndarray
+            The mass in Msun, in the shape of `r`.
+        """
         r = positive_radii("r", r)
         return np.sum([term._mass(r) for term in self.terms], axis=0)
 
-    def dark_share(self, r: Any) -> Array:
-        """The share of the mass within a sphere of radius `r` that is dark matter, from 0 to 1.
+    def dark_share(self, r: ArrayLike) -> Array:
+        """The share of the mass within a sphere that is dark matter.
 
         The stars, a Plummer sphere and a point mass do not count as dark matter.
+
+        Parameters
+        ----------
+        r : array_like
+            The sphere's radius, in kpc or as a length. For an angle in arcsec, multiply by the
+            `kpc_per_arcsec` of the MGE.
+
+        Returns
+        -------
+        ndarray
+            The share, from 0 to 1, in the shape of `r`.
         """
         r = positive_radii("r", r)
         dark = sum(term._mass(r) for term in self.spherical_terms if term.dark)
         return dark / self.mass_within(r)
 
-    def circular_speed(self, R: Any) -> Array:
-        """The speed in km/s of a circular orbit of radius `R` in the equatorial plane."""
+    def circular_speed(self, R: ArrayLike) -> Array:
+        """The speed of a circular orbit in the equatorial plane.
+
+        Parameters
+        ----------
+        R : array_like
+            The orbit's radius, in kpc or as a Quantity.
+
+        Returns
+        -------
+        ndarray
+            The speed in km/s, in the shape of `R`.
+        """
         return np.sqrt(circular_speed_squared(self.terms, positive_radii("R", R)))
 
     @property
-    def dark_matter(self) -> Any:
+    def dark_matter(self) -> BasePotential:
         """The halos alone, as a `sphere.Potential`."""
         terms = [term for term in self.spherical_terms if term.dark]
         if not terms:
@@ -134,16 +207,18 @@ class Stars(Potential):
     Parameters
     ----------
     light : MGE
+        The image of the stars. It is usually the MGE that was given to `from_maps`.
     mass_to_light : float or Quantity
-        In Msun/Lsun, for the band in which the light was measured.
+        The stars' mass over their luminosity, in Msun/Lsun, for the band of the image.
     inclination : float or Quantity
         The angle in degrees between the symmetry axis and the line of sight. It is 90 for an
         edge-on galaxy, and cannot be less than `light.least_inclination`.
 
     Examples
     --------
-    >>> light = MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
-    >>> stars = Stars(light, mass_to_light=4.0, inclination=65)
+    >>> from m2mlib import galaxy
+    >>> light = galaxy.MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
+    >>> stars = galaxy.Stars(light, mass_to_light=4.0, inclination=65)
     >>> print(f"{stars.mass_within(1.0):.2e}")
     3.77e+09
     """
@@ -170,14 +245,15 @@ class Stars(Potential):
     def upper_bounds(self) -> dict[str, float]:
         return {"inclination": 90.0}
 
-    def _gravity(self, R: Array, z: Array) -> Array:
-        return self.mass_to_light * gaussian_gravity(self.light, self.inclination, R, z)
+    def _gravity(self, R: Array, z: Array) -> Gravity:
+        of_light = gaussian_gravity(self.light, self.inclination, R, z)
+        return Gravity(*(self.mass_to_light * each for each in of_light))
 
     def _mass(self, r: Array) -> Array:
         return self.mass_to_light * self.light.light_within(r, self.inclination)
 
     def _circular_speed_squared(self, R: Array) -> Array:
-        return self._gravity(R, np.zeros(()))[1] * R**2
+        return self._gravity(R, np.zeros(())).omega2_R * R**2
 
 
 @dataclass(frozen=True, repr=False)

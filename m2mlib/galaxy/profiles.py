@@ -17,10 +17,10 @@ from .orbits import V_PHI
 from .potentials import Potential
 
 
-def of_cells(
+def shell_moments(
     shell_radii: Array, cells: Any, forward: Array, backward: Array, speed_factor: float = 1.0
 ) -> dict[str, Array]:
-    """The moments for the weights of some orbits, and of their twins that run `backward`.
+    """The moments for the weights of some orbits, and of their counter-rotating copies, `backward`.
 
     `cells` is as in `AveragedOrbits`. The mean rotation is taken out of v_φ in each cell. The first
     and the last shell have no edge on one side, so they are left out.
@@ -42,7 +42,9 @@ def of_cells(
     }
 
 
-def at(moments: Mapping[str, Array], potential: Potential, r: Array) -> dict[str, Array]:
+def interpolated_profiles(
+    moments: Mapping[str, Array], potential: Potential, r: Array
+) -> dict[str, Array]:
     """`Model.profiles` at the radii `r`. Those of the stars are NaN beyond the model's shells."""
     filled = moments["stars"] > 0
 

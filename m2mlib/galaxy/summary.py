@@ -62,7 +62,7 @@ def sense_of_rotation(w: Array) -> str:
     side = "positive" if share > 0.5 else "negative"
     return (
         f"{max(share, 1 - share):.0%} of the light is on orbits that recede at {side} x, where x "
-        "is along the major axis."
+        "runs along the major axis, as it does in plot.maps."
     )
 
 
@@ -79,30 +79,30 @@ def _goodness_of_fit(maps: Maps, predicted: Array) -> tuple[list[str], list[str]
     error = np.concatenate([c.error for c in maps.kinematics])
     per_point = np.mean(((predicted[: value.size] - value) / error) ** 2)
     words = (
-        f"The kinematics scatter about the model by more than their errors: χ² is {per_point:.1f} "
-        f"a point. The fit therefore added errors in quadrature: {', '.join(added)}."
+        f"The kinematics scatter about the model by more than their errors: χ² per point is "
+        f"{per_point:.1f}. The fit therefore added errors in quadrature: {', '.join(added)}."
     )
     if per_point < max(_POOR, 1 + _CHANCE * np.sqrt(2 / value.size)):
         return [], [words]
     advice = (
         "That is fair only if the residuals look like noise, so look at plot.maps. If they show a "
         "pattern, the result may be off by much more than its errors. A pattern points to a wrong "
-        "inclination, PSF or MGE, or to a bar."
+        "centre, inclination, PSF or MGE, or to a bar."
     )
     return [f"{words} {advice}"], []
 
 
 def _unresolved_black_hole(potential: Potential, maps: Maps) -> str:
     """Words for a point mass whose sphere of influence, G M / σ², is within the resolution."""
-    sigma, resolution = maps.kinematics[1], maps.bins.resolution
+    sigma, resolution = maps.sigma, maps.bins.resolution
     central = np.mean(sigma.value[max(2 * resolution, sigma.R.min()) >= sigma.R])
     mass = potential.parameters["point_mass"]
     influence = G * mass / central**2 / maps.light.kpc_per_arcsec
     if influence > resolution:
         return ""
     return (
-        f"The black hole is not resolved. A mass of {mass:.2g} Msun rules the stars' motions "
-        f"within {influence:.2g} arcsec, but the PSF and the pixels blur all that is within "
+        f"The black hole is not resolved. A mass of {mass:.2g} Msun has a sphere of influence "
+        f"of {influence:.2g} arcsec, but the PSF and the pixels blur everything within "
         f"{resolution:.2g} arcsec."
     )
 
@@ -114,7 +114,7 @@ def review(
     caveats, notes = _goodness_of_fit(maps, predicted)
     if "point_mass" in potential.parameters and (words := _unresolved_black_hole(potential, maps)):
         if "point_mass" in free:
-            caveats.append(f"{words} Fix point_mass, or quote only an upper limit on it.")
+            caveats.append(f"{words} Leave point_mass out of free, or quote only an upper limit.")
         else:
             notes.append(words)
     if "inclination" in free:

@@ -2,10 +2,13 @@
 
 Such an f has hundreds of coefficients, and another potential needs another run of the orbits. Two
 facts keep the runs few. Multiplying the whole potential by s² leaves every orbit's path as it was,
-and multiplies its velocity by s, so the prediction follows the potential's speed exactly. And the
+and multiplies its velocity by s, so the prediction follows such a scaling exactly. And the
 prediction is nearly linear in the potential's shape, so two more runs for each direction in which
 that shape can change give its slopes. The orbits are run again until the mode is near the potential
 in which they were run.
+
+Here `log_speed` is the logarithm of a potential's typical circular speed, and the shape is what is
+left of the potential when that speed is scaled out.
 """
 
 from collections.abc import Callable
@@ -31,7 +34,7 @@ from .problem import Optimum, Posterior
 
 _SHORT_RUN = 1 / 8  # of a full run: enough to find the way to the mode
 _MOST_SHORT_RUNS, _MOST_FULL_RUNS = 4, 3
-# The mode is near the orbits' potential within this change of its shape, and of ln of its speed.
+# The mode is near the orbits' potential within this change of its shape, and of its log_speed.
 _NEAR_SHAPE, _NEAR_SPEED = 0.5, 0.03
 _LARGEST_STEP = 2.0  # of a finite difference, in standard deviations of the parameter's prior
 _NEW_DIRECTION = 0.05  # the least change of shape that is worth two runs of the orbits
@@ -40,6 +43,7 @@ _MOST_CURVATURES, _STEPS_PER_CURVATURE = 12, 40  # in the search for the mode
 _SAME_ERRORS = 0.05  # the relative change within which the assumed errors have settled
 _MOST_STEPS = 1000  # of a refit
 _CLOSE_ENOUGH = 0.1  # in standard deviations: how near to the optimum a search has to come
+_REACHED = 3 * _CLOSE_ENOUGH  # a search that ends this near counts as a success
 _LAST_RUN = "run_at", "run_expected", "run_slopes"  # the keys of `Fit.details` that can repeat it
 
 
@@ -110,22 +114,24 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         self,
         x: Array,
         expected: Array,
-        length: float,
+        run_fraction: float,
         tick: Tick,
         known_slopes: Array | None = None,
     ) -> None:
         """Find the kernels at `x`, and the slopes for the f at `x` by central differences.
 
-        `length` is the share of a full run. `known_slopes` is `Slopes.dy` from the same run before.
+        `run_fraction` is the share of a full run. `known_slopes` is an earlier `Slopes.dy`.
         """
         vars(self).pop("kernels", None)  # which frees their memory
-        self.run_at, self.expected, self.error = x, expected, self.distribution.errors(expected)
-        origin, steps, coefficients = self._shape(x), self._steps(x), x[len(self.priors) :]
+        self.run_at, self.expected = x, expected
+        self.error = self.distribution.errors(expected)
+        origin, steps = self._shape(x), self._steps(x)
+        coefficients = x[len(self.priors) :]
 
         def run(at: Array) -> LibraryKernels:
             tick(1)
             model, _ = self.split(at)
-            return self.distribution.run_orbits(model, length, origin.log_speed, expected)
+            return self.distribution.run_orbits(model, run_fraction, origin.log_speed, expected)
 
         def difference(step: Array) -> Array:
             return (run(x + step).halves(coefficients) - run(x - step).halves(coefficients)) / 2
@@ -136,14 +142,15 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
             changes[:, k] = change
             if known_slopes is None:
                 halves[..., k] = difference(step)
-        self.kernels, dy = run(x), known_slopes
+        self.kernels = run(x)
+        dy = known_slopes
         if dy is None:
-            is_trusted = np.array([k not in self.distribution.unmeasurable for k in steps], bool)
-            dy = self._without_noise(halves, is_trusted, origin.log_speed, coefficients)
+            is_measurable = np.array([k not in self.distribution.unmeasurable for k in steps], bool)
+            dy = self._without_noise(halves, is_measurable, origin.log_speed, coefficients)
         self.slopes = Slopes(origin, np.linalg.pinv(changes), dy)
 
     def _without_noise(
-        self, halves: Array, is_trusted: Any, log_speed: float, coefficients: Array
+        self, halves: Array, is_measurable: Any, log_speed: float, coefficients: Array
     ) -> Array:
         """Slopes that claim no more information than they hold, from each half of the orbits' own.
 
@@ -151,39 +158,43 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         information T = Dᵀ C⁻¹ D, where C is the covariance of the data and of f's prior together.
         Half of the difference between the halves is noise alone, and has the information N. Then
         D (1 - T⁻¹ N) gives both the unbiased step and its true scatter. This is the regression
-        calibration of Carroll et al. (2006), for errors in an explanatory variable.
+        calibration of Carroll et al. (2006), for errors in an explanatory variable. In the basis
+        where T = 1 and N is diagonal, it multiplies each slope by 1 - N_kk, which is clipped at 0.
 
-        The part of D that a change of speed can mimic is exact, and is kept. A slope that is not
-        trusted keeps only the part that the trusted ones can mimic. So the data say nothing of its
-        parameter, but that parameter's uncertainty passes on to the others.
+        The part of D that a scaling of the potential can mimic is exact, and is kept. The slope of
+        a parameter that is not measurable keeps only the part that the other slopes can mimic. So
+        the data say nothing of that parameter, but its uncertainty passes on to the others.
         """
         dy, noise = halves.mean(axis=0), (halves[0] - halves[1]) / 2
         if not dy.size:
             return dy
         here = self.kernels.linearised(log_speed, coefficients)
-        of_f = here.jacobian() / self.error[:, None]
-        curvature_root = cholesky(of_f.T @ of_f + np.eye(coefficients.size))
+        dr_dc = here.jacobian() / self.error[:, None]
+        curvature_root = cholesky(dr_dc.T @ dr_dc + np.eye(coefficients.size))
 
         def information(a: Array, b: Array) -> Array:
             """aᵀ C⁻¹ b, where C = 1 + J Jᵀ for whitened data, by Woodbury's identity."""
             a, b = a / self.error[:, None], b / self.error[:, None]
-            return a.T @ (b - of_f @ cho_solve((curvature_root, False), of_f.T @ b))
+            return a.T @ (b - dr_dc @ cho_solve((curvature_root, False), dr_dc.T @ b))
 
-        def mimicked(slopes: Array, by: Array) -> Array:
-            return by @ np.linalg.lstsq(information(by, by), information(by, slopes))[0]
+        def projected(slopes: Array, onto: Array) -> Array:
+            return onto @ np.linalg.lstsq(information(onto, onto), information(onto, slopes))[0]
 
         of_speed = here.dy_dlog_speed[:, None]
-        if is_trusted.any():
-            exact, noise = mimicked(dy[:, is_trusted], of_speed), noise[:, is_trusted]
-            rest = dy[:, is_trusted] - exact
+        if is_measurable.any():
+            exact = projected(dy[:, is_measurable], onto=of_speed)
+            noise = noise[:, is_measurable]
+            rest = dy[:, is_measurable] - exact
             noise_shares, axes = eigh(information(noise, noise), information(rest, rest))
             kept = np.clip(1 - noise_shares, 0, 1)
-            dy[:, is_trusted] = exact + rest @ (axes * kept) @ np.linalg.inv(axes)
-        dy[:, ~is_trusted] = mimicked(dy[:, ~is_trusted], np.hstack([of_speed, dy[:, is_trusted]]))
+            dy[:, is_measurable] = exact + rest @ (axes * kept) @ np.linalg.inv(axes)
+        dy[:, ~is_measurable] = projected(
+            dy[:, ~is_measurable], np.hstack([of_speed, dy[:, is_measurable]])
+        )
         return dy
 
     def _is_near_the_run(self, x: Array) -> bool:
-        log_speed, *steps = self._position(x)
+        log_speed, *steps = self._speed_and_shape(x)
         is_near_speed = abs(log_speed - self.slopes.origin.log_speed) < _NEAR_SPEED
         return bool(is_near_speed and np.linalg.norm(steps) < _NEAR_SHAPE)
 
@@ -195,9 +206,9 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         x, expected = self.initial, self.data.value
         path: list[Array] = []
         chi2: list[float] = []
-        for length, most_runs in (_SHORT_RUN, _MOST_SHORT_RUNS), (1.0, _MOST_FULL_RUNS):
+        for run_fraction, most_runs in (_SHORT_RUN, _MOST_SHORT_RUNS), (1.0, _MOST_FULL_RUNS):
             for _ in range(most_runs):
-                self.run_orbits(x, expected, length, tick)
+                self.run_orbits(x, expected, run_fraction, tick)
                 best = self.optimum(x, tick)
                 is_first = not path  # its slopes are those of the prior's f, which does not fit
                 path, chi2 = path + best.path, chi2 + best.chi2
@@ -210,16 +221,16 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
 
     # The prediction between runs
 
-    def _position(self, x: Array) -> Array:
-        """ln of the potential's speed, and then its step along each direction of the slopes."""
+    def _speed_and_shape(self, x: Array) -> Array:
+        """The potential's log_speed, and then its step along each direction of the slopes."""
         log_speed, shape = self._shape(x)
         return np.append(log_speed, self.slopes.to_directions @ (shape - self.slopes.origin.shape))
 
     def _linearised(self, x: Array) -> tuple[Array, Array, Any]:
         """The prediction, its derivatives by the parameters' x, and its `LinearisedPrediction`."""
-        count, position = len(self.priors), self._position(x)
+        count, position = len(self.priors), self._speed_and_shape(x)
         here = self.kernels.linearised(position[0], x[count:])
-        nearby = [self._position(x[:count] + step) for step in _STEP * np.eye(count)]
+        nearby = [self._speed_and_shape(x[:count] + step) for step in _STEP * np.eye(count)]
         dposition_dx = (np.reshape(nearby, (count, position.size)) - position).T / _STEP
         dy_dposition = np.column_stack([here.dy_dlog_speed, self.slopes.dy])
         y = here.y + np.sum(self.slopes.dy * position[1:], axis=1)
@@ -262,7 +273,8 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         # SciPy tests the gradient's largest component, which is about a fifth of its length.
         options = {"maxiter": most_steps, "gtol": _CLOSE_ENOUGH / 5, "ftol": 0.0, "maxcor": 20}
         found = minimize(cost, np.zeros(x.size), jac=True, method="L-BFGS-B", options=options)
-        return x + times_vector(root, found.x), bool(found.status != 1)
+        reached = found.success or np.linalg.norm(found.jac) < _REACHED
+        return x + times_vector(root, found.x), bool(reached)
 
     def descend(
         self, x: Array, *, callback: Callable[[Array, Array], object], **_: Any
@@ -271,7 +283,7 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
         for _round in range(_MOST_CURVATURES):
             jacobian, residuals = self.jacobian(x), self.residuals(x)
             root = inverse_root(jacobian)
-            if success := np.linalg.norm(residuals @ jacobian @ root) < 3 * _CLOSE_ENOUGH:
+            if success := np.linalg.norm(residuals @ jacobian @ root) < _REACHED:
                 break
             x, _reached = self.refit(x, root, np.zeros(residuals.size), _STEPS_PER_CURVATURE)
             callback(x, self.residuals(x))

@@ -20,6 +20,12 @@ def read(table, light=ROUND, **options):
     return galaxy.from_maps(table, **{"pixels": PIXELS, "light": light, "psf": known.PSF} | options)
 
 
+def plain(pixels=PIXELS, **options):
+    """Data whose values do not matter."""
+    bins = pixels["bin"].max() + 1
+    return read(known.kinematics(np.zeros(bins), np.full(bins, 140.0)), pixels=pixels, **options)
+
+
 @pytest.fixture(scope="session")
 def stars():
     return known.round_stars(1_500_000, np.random.default_rng(1))

@@ -19,7 +19,7 @@ from m2mlib.progress import no_tick
 
 from ..conftest import FILES
 from . import known
-from .conftest import FLAT, FREE, HALO, PIXELS, SYSTEMIC, TRUTH, read
+from .conftest import FLAT, FREE, HALO, SYSTEMIC, TRUTH, plain, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 RADIUS = 1.2
@@ -90,7 +90,8 @@ def test_the_gradient_and_the_jacobian_are_finite_differences(data):
         (above - below) / 2e-4, abs=0.01, rel=0.01
     )
 
-    here, dF_dy = posterior.kernels.linearised(5.5, x[2:]), rng.normal(size=data.size) / data.error
+    here = posterior.kernels.linearised(log_speed=np.log(250), coefficients=x[2:])
+    dF_dy = rng.normal(size=data.size) / data.error
     assert here.gradient(dF_dy) == pytest.approx(dF_dy @ here.jacobian(), abs=1e-3, rel=1e-3)
 
 
@@ -99,6 +100,7 @@ def test_a_poor_fit_is_warned_of_and_gets_the_scatter_that_it_needs(exact):
     v, sigma, h3, h4 = maps.kinematics
     scattered = rng.normal(sigma.value, np.hypot(sigma.error, 20))
     predicted = np.concatenate([v.value, scattered, h3.value, h4.value, maps.on_sky.value])
+    # The least scatter that makes χ² acceptable is a little under the 20 km/s that was added.
     assert maps.extra_scatter(predicted) == pytest.approx([0, 18, 0, 0], rel=0.3)
     (caveat,), _ = summary.review(TRUTH, maps, predicted, FREE)
     assert "km/s for sigma" in caveat and "plot.maps" in caveat
@@ -123,6 +125,23 @@ def test_a_free_inclination_follows_its_prior_and_says_so(exact):
         fit = m2m.fit(model, data, free=[*FREE, "inclination"])
     assert "The inclination is not measured" in repr(fit)
     assert fit.narrowing["inclination"] > 0.9
+
+
+@pytest.mark.slow
+def test_two_stars_get_their_own_mass_to_light_but_share_an_inclination(data):
+    inner, outer = (
+        galaxy.MGE(known.BRIGHTNESS[part], known.SIGMA[part], 1.0, distance=known.DISTANCE)
+        for part in (slice(3), slice(3, None))
+    )
+    potential = galaxy.Stars(inner, 3.5, 70) + galaxy.Stars(outer, 6.5, 70) + HALO
+    model = m2m.Model.guess(data, potential=potential, n=1000, rng=1)
+    fit = m2m.fit(model, data, free=["mass_to_light", "mass_to_light_2"])
+    for name, error in fit.errors.items():
+        assert fit.model.parameters[name] == pytest.approx(known.MASS_TO_LIGHT, abs=4 * error)
+        assert error < 0.3
+    for name in "inclination", "inclination_2":
+        with pytest.raises(ValueError, match="share one inclination"):
+            m2m.fit(model, data, free=[name])
 
 
 @pytest.mark.slow
@@ -250,7 +269,7 @@ def test_the_figures_show_the_fit(small):
         (lambda fit: m2m.Model.guess(fit.data, n=10**6), "over the limit"),
         (
             lambda fit: m2m.Model.guess(
-                read(plain_table(), FLAT), potential=galaxy.Stars(TRUTH.stars[0].light, 4, 30)
+                plain(light=FLAT), potential=galaxy.Stars(TRUTH.stars[0].light, 4, 30)
             ),
             "least inclination",
         ),
@@ -260,8 +279,3 @@ def test_the_figures_show_the_fit(small):
 def test_what_a_galaxy_cannot_do_is_refused(call, message, small):
     with pytest.raises(ValueError, match=message):
         call(small.fit)
-
-
-def plain_table():
-    bins = PIXELS["bin"].max() + 1
-    return known.kinematics(np.zeros(bins), np.full(bins, 140.0))

@@ -15,15 +15,9 @@ from m2mlib.galaxy.maps import Maps
 from m2mlib.galaxy.prior import OrbitPrior
 
 from . import known
-from .conftest import FLAT, HALO, PIXELS, TRUTH, read
+from .conftest import FLAT, HALO, PIXELS, TRUTH, plain, read
 
 EDGE_ON = galaxy.Stars(FLAT, known.MASS_TO_LIGHT, 90)
-
-
-def plain(pixels=PIXELS, **options):
-    """Data whose values do not matter."""
-    bins = pixels["bin"].max() + 1
-    return read(known.kinematics(np.zeros(bins), np.full(bins, 140.0)), pixels=pixels, **options)
 
 
 def library(count):
@@ -34,7 +28,7 @@ def library(count):
 
 @pytest.mark.parametrize(("black_hole", "worst"), [(0, 0.01), (1e8, 0.3)])
 def test_energy_and_angular_momentum_are_kept_for_150_periods(black_hole, worst):
-    """Orbits that pass a black hole closely once gained over a hundred times their energy."""
+    """Even an orbit that passes a black hole closely must stay bound, at about its own size."""
     potential = EDGE_ON + HALO + sphere.PointMass(black_hole) if black_hole else EDGE_ON + HALO
     _, prior = library(500)
     first = prior.launched(potential)
@@ -139,7 +133,8 @@ def test_a_round_galaxy_projects_as_it_does_in_the_sphere_s_code():
     ring = np.digitize(np.hypot(x, y), edges) - 1
     kept = ring < 6
     pixels = {"x": x[kept], "y": y[kept], "bin": ring[kept]}
-    table = known.kinematics(np.zeros(6), np.full(6, 150.0), np.arange(6) / 99, np.arange(6) / 99)
+    varied = np.arange(6) / 100  # since an h3 or h4 that is the same in every bin is left out
+    table = known.kinematics(np.zeros(6), np.full(6, 150.0), varied, varied)
     data = read(table, pixels=pixels, psf=0)
     position, velocity = known.round_stars(8000, np.random.default_rng(1), turned=0)
     total = known.luminosities(1.0).sum()

@@ -1,5 +1,7 @@
 """The Gaussians, their deprojection and their gravity."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -69,6 +71,10 @@ def test_quantities_are_converted_and_a_plain_distance_in_mpc_is_refused():
     assert light.luminosities == pytest.approx(ROUND.luminosities)
     with pytest.raises(ValueError, match=r"20 \* u.Mpc"):
         galaxy.MGE([1], [1], [1], distance=20)
+    with pytest.raises(ValueError, match="angular-diameter"):
+        galaxy.MGE([1], [1], [1], distance=2e7)
+    near = galaxy.MGE([1], [1], [1], distance=780 * u.kpc)
+    assert dataclasses.replace(near, q=0.5).distance == 780
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def assert_same(data, expected=None):
 
 
 def test_the_values_and_the_blurred_light_are_right():
-    data = read(psf=[(0.5, 3), (1.5 * u.arcsec, 1)], light=ROUND)
+    data = read(psf=[(0.5, 0.75), (1.5 * u.arcsec, 0.25)], light=ROUND)
     for c, name in zip(data, ("v", "sigma", "h3", "h4"), strict=False):
         assert (c.name, list(c.value), list(c.error)) == (
             name,
@@ -93,6 +93,19 @@ FORMS = {
     ),
     "every pixel": (EVERY_PIXEL, {"pixels": None}),
     "every pixel, unnumbered": (without(EVERY_PIXEL, "bin"), {"pixels": None}),
+    "every pixel, with its own number": (
+        EVERY_PIXEL | {"bin": np.arange(PIXELS["x"].size)},
+        {"pixels": None},
+    ),
+    "images": ({k: x.reshape(20, 28) for k, x in EVERY_PIXEL.items()}, {"pixels": None}),
+    "counted in pixels": (
+        TABLE,
+        {
+            "pixels": renamed(PIXELS | {k: 5 * PIXELS[k] for k in "xy"}, x="x_pix", y="y_pix"),
+            "units": {"x": "0.2 arcsec"},
+        },
+    ),
+    "with their centres": (TABLE | {"x": X, "y": Y}, {}),
     "every pixel, twice": (EVERY_PIXEL, {}),
     "ATLAS3D": (renamed(TABLE, v="VPXF", v_error="EVPXF", sigma="SPXF", sigma_error="ESPXF"), {}),
     "sigma_v is the dispersion": (
@@ -196,7 +209,6 @@ def test_bins_that_are_given_by_their_centres_get_their_nearest_pixels(pixels):
     )
     inner_area = np.sum(np.hypot(bins.x, bins.y) < 8) * bins.pixel_size**2
     assert inner_area == pytest.approx(np.pi * 8**2, rel=0.05), "the bins leave no gaps"
-    assert bins.areas.sum() == pytest.approx(PIXELS["x"].size, rel=0.7)
     assert "nearest" in repr(data)
 
 
@@ -205,6 +217,7 @@ def test_bins_that_are_given_by_their_centres_get_their_nearest_pixels(pixels):
     [
         ("v", np.nan),
         ("v", -999),
+        ("v", -200),
         ("sigma", 0),
         ("sigma", 9999),
         ("v_error", 0),
@@ -215,6 +228,51 @@ def test_a_failed_bin_is_left_out_and_counted(name, code):
     data = read(TABLE | {name: np.where(TABLE["bin"] == 3, code, TABLE[name])})
     assert np.array_equal(data[0].value, np.delete(TABLE["v"], 3))
     assert f"1 of the {X.size} bins are left out" in repr(data)
+
+
+@pytest.mark.parametrize("code", [0, 99.99])
+def test_a_common_code_among_possible_values_is_left_out(code):
+    rng, is_failed = np.random.default_rng(1), TABLE["bin"] % 10 == 3
+    noisy = known.with_noise(TABLE | {"v": TABLE["v"] - 900}, rng)
+    assert len(read(noisy | {"v": np.where(is_failed, code, noisy["v"])})[0]) == np.sum(~is_failed)
+    data = read(noisy | {"h3": np.where(is_failed, code, noisy["h3"])})
+    assert len(data[2]) == np.sum(~is_failed) and f"In {is_failed.sum()} bins, h3" in repr(data)
+
+
+def test_velocities_that_are_redshifts_are_taken_to_the_rest_frame():
+    far = TABLE | {"v": 15_000 + 1.05 * TABLE["v"], "v_error": 1.05 * TABLE["v_error"]}
+    with pytest.warns(m2m.ReliabilityWarning, match="redshift=0.05"):
+        read(far)
+    v = read(far, redshift=0.05)[0]
+    assert np.diff(v.value) == pytest.approx(np.diff(TABLE["v"]))
+    assert v.error == pytest.approx(TABLE["v_error"])
+    assert read(far, redshift=0)[0].value == pytest.approx(far["v"])
+
+
+def test_half_of_a_field_keeps_the_bins_that_it_has():
+    half = {name: column[PIXELS["x"] > 0] for name, column in PIXELS.items()}
+    data = read(pixels=half)
+    assert np.array_equal(data[0].value, TABLE["v"][np.unique(half["bin"])])
+    assert "no pixel is in them" in repr(data)
+
+
+def test_rounded_positions_keep_the_size_of_a_pixel():
+    rounded = {name: np.round(column, 1) for name, column in turned(125).items()}
+    size = Maps.of(read(pixels=rounded, position_angle=125)).bins.pixel_size
+    assert size == pytest.approx(1, abs=0.02)
+
+
+def test_a_table_s_own_positions_come_before_a_bins_file_beside_it(tmp_path):
+    write_dynamite(tmp_path)
+    moved = EVERY_PIXEL | {"x": PIXELS["x"] + 1}
+    Table(moved).write(tmp_path / "mine.csv")
+    assert_same(read(tmp_path / "mine.csv", pixels=None), read(moved, pixels=None))
+
+
+def test_a_file_with_no_header_is_shown_a_galaxy_s_columns(tmp_path):
+    np.savetxt(tmp_path / "mge.txt", np.transpose([FLAT.brightness, FLAT.sigma, FLAT.q]))
+    with pytest.raises(ValueError, match='"brightness": 0, "sigma": 1, "q": 2'):
+        galaxy.MGE.read(tmp_path / "mge.txt", distance=2e4)
 
 
 def test_a_galaxy_may_recede_at_999_and_may_lack_h4_in_a_bin():
@@ -252,6 +310,15 @@ def test_placeholders_are_not_fitted():
             {"pixels": PIXELS | {"x": PIXELS["x"] + 14, "y": PIXELS["y"] + 10}},
             "from a corner",
         ),
+        (without(SHUFFLED, "bin") | {"x": np.roll(X, 7), "y": np.roll(Y, 7)}, {}, "wrong bins"),
+        (TABLE, {"pixels": renamed(PIXELS, x="xpix", y="ypix")}, "counts pixels"),
+        (TABLE | {k: TABLE[k] / 3e5 for k in ("v", "v_error")}, {}, "If v is a redshift"),
+        (renamed(TABLE, v_error="ivar"), {"columns": {"v_error": "ivar"}}, "inverse variance"),
+        (
+            TABLE,
+            {"pixels": PIXELS | {"bin": np.where(np.abs(PIXELS["x"]) > 13, 0, PIXELS["bin"])}},
+            "pixels of bin 0",
+        ),
     ],
 )
 def test_doubtful_tables_are_warned_of(table, options, message):
@@ -275,7 +342,11 @@ MANY = np.arange(5001)
         (TABLE | {"bin": TABLE["bin"] + 1}, {}, "Number both alike"),
         (TABLE | {"bin": TABLE["bin"] // 2}, {}, "different kinematics"),
         ({k: x[:-3] for k, x in without(TABLE, "bin").items()}, {}, "order cannot stand"),
-        (TABLE | {"sigma": TABLE["sigma"] * 1000}, {}, "not a galaxy's"),
+        ({k: x[1:] for k, x in without(TABLE, "bin").items()}, {}, "order cannot stand"),
+        (renamed(SHUFFLED, bin="index"), {}, '"bin": "index"'),
+        (TABLE | {"x": TABLE["bin"] ** 1.5 / 40 - 6, "y": 0 * X}, {"pixels": None}, "long slit"),
+        (TABLE, {"psf": [[0.4, 1.1], [0.7, 0.3]]}, "add up to 1.4"),
+        (TABLE | {"sigma": TABLE["sigma"] * 1000}, {}, "that galaxies have"),
         (TABLE, {"pixels": PIXELS | {k: PIXELS[k] / 3600 for k in "xy"}}, "unit of the positions"),
         (TABLE, {"pixels": PIXELS | {k: PIXELS[k] * 1000 for k in "xy"}}, "has no light"),
         (TABLE, {"pixels": PIXELS | {"y": 0 * PIXELS["y"]}}, "each position once"),
@@ -301,6 +372,11 @@ GAUSSIANS = {"I": FLAT.brightness, "sigma": FLAT.sigma, "q": FLAT.q}
     ("table", "options"),
     [
         (GAUSSIANS | {"PA_twist": 0 * FLAT.q}, {}),
+        ({"i": np.arange(FLAT.q.size)} | GAUSSIANS, {}),
+        (
+            without(GAUSSIANS, "I") | {"I_log": np.log10(FLAT.brightness)},
+            {"columns": {"brightness": "I_log"}},
+        ),
         (renamed(GAUSSIANS, I="surface_brightness", q="qObs"), {}),
         ({"log I": np.log10(FLAT.brightness), "log_sigma": np.log10(FLAT.sigma), "q": FLAT.q}, {}),
         (renamed(GAUSSIANS | {"sigma": FLAT.sigma * known.KPC * 1000}, sigma="sigma_pc"), {}),

@@ -1,24 +1,26 @@
 """`galaxy.from_maps`: from tables of kinematics and of pixels to a galaxy's constraints."""
 
-import re
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 
 from ... import checks
-from ...checks import Array
+from ...checks import Array, FilePath, TableLike
 from ...galaxy import maps
-from ...galaxy.bins import FEWEST_BINS, MOST_BINS, Bins
+from ...galaxy.bins import FEWEST_BINS, Bins
 from ...galaxy.mge import ARCSEC, DEGREES, MGE
 from ...model.observations import Observations
 from ...model.provenance import ReadingLog
+from ...tables import cells
 from ...tables.columns import Options, divided_names, split_by_file
-from ...tables.opening import Opening, open_table
-from .. import unread
-from ..names import Quantity, without_placeholders
-from . import dynamite
-from .columns import LIMITS, GalaxyColumns, angle_named
+from ...tables.opening import Opening
+from ..names import Quantity
+from . import dynamite, measurements
+from .columns import GalaxyColumns, angle_named, opened
 from .pixels import Pixels, from_kinematics, from_table
 
 _PLACES = {
@@ -36,22 +38,25 @@ _KINEMATICS = _PLACES | {
     "h3": Quantity("", "gh3 h3bin h3pxf"),
     "h4": Quantity("", "gh4 h4bin h4pxf"),
 }
-_LIKE_A_MOMENT = {"h3": "(?i)h_?3|skew", "h4": "(?i)h_?4|kurt"}
-_USUAL_DISPERSIONS = 2.0, 1000.0  # km/s, between which any galaxy's median is
-_LARGEST_MOMENT = 1.0  # of h3 or h4; a larger one is a code for a failed fit
+_USUAL_KINEMATICS, _USUAL_PIXELS = (
+    ("bin", "v", "v_error", "sigma", "sigma_error"),
+    ("x", "y", "bin"),
+)
+_ROUNDING = 0.03  # of the sum of the PSF's shares
 
 
 def from_maps(
-    kinematics: Any,
+    kinematics: TableLike,
     *,
     light: MGE,
-    pixels: Any = None,
-    aperture: Any = None,
-    psf: Any = None,
-    position_angle: Any = None,
-    error_floor: Any = 0.0,
-    columns: Mapping[str, Any] | None = None,
-    units: Mapping[str, Any] | None = None,
+    pixels: TableLike | None = None,
+    aperture: FilePath | None = None,
+    psf: float | u.Quantity | Sequence[tuple[float | u.Quantity, float]] | None = None,
+    position_angle: float | u.Quantity | None = None,
+    error_floor: float | u.Quantity | Mapping[str, float | u.Quantity] = 0.0,
+    redshift: float | None = None,
+    columns: Mapping[str, str | int | Mapping[str, str | int | None] | None] | None = None,
+    units: Mapping[str, str | u.Unit | Mapping[str, str | u.Unit]] | None = None,
     format: str | None = None,
     encoding: str | None = None,
     dataset: str | int | None = None,
@@ -64,33 +69,47 @@ def from_maps(
     Parameters
     ----------
     kinematics : path, Table, DataFrame, dict or array
-        The columns v and sigma of a Gauss-Hermite fit in km/s, and optionally h3 and h4, each with
-        its error as in v_error. With `pixels`, the column bin numbers the bins. Without `pixels`,
-        the columns x and y in arcsec are the bins' centres, or else every pixel has a row.
+        A table with the columns v and sigma, which are the mean velocity and the dispersion from
+        a Gaussian or Gauss-Hermite fit in km/s, and their standard errors v_error and sigma_error.
+        It may have h3, h4, h3_error and h4_error too. With `pixels`, the column bin numbers the
+        bins. Without `pixels`, the columns x and y in arcsec are the bins' centres, or else every
+        pixel has a row. A dictionary of images of one shape also serves.
     light : MGE
-        The surface brightness of the stars whose velocities were measured.
+        The surface brightness of the stars whose velocities were measured, from `MGE.read`.
     pixels : path, Table, DataFrame, dict or array, optional
-        The columns x and y of each pixel's centre in arcsec, and its bin. It may also be
-        DYNAMITE's bins.dat, which is the default if that file is beside the kinematics.
+        The columns x and y of each pixel's centre in arcsec, and its bin, or -1 for none. It may
+        also be DYNAMITE's bins.dat. That is the default if the file is beside kinematics that have
+        no x and y.
     aperture : path, optional
         DYNAMITE's aperture.dat. By default it is the one beside bins.dat.
     psf : float, Quantity or list of pairs
         The standard deviation of a Gaussian point-spread function in arcsec, which is its full
-        width at half maximum over 2.355. Give several Gaussians as [(sigma, share of the light),
-        ...]. It may be left out if DYNAMITE's file of kinematics states it.
+        width at half maximum over 2.355. Give several Gaussians as a list of (sigma, share of the
+        light), whose shares add up to 1. It is needed unless DYNAMITE's file states it.
     position_angle : float or Quantity, optional
         The angle of the major axis in degrees, from the +y axis toward the -x axis. That is from
         north through east, if y points north and x points west. By default it is that of
         DYNAMITE's aperture, or else 90, for which x is the major axis.
-    error_floor : float, Quantity or dict, optional
+    error_floor : float, Quantity or dict, default 0
         An error in km/s that is added in quadrature to those of v and sigma. A dictionary such as
         {"v": 5, "sigma": 8, "h3": 0.02} gives each quantity its own.
-    columns, units : dict, optional
-        For any of the names above, the table's own name or position, and its unit. None leaves a
-        column out. An entry under a file's name, as in {"pixels.csv": {"x": "X"}}, is for that
-        file alone.
-    format, encoding, dataset : optional
-        Of the file of kinematics, as for `Observations.read`.
+    redshift : float, optional
+        If v is the speed of light times a redshift, the galaxy's redshift z. The differences of v
+        are then divided by 1 + z. Give 0 if v needs no such correction. By default none is made,
+        and a galaxy that recedes at over 3,000 km/s gets a warning.
+    columns : dict, optional
+        For any of the names above, the table's own name for that column or its position from 0,
+        as in `{"v": "VEL"}`. None leaves a column out. An entry under a file's name, as in
+        `{"pixels.csv": {"x": "X"}}`, is for that file alone.
+    units : dict, optional
+        For any of the names above, the unit of that column, as in `{"v": "m/s"}`. For positions
+        that count pixels, give the size of a pixel, as in `{"x": "0.2 arcsec"}`.
+    format : str, optional
+        The name in astropy of the format of the file of kinematics. By default it is found.
+    encoding : str, optional
+        The encoding of text files that are not in Unicode, such as "cp1252".
+    dataset : str or int, optional
+        Which table holds the kinematics, in a FITS or HDF5 file that has several.
 
     Returns
     -------
@@ -100,36 +119,38 @@ def from_maps(
 
     Examples
     --------
-    >>> light = MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
+    >>> from m2mlib import galaxy
+    >>> light = galaxy.MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
     >>> x, y = np.mgrid[-4:5, -3:4].reshape(2, -1)
     >>> table = {"x": x, "y": y, "v": 20 * x, "sigma": 150 - y}
-    >>> from_maps(table, light=light, psf=0.8, error_floor=5)[0]
+    >>> galaxy.from_maps(table, light=light, psf=0.8, error_floor=5)[0]
     KinematicMap(v in 63 bins)
     """
     checks.instance("light", light, MGE, "galaxy.MGE.read(...)")
-    options, floors = Options.checked(columns, units, "v"), _floors(error_floor)
+    options, floors = Options.checked(columns, units, "v"), measurements.error_floors(error_floor)
+    opening = Opening(format, encoding, dataset)
     if pixels is None:
-        pixels = dynamite.beside(kinematics, dynamite.BINS)
+        pixels = _bins_file_beside(kinematics, opening, options)
     pixel_log, own_angle = ReadingLog.of(pixels, "the table of pixels"), 90.0
     if aperture is not None or dynamite.is_bins_file(pixels):
         pixels, own_angle = dynamite.read(pixels, aperture)
-    angle = own_angle if position_angle is None else position_angle
-    angle = checks.number("position_angle", angle, DEGREES)
+    given_angle = own_angle if position_angle is None else position_angle
+    angle = checks.number("position_angle", given_angle, DEGREES)
 
     log = ReadingLog.of(kinematics, "the table of kinematics")
-    opening = Opening(format, encoding, dataset)
     table, pixel_table = _tables(kinematics, pixels, opening, options, log, pixel_log)
-    measured = _measurements(table, floors)
-    values = np.nan_to_num(np.vstack([*measured["v"], *measured["sigma"]]).T)
+    in_rows = measurements.in_rows(table, floors)
+    signatures = np.nan_to_num(np.column_stack([*in_rows["v"], *in_rows["sigma"]]))
     if pixel_table is None:
-        found = from_kinematics(table, values, light.kpc_per_arcsec)
+        on_sky = from_kinematics(table, signatures, light.kpc_per_arcsec)
     else:
-        found = from_table(table, values, pixel_table, light.kpc_per_arcsec)
+        on_sky = from_table(table, signatures, pixel_table, light.kpc_per_arcsec)
         pixel_table.describe(pixel_log)
     table.describe(log)
 
-    rows = _usable_rows(measured, found, log)
-    bins = _bins(found, rows, angle, _psf(table.table.meta.get("PSF") if psf is None else psf))
+    rows, in_bins = measurements.in_bins(in_rows, np.setdiff1d(on_sky.row, -1), log)
+    in_bins["v"] = measurements.in_rest_frame(in_bins["v"], redshift, log)
+    bins = _bins(on_sky, rows, angle, _psf(table.table.meta.get("PSF") if psf is None else psf))
     log.note(
         f"The map has {len(bins):,} bins in {bins.x.size:,} pixels of {bins.pixel_size:.3g} "
         f"arcsec, out to {bins.reach:.3g} arcsec. The major axis is at a position angle of "
@@ -137,19 +158,19 @@ def from_maps(
     )
     if added := [f"{floor:g} for {name}" for name, floor in floors.items() if floor]:
         log.note(f"The errors include a floor of {', '.join(added)}, added in quadrature.")
-    _check_the_field(found, bins, log)
-    in_bins = {name: (value[rows], error[rows]) for name, (value, error) in measured.items()}
+    _check_the_field(on_sky, bins, log)
     return maps.observations(light, bins, in_bins, angle, log, pixel_log)
 
 
-def _floors(given: Any) -> dict[str, float]:
-    """The error to add to each quantity."""
-    floors = dict(given) if isinstance(given, Mapping) else {"v": given, "sigma": given}
-    checks.known("quantity in error_floor", floors, maps.QUANTITIES)
-    return {
-        name: checks.positive("error_floor", floor, (_KINEMATICS[name].unit,), or_zero=True)
-        for name, floor in floors.items()
-    }
+def _bins_file_beside(kinematics: Any, opening: Opening, options: Options) -> Any:
+    """DYNAMITE's bins.dat, if it is beside a file of kinematics that has no positions."""
+    path = dynamite.beside(kinematics, dynamite.BINS)
+    if path is None:
+        return None
+    names, (own_names,) = split_by_file(options.names, [kinematics])
+    headers = opened(kinematics, opening, names | own_names, _USUAL_KINEMATICS).colnames
+    is_x = [cells.spelling(header) in _PLACES["x"].aliases.split() for header in headers]
+    return None if (names | own_names).get("x") is not None or any(is_x) else path
 
 
 def _psf(given: Any) -> tuple[Array, Array]:
@@ -170,6 +191,11 @@ def _psf(given: Any) -> tuple[Array, Array]:
         )
     sigma = [checks.positive("the PSF's sigma", x, ARCSEC, or_zero=True) for x, _ in pairs]
     shares = np.array([checks.positive("a share of the PSF", share) for _, share in pairs])
+    if abs(shares.sum() - 1) > _ROUNDING:
+        raise ValueError(
+            f"The shares of the PSF's light add up to {shares.sum():g}, and not to 1. Give each "
+            "Gaussian as one pair (sigma, share of the light), as in psf=[(0.4, 0.7), (1.1, 0.3)]."
+        )
     return np.array(sigma), shares / shares.sum()
 
 
@@ -184,17 +210,19 @@ def _tables(
     """Open the table of kinematics and any table of pixels, and find their columns."""
     names, (own_names, pixel_names) = split_by_file(options.names, [kinematics, pixels])
     units, (own_units, pixel_units) = split_by_file(options.units, [kinematics, pixels])
-    table, pixel_table = open_table(kinematics, opening, LIMITS, names | own_names), None
+    table = opened(kinematics, opening, names | own_names, _USUAL_KINEMATICS)
+    pixel_table = None
     checks.count("the number of rows of kinematics", len(table), least=FEWEST_BINS)
     if pixels is not None:
-        opened = open_table(pixels, Opening(encoding=opening.encoding), LIMITS, names | pixel_names)
-        checks.count("the number of pixels", len(opened), least=FEWEST_BINS)
+        as_text = Opening(encoding=opening.encoding)
+        of_pixels = opened(pixels, as_text, names | pixel_names, _USUAL_PIXELS)
+        checks.count("the number of pixels", len(of_pixels), least=FEWEST_BINS)
         of_places = {key: names.pop(key) for key in _PLACES if key in names}
-        for_kinematics, for_pixels = divided_names(of_places, [table, opened])
+        for_kinematics, for_pixels = divided_names(of_places, [table, of_pixels])
         names |= for_kinematics
         shared_units = {key: unit for key, unit in units.items() if key in _PLACES}
         own = Options(for_pixels | pixel_names, shared_units | pixel_units)
-        pixel_table = GalaxyColumns(opened, own, pixel_log, _PLACES, required="xy")
+        pixel_table = GalaxyColumns(of_pixels, own, pixel_log, _PLACES, required="xy")
 
     own = Options(names | own_names, units | own_units)
     found = GalaxyColumns(table, own, log, _KINEMATICS, ("v", "sigma"), maps.QUANTITIES)
@@ -207,86 +235,24 @@ def _tables(
     return found, pixel_table
 
 
-def _measurements(table: GalaxyColumns, floors: dict[str, float]) -> dict[str, tuple[Array, Array]]:
-    """The values and the errors of each quantity, with NaN in both where either is unusable."""
-    measured = {}
-    for name in maps.QUANTITIES:
-        error_key, floor = f"{name}_error", floors.get(name, 0.0)
-        if name not in table:
-            like = [header for header in table.unread if re.search(_LIKE_A_MOMENT[name], header)]
-            if like and table.is_missing(name):
-                table.log.warn(unread.advice(like, name, name, f"so {name} is not fitted"))
-            continue
-        if error_key not in table and not floor:
-            raise ValueError(
-                f"Cannot read {table.log.provenance.name}: {table.lacks(error_key)} If there is "
-                f'none, give the error as error_floor={{"{name}": ...}}.'
-            )
-        value = without_placeholders(table.whole(name)) if name != "v" else _velocities(table)
-        error = np.zeros(value.size)
-        if error_key in table:
-            error = without_placeholders(table.whole(error_key))
-        # Pipelines mark a failed fit by an error of zero, unless they give no errors at all.
-        is_usable = np.isfinite(value + error) & ((error > 0) if np.any(error > 0) else floor > 0)
-        if name == "sigma":
-            is_usable &= value > 0
-        elif name != "v":
-            is_usable &= np.abs(value) < _LARGEST_MOMENT
-        value, error = np.where(is_usable, [value, np.hypot(error, floor)], np.nan)
-        measured[name] = value, error
-    table.warn_of_unread_errors(table.log)
-    return measured
-
-
-def _velocities(table: GalaxyColumns) -> Array:
-    """v, with NaN for a code such as -999. A galaxy may itself recede at 999 or 9999 km/s."""
-    v = table.whole("v")
-    others = without_placeholders(v)
-    is_among_others = (v > np.fmin.reduce(others)) & (v < np.fmax.reduce(others))
-    return np.where(is_among_others, v, others)
-
-
-def _usable_rows(measured: dict[str, tuple[Array, Array]], found: Pixels, log: ReadingLog) -> Any:
-    """The rows of the kinematics that have pixels, and both v and sigma."""
-    (v, _), (sigma, _) = measured["v"], measured["sigma"]
-    with_pixels = np.setdiff1d(found.row, -1)
-    rows = with_pixels[np.isfinite(v + sigma)[with_pixels]]
-    if left_out := with_pixels.size - rows.size:
-        log.note(
-            f"{left_out:,} of the {with_pixels.size:,} bins are left out, because v, sigma or an "
-            "error is missing there, or because sigma or an error is not positive."
-        )
-    if not FEWEST_BINS <= rows.size <= MOST_BINS:
-        raise ValueError(
-            f"The map has {rows.size:,} usable bins, and a model needs from {FEWEST_BINS} to "
-            f"{MOST_BINS:,}. A usable bin has v, a positive sigma, and positive errors. If there "
-            "are too many, bin the spectra to a higher signal-to-noise ratio."
-        )
-    low, high = _USUAL_DISPERSIONS
-    if not low < np.median(sigma[rows]) < high:
-        raise ValueError(
-            f"The median sigma is {np.median(sigma[rows]):.3g} km/s, which is not a galaxy's. If "
-            'the table has another unit, give it, as in units={"v": "m/s", "sigma": "m/s"}.'
-        )
-    return rows
-
-
-def _bins(found: Pixels, rows: Any, position_angle: float, psf: tuple[Array, Array]) -> Bins:
+def _bins(pixels: Pixels, rows: Any, position_angle: float, psf: tuple[Array, Array]) -> Bins:
     """The pixels of these `rows`, turned so that x runs along the major axis."""
-    kept = np.isin(found.row, rows)
-    turned = (found.centres[kept] @ [1, 1j]) * np.exp(-1j * np.radians(position_angle - 90))
-    return Bins(turned.real, turned.imag, np.searchsorted(rows, found.row[kept]), found.size, *psf)
+    kept = np.isin(pixels.row, rows)
+    turned = (pixels.centres[kept] @ [1, 1j]) * np.exp(-1j * np.radians(position_angle - 90))
+    return Bins(
+        turned.real, turned.imag, np.searchsorted(rows, pixels.row[kept]), pixels.size, *psf
+    )
 
 
-def _check_the_field(found: Pixels, bins: Bins, log: ReadingLog) -> None:
+def _check_the_field(pixels: Pixels, bins: Bins, log: ReadingLog) -> None:
     """Catch positions that are not in arcsec, or are not measured from the galaxy's centre."""
-    if np.ptp(found.centres, axis=0).max() < 2 * bins.resolution:
+    if np.ptp(pixels.centres, axis=0).max() < 2 * bins.resolution:
         raise ValueError(
-            f"The whole map is {np.ptp(found.centres, axis=0).max():.3g} arcsec across, which is "
+            f"The whole map is {np.ptp(pixels.centres, axis=0).max():.3g} arcsec across, which is "
             "no more than the PSF. Check the PSF, and give the unit of the positions, as in "
             'units={"x": "deg", "y": "deg"}.'
         )
-    if np.all(found.centres >= 0):
+    if np.all(pixels.centres >= 0):
         log.warn(
             "No x or y is negative, so they may be counted from a corner of the field. They must "
             "be in arcsec from the galaxy's centre: subtract the centre, and multiply by the "
