@@ -1,9 +1,29 @@
 """Made-to-measure modelling of stellar dynamics, for discs, spheres and galaxies.
 
-The names in `__all__` are the public interface. Everything else may change.
+Every job takes the same four steps: read the data, guess a model, fit it, and sample the
+uncertainties. Lengths are in kpc, velocities in km/s and masses in Msun, and astropy Quantities are
+converted. Only the names in `__all__` are public.
+
+- For the vertical motion of a disc, see `help(m2m.Observations.read)` and the example below.
+- For a star cluster or a dwarf galaxy, see `help(m2m.sphere)`.
+- For a galaxy with integral-field maps, see `help(m2m.galaxy)`.
+- To learn the method, run `python -m m2mlib course FOLDER`, which writes a course of notebooks and
+  the manual into that folder.
+
+Examples
+--------
+Measure the Sun's height and the frequency of a harmonic potential, in a mock disc:
+
+>>> import m2mlib as m2m
+>>> data = m2m.datasets.paper_mock()  # or m2m.Observations.read("my.csv")
+>>> model = m2m.Model.guess(data, rng=1)
+>>> fit = m2m.fit(model, data, free=["zsun", "omega"])
+>>> chain = m2m.sample(fit, rng=2)
+>>> print(f"omega = {chain['omega'].mean():.1f} ± {chain['omega'].std():.1f}")
+omega = 1.3 ± 0.1
 """
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 import importlib
 from types import ModuleType

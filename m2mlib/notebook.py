@@ -1,5 +1,7 @@
 """What the course's notebooks share: checked parameters and exercises, figures, and results."""
 
+from __future__ import annotations
+
 import ast
 import json
 import os
@@ -12,7 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 from IPython.display import Image, display
+from matplotlib.figure import Figure
 
 from . import checks
 from .checks import ConvergenceWarning, ReliabilityWarning
@@ -20,18 +24,25 @@ from .exercises import verdict
 from .model.units import unit_of
 from .plot.style import STYLE
 from .results.chain import TOO_SHORT
+from .results.driver import sweep_generator
 from .results.report import text_table
 
 
 def _text(name: str, value: Any) -> str:
     if not isinstance(value, str):
-        raise ValueError(f"{name} must be text, but is {value!r}. Pass it with papermill's -r.")
+        raise ValueError(
+            f"{name} must be text, but is {value!r}. With papermill, use -r in place of -p, which "
+            "keeps a value as text."
+        )
     return value
 
 
 def _mapping(name: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise ValueError(f"{name} must be a dictionary, but is {value!r}. Use papermill's -y.")
+        raise ValueError(
+            f"{name} must be a dictionary, but is {value!r}. With papermill, give it as YAML, as "
+            f'in -y "{{{name}: {{key: value}}}}".'
+        )
     return value
 
 
@@ -89,7 +100,7 @@ class Run:
         self.folder.mkdir(parents=True, exist_ok=True)
         return self.folder / f"{self.name[:2]}_{filename}"
 
-    def show(self, figure: Any, name: str) -> None:
+    def show(self, figure: Figure, name: str) -> None:
         """Show a figure and save it as a PNG."""
         self.figure_folder.mkdir(parents=True, exist_ok=True)
         path = self.figure_folder / f"{self.name[:2]}_{name}.png"
@@ -100,6 +111,10 @@ class Run:
     def check(self, function: Callable[..., Any]) -> None:
         """Print whether the `function` of an exercise is right, or what is wrong with it."""
         print(verdict(function))
+
+    def random_numbers(self, draw: int) -> np.random.Generator:
+        """The generator of `m2m.sample(..., rng=seed)` for this `draw` of its first chain."""
+        return sweep_generator(self.parameters["seed"], chain=0, index=draw)
 
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:
@@ -123,27 +138,51 @@ class Run:
         self.path("results.json").write_text(text, encoding="utf-8")
 
 
-def start(name: str, namespace: dict[str, Any], /, **rules: str | tuple[str, ...]) -> Run:
-    """Check a notebook's parameters, found in `namespace`, before any work is done.
+def start(name: str, namespace: dict[str, object], /, **rules: str | tuple[str, ...]) -> Run:
+    """Check a notebook's parameters before any work is done, and set the style of its figures.
 
-    Each rule is "count", "seed", "positive", "number", "length", "flag", "text", "dict", "names"
-    or a tuple of choices, and a final "?" also allows None. `seed` and `output_dir` are always
-    parameters.
+    Parameters
+    ----------
+    name : str
+        The notebook's name. Its first two characters begin the name of every file that it saves.
+    namespace : dict
+        The notebook's `globals()`. It must hold `seed`, `output_dir`, and each parameter that has
+        a rule. Each value is replaced by its checked form, so "a,b" becomes a list of names.
+    **rules : str or tuple of str
+        What each parameter must be: "count" (a whole number from 1), "seed" (from 0), "positive",
+        "number", "length" (a number, or text such as "19.5 pc"), "flag", "text", "dict" or
+        "names". A final "?" also allows None. A tuple lists the allowed values.
 
-    The result has `show(figure, name)` to save and show a figure, `path(filename)` for other files,
-    `report(rows)` for the table of results, and `check(function)` for an exercise. Within
-    `about(subject)` warnings name that subject, and within `knowingly_short()` a short chain gives
-    none.
+    Returns
+    -------
+    Run
+        A helper with these methods.
+
+        - `show(figure, name)` shows a figure, and saves it in `output_dir`.
+        - `path(filename)` is the path for another file there.
+        - `report(rows, beside="paper")` prints and saves the table of results. Each row has a
+          quantity, its value, and the value to compare it with.
+        - `check(function)` says whether the answer to an exercise is right.
+        - `random_numbers(draw)` is the NumPy Generator that `sample` uses for that draw of its
+          first chain, if it is given `rng=seed`.
+        - Within `with run.about(subject)`, each warning names that subject.
+        - Within `with run.knowingly_short()`, a chain does not warn that it is too short.
+
+    Raises
+    ------
+    ValueError
+        If a parameter breaks its rule, or papermill was given a parameter that has no rule.
     """
     rules = {"seed": "seed", **rules, "output_dir": "text"}
-    injected = _injected_names(namespace.get("In", []))
+    cells: Any = namespace.get("In", [])  # IPython's list of the cells that have been run
+    injected = _injected_names(cells)
     checks.known("notebook parameter", injected, rules)
     for key, rule in rules.items():
         if isinstance(rule, tuple):
             checks.known(key, [namespace[key]], rule)
         elif not (rule.endswith("?") and namespace[key] is None):
             namespace[key] = _RULES[rule.rstrip("?")](key, namespace[key])
-    folder = Path(namespace["output_dir"]).expanduser()
+    folder = Path(str(namespace["output_dir"])).expanduser()
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise ValueError(f"output_dir {str(folder)!r} cannot be written to. Choose another folder.")

@@ -28,6 +28,7 @@ LAYERS = [
     {"methods", "schwarzschild", "baselines", "simplex"},
     GEOMETRIES,
     {"tables", "catalogues", "datasets", "plot", "explore", "exercises", "notebook"},
+    {"course", "__main__"},
 ]
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 MODULES = {

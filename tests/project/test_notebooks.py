@@ -14,6 +14,7 @@ import pytest
 from astropy.table import Table
 
 import m2mlib as m2m
+from m2mlib import course
 
 from ..conftest import ROOT
 from ..galaxy import known as known_galaxy
@@ -22,6 +23,7 @@ from ..sphere.test_profile_files import cluster
 from ..sphere.test_profile_files import saved as saved_tables
 
 NOTEBOOKS = {path.name[:2]: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
+TEMPLATES = "08", "15", "17"  # whose parameters are what their users come for
 CHAIN = {"particles": 400, "steps": 1500, "draws": 4, "chains": 1}
 LONG = CHAIN | {"long_draws": 5}
 SMALL = {
@@ -75,6 +77,24 @@ def test_form(number):
     for maths in re.findall(r"\$+([^$]+)\$+", prose):
         assert not re.search(r"\\[,;!{}]|[<>*]", maths), f"GitHub's Markdown would mangle {maths}"
     assert not re.search(r"\d{12}", cells[1].source), "write a constant as a formula"
+
+
+@pytest.mark.parametrize("number", list(NOTEBOOKS)[1:])
+def test_the_set_up_is_folded_and_the_lesson_is_plain(number):
+    _, parameters, set_up, *lesson = read(NOTEBOOKS[number]).cells
+    for cell in [set_up] if number in TEMPLATES else [parameters, set_up]:
+        assert "hide-input" in cell.metadata.tags, "which folds it on the site"
+        assert cell.metadata.jupyter.source_hidden, "which folds it in JupyterLab"
+    for cell in set_up, *lesson:
+        assert not re.search(r"SeedSequence|\w \|= |[\w}] \| \{", cell.source)
+
+
+def test_the_notebooks_import_only_what_a_plain_install_has():
+    plain = {"m2mlib", "numpy", "scipy", "matplotlib", "astropy", *sys.stdlib_module_names}
+    for path in NOTEBOOKS.values():
+        text = "\n".join(cell.source for cell in read(path).cells)
+        imports = re.findall(r"(?m)^(?:from (\w+)\S* import |import (\w+))", text)
+        assert {"".join(names) for names in imports} <= plain
 
 
 def test_notebooks_link_to_their_neighbours_and_to_nothing_that_is_missing():
@@ -202,8 +222,9 @@ def test_committed_results_agree_with_the_paper(number, row, ranges):
 
 
 def execute(number, folder, parameters, *, answers=False):
-    """Run a copy, away from the checkout, followed by the answers to its exercises."""
-    notebook = read(NOTEBOOKS[number])
+    """Run a notebook in a folder that has the course, followed by the answers to its exercises."""
+    course.write(folder)
+    notebook = read(folder / NOTEBOOKS[number].name)
     prose = "\n".join(cell.source for cell in notebook.cells if "<details>" in cell.source)
     for code in re.findall(r"```python\n(.*?)```", prose, re.DOTALL) if answers else ():
         notebook.cells.append(nbformat.v4.new_code_cell(code))

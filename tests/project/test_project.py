@@ -13,6 +13,7 @@ import yaml
 from packaging.requirements import Requirement
 
 import m2mlib as m2m
+from m2mlib import course
 
 from ..conftest import ROOT
 
@@ -32,8 +33,9 @@ def python(code, **options):
 def test_the_conda_environment_matches_pyproject():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert conda == [f"python{project['requires-python']}", *project["dependencies"], "pip"]
-    assert pip == {"pip": ["-e .[hipparcos]"]}
+    in_conda = [line for line in project["dependencies"] if not line.startswith("hipparcos")]
+    assert conda == [f"python{project['requires-python']}", *in_conda, "pip"]
+    assert pip == {"pip": ["-e ."]}
 
 
 def test_importing_loads_nothing_heavy():
@@ -52,7 +54,7 @@ def test_links_between_pages_lead_somewhere():
 
 
 @pytest.mark.slow
-def test_the_wheel_runs_the_readme_example_and_the_gaia_fit(tmp_path):
+def test_the_wheel_runs_the_readme_example_and_the_gaia_fit_and_holds_the_course(tmp_path):
     site = tmp_path / "site"
     subprocess.run(
         [
@@ -79,6 +81,11 @@ def test_the_wheel_runs_the_readme_example_and_the_gaia_fit(tmp_path):
     assert Path(path).is_relative_to(site)
     assert float(chi2) < 150
     assert m2m.load(tmp_path / "chain.nc")["omega"].mean() == pytest.approx(1.3, abs=0.1)
+
+    command = [sys.executable, "-m", "m2mlib", "course", "course"]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    for name, content in course.contents().items():
+        assert (tmp_path / "course" / name).read_bytes() == content
 
 
 def test_every_dependency_is_pinned_and_no_index_is_named():
