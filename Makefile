@@ -15,7 +15,7 @@ export PATH := $(BIN):$(PATH)
 export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: check test lint lint-rules lint-format lint-types lint-docstrings quick-tests all-tests
-.PHONY: check-plain check-lowest pins notebooks animation docs lab
+.PHONY: check-plain check-lowest pins notebooks examples animation docs lab
 
 # Every part runs and reports, and the target fails if any did.
 EACH := $(MAKE) --no-print-directory --keep-going
@@ -63,6 +63,9 @@ pins: $(READY)  ## refresh constraints.txt to the newest versions, for every Pyt
 
 notebooks: $(READY)  ## run every notebook in place, and rebuild figures/
 	M2MLIB_FIGURES=figures "$(BIN)/python" notebooks/rebuild.py $(NOTEBOOKS)
+
+examples: $(READY)  ## run the examples of the README and the worked pages, and store their output
+	"$(BIN)/python" -m docs.site.examples
 
 animation: $(READY)  ## redraw the README's animation
 	"$(BIN)/python" docs/site/animation.py figures/fit.gif

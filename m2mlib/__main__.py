@@ -12,7 +12,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="python -m m2mlib", description="Made-to-measure modelling of stellar dynamics."
     )
     parser.add_argument("--version", action="version", version=f"m2mlib {__version__}")
-    summary = "Write the course's notebooks and the manual into a folder. Nothing is overwritten."
+    summary = "Write the notebooks, the manual and its data into a folder. Nothing is overwritten."
     commands = parser.add_subparsers(dest="command", required=True)
     command = commands.add_parser("course", help=summary, description=summary)
     command.add_argument("folder", type=Path, help="the folder, which is made if need be")

@@ -37,11 +37,23 @@ TRACER_DENSITY: Units = ("pc-3", "Msun pc-3", "kpc-1", "")
 
 
 class ReliabilityWarning(UserWarning):
-    """A result rests on something other than the data, or does not fit them."""
+    """A warning that a result, or the reading of some data, may not be trustworthy.
+
+    For example, the model fits the data poorly, the data cannot measure a parameter, or a prior
+    decides the answer. The message says what was found and what to do. A `Fit` or a `Chain` keeps
+    these messages in its `caveats`, and shows them again when it is printed.
+
+    To make a script stop at any such warning, call
+    `warnings.simplefilter("error", m2m.ReliabilityWarning)`.
+    """
 
 
 class ConvergenceWarning(ReliabilityWarning):
-    """A fit has not settled, or a chain is too short to trust."""
+    """A warning that a fit has not converged, or that a chain is too short or may be biased.
+
+    It is a kind of `ReliabilityWarning`. The result is still returned, but should not be quoted.
+    Such a fit has `converged` set to False, and such a chain keeps the message as its `advice`.
+    """
 
 
 def array(name: str, value: Any, units: Units = PURE) -> Array:
@@ -114,7 +126,9 @@ def count(name: str, value: Any, *, least: int = 1, most: int = 2**62) -> int:
     if not whole or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     if value > most:
-        raise ValueError(f"{name} is {int(value):,}, over the limit of {most:,}. Use fewer.")
+        raise ValueError(
+            f"{name} is {int(value):,}, over the limit of {most:,}. Give a smaller number."
+        )
     return int(value)
 
 
@@ -125,8 +139,8 @@ def known(what: str, names: Iterable[Any], choices: Iterable[str]) -> None:
         if name not in choices:
             near = difflib.get_close_matches(str(name), choices, n=1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
-            options = ", ".join(choices) or "nothing"
-            raise ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {options}.")
+            options = f"Choose from: {', '.join(choices)}." if choices else "There are none here."
+            raise ValueError(f"Unknown {what} {name!r}.{hint} {options}")
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
@@ -148,12 +162,12 @@ def priors(given: Mapping[str, Any] | None, start: Mapping[str, float]) -> dict[
         if any(hasattr(value, "unit") for value in (*prior.args, *prior.kwds.values())):
             raise ValueError(
                 f"SciPy would ignore the units in the prior on {name}. "
-                "Give plain numbers, in kpc and km/s."
+                "Give plain numbers in the parameter's own unit, as in model.parameters."
             )
         if not np.isfinite(prior.logpdf(start[name])):
             raise ValueError(
                 f"The prior on {name} rules out its starting value, {start[name]:g}. "
-                "Start inside the prior, or widen it."
+                "Start from a value that the prior allows, or widen the prior."
             )
     return checked
 

@@ -1,9 +1,11 @@
-"""Write the course's notebooks, with the pages that they link to, into a user's folder."""
+"""Write the course's notebooks, with the manual and its data, into a user's folder."""
 
 import json
 import re
 from pathlib import Path
 from typing import NamedTuple
+
+from . import datasets
 
 _PACKAGE = Path(__file__).parent
 # A wheel holds the course inside the package, and a checkout holds it beside the package.
@@ -47,6 +49,8 @@ def contents(*, answers: bool = True) -> dict[str, bytes]:
         files[path.name] = _notebook(path, answers=answers)
     for path in sorted(_SOURCE.glob("docs/*.md")):
         files[f"docs/{path.name}"] = _relocated(path.read_text(encoding="utf-8")).encode()
+    for path in sorted(datasets.FOLDER.glob("*.ecsv")):  # which the manual's examples read
+        files[f"data/{path.name}"] = path.read_bytes()
     return files
 
 

@@ -1,7 +1,18 @@
-"""The paper's mock, its starting particles, and real data: F dwarfs, M4 and three galaxies."""
+"""Example data that come with the package, so that nothing has to be downloaded.
+
+- A disc: `paper_mock` and `paper_model` are the mock data and the starting model of Bovy, Kawata &
+  Hunt (2018, arXiv:1704.03884), which is called "the paper" here. `gaia_f_stars` and
+  `hipparcos_velocities` are measurements of F dwarfs near the Sun.
+- A sphere: `m4` is a globular cluster, and `sculptor` and `coma_berenices` are dwarf galaxies.
+- An axisymmetric galaxy: `ngc6278`.
+
+If you publish a result from real data, cite the sources that the function's help gives.
+"""
+
+from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
@@ -12,11 +23,28 @@ from .disc.potentials import Harmonic
 from .model.constraints import Epanechnikov, Kernel
 from .model.model import MAX_PARTICLES, Model
 from .model.observations import Observations
+from .model.provenance import Provenance
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from .galaxy import MGE
 
 _PACKAGE = Path(__file__).parent
 # A wheel holds the data inside the package, and a checkout beside it.
-_FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent / "data"
+FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent / "data"
 _MOCK_HEIGHTS = np.array([0.1, 0.15, 0.2, -0.1, -0.15, -0.2])
+_M4_TELESCOPES = {2: "Hubble", 3: "Hubble", 4: "Gaia", 5: "Gaia"}  # by the constraint's place
+
+
+class MapArguments(TypedDict):
+    """The arguments of `galaxy.from_maps` that describe one galaxy."""
+
+    kinematics: Table
+    pixels: Table
+    light: MGE
+    psf: float
+    position_angle: float
 
 
 def _draw(random: Any, n: int, sigma: float, omega: float) -> Particles:
@@ -36,11 +64,34 @@ def _mock_stream(rng: checks.Seed) -> tuple[Any, Model, Any]:
 def paper_mock(
     *, rng: checks.Seed = 3, kernel: Kernel | None = None, mean_v2: bool = False
 ) -> Observations:
-    """The paper's mock: σ = 0.1, ω = 1.3 and zsun = 0.05, seen at six heights.
+    """Make the mock data of Bovy, Kawata & Hunt (2018): a disc that is observed at six heights.
 
-    The seed 3 gives the paper's own numbers. The data are made with an Epanechnikov kernel of
-    width 0.025, but as in the paper they are modelled with one of 0.075, unless `kernel` is given.
-    `mean_v2` measures ⟨v²⟩ in place of ν⟨v²⟩, with the same relative errors.
+    The true stars are isothermal, with the velocity dispersion σ = 0.1, in a `Harmonic` potential
+    with ω = 1.3. The Sun is zsun = 0.05 above the mid-plane. The units are arbitrary. The data are
+    at 0.1, 0.15 and 0.2 above and below the Sun, and have Gaussian noise.
+
+    Parameters
+    ----------
+    rng : int, numpy.random.Generator or None, default 3
+        The seed or generator for the true stars and the noise. The seed 3 gives the paper's own
+        numbers, and None gives different numbers each time.
+    kernel : Epanechnikov or TopHat, optional
+        The window with which a model is compared with the data. The default is the paper's,
+        `Epanechnikov(0.075)`. As in the paper, the data themselves are always made with the
+        narrower `Epanechnikov(0.025)`.
+    mean_v2 : bool, default False
+        Whether to measure the mean squared velocity ⟨v²⟩ in place of its product with the density,
+        ν⟨v²⟩. The relative errors are the same.
+
+    Returns
+    -------
+    Observations
+        A `Density` and a `DensityV2`, of six points each. With `mean_v2`, the second is a `MeanV2`.
+
+    Examples
+    --------
+    >>> m2m.datasets.paper_mock()
+    Observations([Density(6 points, z from -0.2 to 0.2), DensityV2(6 points, z from -0.2 to 0.2)])
     """
     _, truth, noise = _mock_stream(rng)
     z = _MOCK_HEIGHTS
@@ -59,7 +110,33 @@ def paper_mock(
 def paper_model(
     n: int = 1000, *, omega: float = 1.3, zsun: float = 0.05, rng: checks.Seed = 3
 ) -> Model:
-    """The paper's start for its mock: `n` particles drawn with σ = 0.2, twice the truth."""
+    """Make the model from which Bovy, Kawata & Hunt (2018) start their fit to `paper_mock`.
+
+    The particles have equal weights. They are isothermal with the velocity dispersion σ = 0.2,
+    which is twice that of the mock's true stars. The units are the mock's, and are arbitrary.
+
+    Parameters
+    ----------
+    n : int, default 1000
+        The number of particles.
+    omega : float, default 1.3
+        The frequency ω of the `Harmonic` potential. The default is the mock's true value.
+    zsun : float, default 0.05
+        The Sun's height above the mid-plane. The default is the mock's true value.
+    rng : int, numpy.random.Generator or None, default 3
+        The seed or generator for the particles. The seed 3 is the paper's, and None gives different
+        particles each time.
+
+    Returns
+    -------
+    Model
+        A disc whose weights sum to 1, to pass to `m2m.fit`.
+
+    Examples
+    --------
+    >>> m2m.datasets.paper_model(500).parameters
+    {'zsun': 0.05, 'vsun': 0.0, 'omega': 1.3}
+    """
     n = checks.count("the number of particles", n, most=MAX_PARTICLES)
     potential = Harmonic(omega)
     random, _, _ = _mock_stream(rng)
@@ -67,16 +144,34 @@ def paper_model(
 
 
 def gaia_f_stars(*, kernel: Kernel | None = None) -> Observations:
-    """The density (pc⁻³) and ⟨v²⟩ of F dwarfs in Gaia DR1, against height in kpc.
+    """Load the density and mean squared vertical velocity of F dwarfs in Gaia DR1, against height.
 
     The densities are from Bovy (2017) and the dispersions from Bovy, Kawata & Hunt (2018), both
-    from data of ESA/Gaia/DPAC. The density errors were not published: ours are reconstructed.
-    The bins are 25 pc wide, but as in the paper they are modelled with an Epanechnikov kernel of
-    width 35 pc, unless `kernel` is given.
+    from data of ESA/Gaia/DPAC. The errors of the densities were not published, so they are
+    reconstructed here as Poisson errors.
+
+    Parameters
+    ----------
+    kernel : Epanechnikov or TopHat, optional
+        The window with which a model is compared with the data, in kpc. The default is
+        `Epanechnikov(0.035)`, as in Bovy, Kawata & Hunt (2018). The real bins are 25 pc wide, which
+        is `TopHat(0.025)`.
+
+    Returns
+    -------
+    Observations
+        A `Density` in pc⁻³ at 33 heights from -0.4 to 0.4 kpc above the Sun, and a `MeanV2` in
+        km²/s² at 15 heights from -0.175 to 0.175 kpc.
+
+    Examples
+    --------
+    >>> density, v2 = m2m.datasets.gaia_f_stars()
+    >>> v2
+    MeanV2(15 points, z from -0.175 to 0.175)
     """
     from astropy.table import Table
 
-    table = Table.read(_FOLDER / "gaia_dr1_f_dwarfs.ecsv")
+    table = Table.read(FOLDER / "gaia_dr1_f_dwarfs.ecsv")
     moving = table[~table["v2"].mask]
     kernel = kernel or Epanechnikov(0.035)
     density = Density(table["z"], table["density"], table["density_error"], kernel=kernel)
@@ -85,54 +180,93 @@ def gaia_f_stars(*, kernel: Kernel | None = None) -> Observations:
 
 
 def m4() -> Observations:
-    """The globular cluster M4: its surface density and three dispersions, against radius in arcmin.
+    """Load the surface density and the velocity dispersions of the globular cluster M4.
 
     The figures are those collected by the GCfit package. The density is from de Boer et al. (2019),
-    and the line of sight from Baumgardt (2017) and Baumgardt & Hilker (2018). The proper motions
-    are from Libralato et al. (2022), and farther out from Gaia EDR3 (ESA/Gaia/DPAC).
+    and the line-of-sight dispersions are from Baumgardt (2017) and Baumgardt & Hilker (2018). The
+    proper motions are from the Hubble Space Telescope (Libralato et al. 2022), and farther out from
+    Gaia EDR3 (ESA/Gaia/DPAC).
+
+    Returns
+    -------
+    Observations
+        Six constraints, against the projected radius in arcmin. Each dispersion is held as its
+        square, in a `sphere.MeanV2`.
+
+        - 0: the `sphere.SurfaceDensity`, in stars per arcmin².
+        - 1: the line-of-sight velocities, in km²/s².
+        - 2 and 3: Hubble's radial and tangential proper motions, in mas²/yr².
+        - 4 and 5: Gaia's radial and tangential proper motions, in mas²/yr².
+
+    Examples
+    --------
+    >>> m2m.datasets.m4()[1]
+    MeanV2(15 points, R from 0.7828 to 16.64)
     """
-    return Observations.read(_FOLDER / "m4.ecsv")
+    data = Observations.read(FOLDER / "m4.ecsv")
+    constraints = list(data)
+    for k, telescope in _M4_TELESCOPES.items():  # legends name data sets by their sources
+        constraints[k] = data[k].labelled(provenance=(*data[k].provenance, Provenance(telescope)))
+    return Observations(constraints, physical=data.physical)
 
 
 def sculptor() -> Observations:
-    """The Sculptor dwarf galaxy at 86 kpc, as counts of its stars in rings and in bins of speed.
+    """Load the counts of the stars of the Sculptor dwarf galaxy, in radius and in velocity.
 
-    The velocities are from Walker, Mateo & Olszewski (2009). They, the photometric sample and the
-    membership probabilities are as distributed with GravSphere (Read, Walker & Steger 2019).
+    The velocities are from Walker, Mateo & Olszewski (2009). The velocities, the photometric sample
+    and the membership probabilities are as distributed with GravSphere (Read, Walker & Steger
+    2019). They were counted by `sphere.from_stars`, for a distance of 86 kpc, with each star
+    weighted by its probability of membership.
+
+    Returns
+    -------
+    Observations
+        The number of stars in each ring of projected radius, in kpc, followed by the numbers in
+        bins of radius and of absolute line-of-sight velocity, in km/s.
     """
-    return Observations.read(_FOLDER / "sculptor.ecsv")
+    return Observations.read(FOLDER / "sculptor.ecsv")
 
 
-def coma_berenices() -> Any:
-    """The stars toward the Coma Berenices dwarf galaxy that have Keck velocities, members or not.
+def coma_berenices() -> Table:
+    """Load the Keck velocities of 199 stars toward the Coma Berenices dwarf galaxy.
 
-    They are from Geha et al. (2026, arXiv:2602.10200).
+    The list holds both members and foreground stars. It is from Geha et al. (2026,
+    arXiv:2602.10200).
 
     Returns
     -------
     astropy.table.Table
-        For `sphere.from_stars`, with the columns ra, dec, v_los, v_los_error and variable.
+        A table to pass to `sphere.from_stars`. Its columns are `ra` and `dec` in degrees, the
+        line-of-sight velocity `v_los` and its `v_los_error` in km/s, and `variable`, which is 1 if
+        the star's velocity was seen to vary.
     """
     from astropy.table import Table
 
-    return Table.read(_FOLDER / "coma_berenices.ecsv")
+    return Table.read(FOLDER / "coma_berenices.ecsv")
 
 
-def ngc6278() -> dict[str, Any]:
-    """The lenticular galaxy NGC 6278 at 39.96 Mpc: its CALIFA maps of V and σ, and its r-band MGE.
+def ngc6278() -> MapArguments:
+    """Load the kinematic maps and the light of the lenticular galaxy NGC 6278.
 
-    They are from Zhu et al. (2018, MNRAS 473, 3000), as distributed with DYNAMITE. Its inclination
-    is 66°.
+    The maps of the mean velocity V and the dispersion σ are from the CALIFA survey. The light is a
+    multi-Gaussian expansion (MGE) of an r-band image, at a distance of 39.96 Mpc. Both are from Zhu
+    et al. (2018, MNRAS 473, 3000), as distributed with DYNAMITE. The galaxy's inclination is 66°.
 
     Returns
     -------
     dict
-        The arguments kinematics, pixels, light, psf and position_angle of `galaxy.from_maps`.
+        Keyword arguments for `galaxy.from_maps`:
+
+        - "kinematics": a table of V and σ in each bin, with their errors, in km/s.
+        - "pixels": a table of each pixel's position and bin.
+        - "light": the `galaxy.MGE`.
+        - "psf": the standard deviation of the Gaussian point-spread function, in arcsec.
+        - "position_angle": the direction of the major axis, in degrees.
 
     Examples
     --------
     >>> from m2mlib import galaxy
-    >>> galaxy.from_maps(**ngc6278(), error_floor=5)[1]
+    >>> galaxy.from_maps(**m2m.datasets.ngc6278(), error_floor=5)[1]
     KinematicMap(sigma in 152 bins)
     """
     from astropy.table import Table
@@ -140,18 +274,24 @@ def ngc6278() -> dict[str, Any]:
     from .galaxy import MGE
 
     return {
-        "kinematics": Table.read(_FOLDER / "ngc6278_kinematics.ecsv"),
-        "pixels": Table.read(_FOLDER / "ngc6278_pixels.ecsv"),
-        "light": MGE.read(_FOLDER / "ngc6278_light.ecsv", distance=39_960.0),
+        "kinematics": Table.read(FOLDER / "ngc6278_kinematics.ecsv"),
+        "pixels": Table.read(FOLDER / "ngc6278_pixels.ecsv"),
+        "light": MGE.read(FOLDER / "ngc6278_light.ecsv", distance=39_960.0),
         "psf": 1.06,
         "position_angle": 126.0,
     }
 
 
 def hipparcos_velocities() -> Observations:
-    """A `VelocityHistogram` of the F dwarfs of Hipparcos within 50 pc of the Sun's height.
+    """Load a histogram of the vertical velocities of the F dwarfs in Hipparcos.
 
-    We made it with `catalogues.histogram`, from the catalogue of ESA and van Leeuwen (2007). Its
-    bins are centred on -7 km/s, because the Sun is rising.
+    The histogram was made with `catalogues.histogram`, from the catalogue of ESA and van Leeuwen
+    (2007), for the stars within 50 pc of the Sun's height. The velocities are relative to the Sun,
+    so free "vsun" in a fit. The bins are centred on -7 km/s, because the Sun is moving upward.
+
+    Returns
+    -------
+    Observations
+        One `VelocityHistogram`, with ten bins from -47 to 33 km/s and their covariance.
     """
-    return Observations.read(_FOLDER / "hipparcos_velocities.ecsv")
+    return Observations.read(FOLDER / "hipparcos_velocities.ecsv")

@@ -26,7 +26,11 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 default_role = "code"
-autodoc_typehints = "none"
+autodoc_typehints = "none"  # each docstring gives its types, with their shapes and defaults
+napoleon_google_docstring = False
+napoleon_use_ivar = True  # so that a class's attributes do not get entries of their own
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "all"  # which tells fit() from schwarzschild.fit()
 
 html_theme = "furo"
 html_title = "m2mlib"
@@ -40,8 +44,11 @@ def add_the_sidebar(app, name, source):
     """The README is the first page, and GitHub would show these lines as code."""
     if name != root_doc:
         return
-    manual = re.findall(r"(?m)^\| \[.*?\]\((docs/\w+)\.md\)", source[0])  # in its table's order
-    sections = {"Course": ["notebooks/*"], "Manual": manual, "Library": ["docs/site/reference"]}
+    sections = {"Course": ["notebooks/*"]}
+    for caption in "Guide", "Reference", "Project":  # the tables of the README's manual
+        table = source[0].partition(f"| {caption} | Topic |")[2].partition("\n\n")[0]
+        sections[caption] = re.findall(r"\((docs/\w+)\.md\)", table)
+    sections["Reference"].append("docs/site/reference")
     for caption, pages in sections.items():
         options = [":hidden:", ":glob:", f":caption: {caption}"]
         source[0] += "\n".join(["\n\n```{toctree}", *options, *pages, "```\n"])

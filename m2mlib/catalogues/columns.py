@@ -64,8 +64,9 @@ class StarColumns(MatchedColumns):
             others = ", or ".join(" and ".join(other) for other in forms if other != form)
             self.faults.append(
                 f"The catalogue has no column for {', '.join(missing)}, nor for {others}. Its "
-                f"columns are {', '.join(self.table.colnames):.300}. Export what is missing, or "
-                f'name it with columns={{"{missing[0]}": "your name"}}.'
+                f"columns are {', '.join(self.table.colnames):.300}. Add the missing columns to "
+                "the table. If they are there under other names, give those names, as in "
+                f'columns={{"{missing[0]}": "your name"}}.'
             )
         return form
 
@@ -216,7 +217,7 @@ class StarColumns(MatchedColumns):
         header, column = self.headers[key], self.column(key)
         if column.ndim != 1:
             self.faults.append(
-                f"Column {header!r} has several values in each row. Give one in each."
+                f"Column {header!r} has several values in each row. Give one number in each row."
             )
         elif column.dtype.kind not in "fiu":
             row = _first_bad_row(column, sexagesimal=self._is_sexagesimal(key))

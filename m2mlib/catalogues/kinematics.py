@@ -4,10 +4,13 @@ Both start from a mixture of Gaussians in (U, V, W), which `deconvolution` fits 
 that may lack a radial component.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri, softmax
 from scipy.stats import qmc
 
@@ -78,20 +81,70 @@ def _effective_stars(unmeasured: Array) -> float:
 
 def dispersions(
     stars: Stars,
-    edges: Any,
+    edges: ArrayLike,
     *,
     components: int = 2,
     bootstraps: int = 200,
     min_stars: int = 50,
-    population: Any = 0,
+    population: int | str | ArrayLike = 0,
     rng: checks.Seed = None,
     progress: bool = True,
 ) -> Profile:
-    """σ_z² (as `v2`) and the mean W (as `mean_v`), in km/s, between heights `edges` in kpc.
+    """Measure the variance and the mean of the stars' vertical velocity W in bins of height.
 
-    A mixture of `components` Gaussians in (U, V, W) is fitted to each bin, allowing for every
-    star's errors and missing radial velocity. σ_z² is the mixture's variance about its own mean,
-    so it is free of the Sun's motion. Errors are the scatter among `bootstraps` refits.
+    A mixture of Gaussians in the three Galactic velocities (U, V, W) is fitted to each bin by
+    extreme deconvolution (Bovy, Hogg & Roweis 2011). That allows for every star's errors, and for
+    missing radial velocities. The variance σ_z² is about the bin's own mean, so it is free of the
+    Sun's motion. Outliers count toward it, so remove any halo stars and clusters first.
+
+    Parameters
+    ----------
+    stars : Stars
+        The stars, from `catalogues.read`.
+    edges : array_like, shape (bins + 1,)
+        The increasing boundaries of up to 4,000 bins of height above the Sun, in kpc or as a
+        Quantity. A bin includes its lower edge and not its upper edge.
+    components : int, default 2
+        The number of Gaussians in the mixture that describes the velocities, from 1 to 8.
+    bootstraps : int, default 200
+        How many times each bin's stars are resampled and fitted again, from 2 to 100,000. The
+        errors are the scatter among those fits.
+    min_stars : int, default 50
+        A bin with fewer stars than this is left out. So is a bin whose stars say less about σ_z²
+        than ten full velocities would, as with proper motions alone toward a Galactic pole.
+    population : int, str or array_like, default 0
+        Which population of a model these stars are, if the model has several: a number from 0, a
+        name, or for a mixture a coefficient for each population.
+    rng : int or numpy.random.Generator, optional
+        The seed or generator for the resampling. By default the errors differ a little in each
+        call.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Profile
+        Observations whose one constraint, `v2`, is σ_z² in km²/s². Its `mean_v` is the mean of W
+        relative to the Sun, in km/s. Print it to see every bin.
+
+    Raises
+    ------
+    ValueError
+        If no bin can be measured, or if `components` times the number of stars in a bin is over
+        four million.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit of the mixture does not converge in some bin.
+
+    Examples
+    --------
+    >>> from m2mlib import catalogues
+    >>> stars = catalogues.read(catalogues.mock(3000, sigma=12.0, rng=1))
+    >>> profile = catalogues.dispersions(stars, [-0.2, 0.2], bootstraps=10, rng=2, progress=False)
+    >>> print(f"{np.sqrt(profile.v2.value[0]):.0f} km/s")
+    12 km/s
     """
     checks.instance("stars", stars, Stars, 'catalogues.read("gaia.vot")')
     components = checks.count("components", components, most=deconvolution.MAX_COMPONENTS)
@@ -103,7 +156,8 @@ def dispersions(
     for i in bins.kept:
         effective = _effective_stars(_unmeasured_directions(stars, bins.index == i))
         hidden[i] = effective < _LEAST_EFFECTIVE_STARS - 1e-6
-    bins.leave_out(hidden, "too little of W is seen without more stars or radial velocities")
+    why = "measuring the vertical velocities needs more stars, or radial velocities"
+    bins.leave_out(hidden, why)
 
     # A stream for each bin, so that leaving one bin out does not change the other bins.
     streams = np.random.default_rng(rng).spawn(bins.size)
@@ -128,9 +182,10 @@ def dispersions(
     mean, variance, settled = np.moveaxis(fits, 2, 0)
     if slow := [i for i in bins.kept if not settled[i, 0] or settled[i].mean() < 0.9]:
         checks.warn(
-            f"The mixture had not settled after {deconvolution.MAX_ROUNDS:,} rounds in the bins "
-            f"that start at z = {', '.join(f'{z:.3g}' for z in bins.edges[slow])}. "
-            "Use fewer components.",
+            "The fit of a mixture of Gaussians to the velocities had not converged after "
+            f"{deconvolution.MAX_ROUNDS:,} iterations in the bins that start at z = "
+            f"{', '.join(f'{z:.3g}' for z in bins.edges[slow])} kpc. The dispersions and errors of "
+            "those bins may be wrong. Use fewer Gaussians, by lowering components=.",
             ConvergenceWarning,
         )
     return Profile(
@@ -160,31 +215,124 @@ def _moments(mixture: Array) -> tuple[float, float]:
 
 
 def histogram(
-    stars: Stars, edges: Any, *, z_range: Any, components: int = 2, population: Any = 0
+    stars: Stars,
+    edges: ArrayLike,
+    *,
+    z_range: ArrayLike,
+    components: int = 2,
+    population: int | str | ArrayLike = 0,
 ) -> VelocityHistogram:
-    """The fraction of the stars within `z_range` (kpc) between `edges` of heliocentric W (km/s).
+    """Measure the distribution of the stars' vertical velocity W within a range of heights.
 
-    It allows for each star's errors and missing radial velocity. Free `vsun` when you fit it.
+    The blurring by each star's errors, and by missing radial velocities, is undone with the help of
+    a mixture of Gaussians that is fitted to the velocities. The result need not follow that
+    mixture. W is relative to the Sun, so free "vsun" when you fit the histogram.
+
+    Parameters
+    ----------
+    stars : Stars
+        The stars, from `catalogues.read`.
+    edges : array_like, shape (bins + 1,)
+        The increasing boundaries of up to 200 bins of W, in km/s or as a Quantity.
+    z_range : array_like, shape (2,)
+        The lowest and highest height above the Sun, in kpc or as a Quantity. No completeness is
+        applied, so keep the range narrow if the survey's selection changes with height.
+    components : int, default 2
+        The number of Gaussians in the mixture that describes the velocities, from 1 to 8.
+    population : int, str or array_like, default 0
+        Which population of a model these stars are, if the model has several: a number from 0, a
+        name, or for a mixture a coefficient for each population.
+
+    Returns
+    -------
+    VelocityHistogram
+        The fraction of the stars within `z_range` that are in each bin, with the covariance of
+        those fractions. Noise can make a fraction negative.
+
+    Raises
+    ------
+    ValueError
+        If fewer than 50 stars are within `z_range`, or if the bins are far narrower than the
+        velocities' errors, or if the stars' directions on the sky leave W unmeasured.
+
+    Examples
+    --------
+    >>> from m2mlib import catalogues
+    >>> stars = catalogues.read(catalogues.mock(3000, rng=1))
+    >>> shape = catalogues.histogram(stars, [-37, -17, 3, 23], z_range=(-0.1, 0.1))
+    >>> print(shape.value.round(1))
+    [0.2 0.6 0.2]
     """
     checks.instance("stars", stars, Stars, 'catalogues.read("gaia.vot")')
     sample = _Sample.of(stars, _within(stars.z, edges, z_range))
     if _effective_stars(sample.unmeasured) < _LEAST_EFFECTIVE_STARS:
-        raise ValueError("Too little of W is seen there. Use more stars, or radial velocities.")
+        raise ValueError(
+            "The stars in z_range say too little about the vertical velocity W for a histogram. "
+            "Proper motions alone cannot measure W in one small field, or toward a Galactic pole. "
+            "Use more stars from a wider area of the sky, or add radial velocities."
+        )
     return _deconvolved(sample, edges, z_range, components).with_population(population)
 
 
 def bin_velocities(
-    z: Any,
-    vz: Any,
-    edges: Any,
+    z: ArrayLike,
+    vz: ArrayLike,
+    edges: ArrayLike,
     *,
-    z_range: Any,
-    weights: Any = 1.0,
-    vz_error: Any = 0.0,
+    z_range: ArrayLike,
+    weights: ArrayLike = 1.0,
+    vz_error: ArrayLike = 0.0,
     components: int = 2,
-    population: Any = 0,
+    population: int | str | ArrayLike = 0,
 ) -> VelocityHistogram:
-    """The `histogram` of independent samples, as in a snapshot, with any Gaussian `vz_error`."""
+    """Measure the distribution of a simulation's vertical velocities within a range of heights.
+
+    The particles must be independent samples. If their velocities have Gaussian errors, the
+    blurring by those errors is undone, as in `catalogues.histogram`. Any consistent units will do.
+    A Quantity is converted to kpc or km/s.
+
+    Parameters
+    ----------
+    z : array_like, shape (n,)
+        The heights of up to ten million particles. A fit takes them as heights above the Sun.
+    vz : array_like, shape (n,)
+        The vertical velocities. A fit takes them as relative to the Sun.
+    edges : array_like, shape (bins + 1,)
+        The increasing boundaries of up to 200 bins of velocity, in the unit of `vz`.
+    z_range : array_like, shape (2,)
+        The lowest and highest height of the particles to count, in the unit of `z`.
+    weights : float or array_like of shape (n,), default 1.0
+        The weight or mass of each particle, which must not be negative. A Quantity is converted to
+        Msun.
+    vz_error : float or array_like of shape (n,), default 0.0
+        The standard error of each velocity, in the unit of `vz`. The default is for exact
+        velocities.
+    components : int, default 2
+        The number of Gaussians in the mixture that describes the velocities, from 1 to 8. The
+        mixture serves to undo the errors, and to estimate the covariance.
+    population : int, str or array_like, default 0
+        Which population of a model these stars are, if the model has several: a number from 0, a
+        name, or for a mixture a coefficient for each population.
+
+    Returns
+    -------
+    VelocityHistogram
+        The fraction of the stars within `z_range` that are in each bin, with the covariance of
+        those fractions. Noise can make a fraction negative.
+
+    Raises
+    ------
+    ValueError
+        If fewer than 50 stars are within `z_range`, or if the bins are far narrower than the
+        velocities' errors.
+
+    Examples
+    --------
+    >>> z, vz = np.random.default_rng(1).normal(0, [[0.2], [10.0]], (2, 5000))
+    >>> shape = m2m.catalogues.bin_velocities(z, vz, [-30, 0, 30], z_range=(-0.2, 0.2))
+    >>> print(shape.value.round(1))
+    [0.5 0.5]
+    """
     error = units.converted_error("vz_error", vz_error, units.unit_of(vz), checks.VELOCITY)
     z, vz, weights = checked_samples(z, vz, weights)
     error = checks.vector("vz_error", error, size=z.size)
@@ -205,8 +353,9 @@ def _within(z: Array, edges: Any, z_range: Any) -> Any:
     inside = (z >= low) & (z < high)
     if inside.sum() < FEWEST_STARS:
         raise ValueError(
-            f"Only {inside.sum()} stars are between {low:g} and {high:g}, and a histogram needs "
-            f"{FEWEST_STARS}. Widen z_range, and check that it is in the heights' unit."
+            f"Only {inside.sum()} stars are at heights between {low:g} and {high:g}, and a "
+            f"histogram needs {FEWEST_STARS}. Widen z_range, and check that it is in the same unit "
+            "as the heights (kpc for a catalogue)."
         )
     return inside
 
@@ -241,7 +390,10 @@ def _deconvolved(sample: _Sample, edges: Any, z_range: Any, components: int) -> 
     expected = overlap.sum(axis=1)
     resolution = overlap / np.sqrt(np.outer(expected, expected))  # I, if there is no blurring
     if np.linalg.eigvalsh(resolution).min() < _LEAST_RESOLVED:
-        raise ValueError("The bins are far narrower than the velocities' errors. Use wider ones.")
+        raise ValueError(
+            "The bins of velocity are far narrower than the errors of the velocities, so the "
+            "blurring by those errors cannot be undone. Use wider bins."
+        )
     value = smooth + np.linalg.solve(overlap / expected, counts / total - smooth)
 
     prior = _PRIOR_STARS * np.mean(sample.weights**2)

@@ -1,9 +1,12 @@
 """Profiles in bins of height: the bins, the result, and the profiles that need only sums."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
@@ -39,7 +42,8 @@ class Bins:
         if only_one_has_a_unit and edges.size > 2 and not plausible:
             raise ValueError(
                 f"The bins are at least {narrowest:g} wide, but the heights span {span:g}. "
-                "If one has a unit, both are in kpc: give the other in the same unit."
+                "Only one of the two has a unit, so the plain numbers were taken to be in kpc. "
+                "Give the edges and the heights in the same unit."
             )
         self.z = z
         self.edges = edges
@@ -63,7 +67,7 @@ class Bins:
             message = f"No bin can be measured: {'; '.join(sorted(set(self.left_out.values())))}."
             if self.z.size and self.counts.max() < self.min_stars:
                 message += (
-                    f" There are {self.z.size:,} stars from {self.z.min():.3g} to "
+                    f" There are {self.z.size:,} stars at heights from {self.z.min():.3g} to "
                     f"{self.z.max():.3g}, and the edges run from {self.edges[0]:.3g} to "
                     f"{self.edges[-1]:.3g}. Check that both are in the same unit (kpc for a "
                     "catalogue), widen the bins, or lower min_stars."
@@ -86,11 +90,40 @@ class Bins:
 
 
 class Profile(Report, Observations):
-    """`Observations` made from stars. Print it to see every bin.
+    """Measurements in bins of height, with an account of every bin.
 
-    Its constraints are `density` and `v2`, each None if it was not measured. `mean_v` is not among
-    them, since fitting it needs the Sun's motion. `counts` has the stars in each bin of `edges`,
-    and `outside` those beyond them. `left_out` maps each unmeasured bin's number to the reason.
+    `catalogues.densities`, `catalogues.dispersions` and `catalogues.bin_samples` return this
+    object: you do not make it yourself. Print it to see every bin. It is an `Observations` whose
+    constraints are `density` and `v2`, so it can be fitted as it is. To join two profiles, use
+    `m2m.Observations([*first, *second], physical=True)`.
+
+    Each constraint has a point at the centre of every measured bin, and a `TopHat` kernel as wide
+    as that bin.
+
+    Parameters
+    ----------
+    bins : Bins
+        For internal use: the stars' heights, sorted into bins.
+    physical : bool
+        Whether heights are in kpc and velocities in km/s.
+    density : Density or None
+        The density of the stars, or None if it was not measured.
+    v2 : MeanV2 or None
+        The mean squared vertical velocity, or None if it was not measured.
+    mean_v : MeanV or None
+        The mean vertical velocity, or None if it was not measured. It is not among the constraints,
+        because fitting it needs the Sun's motion. To fit it, add it to your data and free "vsun".
+
+    Attributes
+    ----------
+    edges : ndarray, shape (bins + 1,)
+        The boundaries of all the bins, including any that were left out.
+    counts : ndarray of int, shape (bins,)
+        The number of stars in each bin.
+    outside : int
+        The number of stars below the first edge or above the last.
+    left_out : dict of int to str
+        The reason why each unmeasured bin was left out, by the bin's number from 0.
     """
 
     density: Density | None
@@ -136,20 +169,65 @@ def _rounded(value: float, error: float) -> str:
 
 
 def densities(
-    stars: Any,
-    edges: Any,
+    stars: Stars | ArrayLike,
+    edges: ArrayLike,
     *,
-    area: Any,
-    completeness: Any = None,
-    bin_completeness: Any = None,
+    area: ArrayLike,
+    completeness: ArrayLike | None = None,
+    bin_completeness: ArrayLike | None = None,
     min_stars: int = 10,
-    population: Any = 0,
+    population: int | str | ArrayLike = 0,
 ) -> Profile:
-    """The number density (pc⁻³) of `Stars`, or of heights in kpc, with Poisson errors.
+    """Measure the number density of stars in bins of height, with Poisson errors.
 
-    A survey misses stars, and its catalogue does not say how many. You must give the fraction
-    that it finds and `read` keeps: `completeness` for each star, or `bin_completeness` for each
-    bin. `area` (kpc²) is the survey's volume in a bin over the bin's width, for all or for each.
+    A survey misses stars, and its catalogue does not say how many. So you must give the
+    completeness: the fraction of all stars that the survey found and that `catalogues.read` kept.
+    Give exactly one of `completeness` and `bin_completeness`. The errors include no uncertainty in
+    the completeness.
+
+    Parameters
+    ----------
+    stars : Stars or array_like of shape (n,)
+        The stars from `catalogues.read`, or just their heights above the Sun, in kpc or as a
+        Quantity.
+    edges : array_like, shape (bins + 1,)
+        The increasing boundaries of up to 4,000 bins of height above the Sun, in kpc or as a
+        Quantity. A bin includes its lower edge and not its upper edge.
+    area : float or array_like of shape (bins,)
+        The surveyed volume in each bin divided by the bin's width, in kpc² or as a Quantity. For a
+        vertical cylinder of radius R it is πR². A sphere or a cone needs a value for each bin.
+    completeness : float or array_like of shape (n,), optional
+        For each star, the probability that a star like it is in your list, above 0 and at most 1.
+        The star then counts as 1 / completeness stars. Give 1 only if no star is missing.
+    bin_completeness : float or array_like of shape (bins,), optional
+        For each bin, the fraction of its stars that are in your list, above 0 and at most 1.
+    min_stars : int, default 10
+        A bin with fewer stars than this is left out. It must be at least 2.
+    population : int, str or array_like, default 0
+        Which population of a model these stars are, if the model has several: a number from 0, a
+        name, or for a mixture a coefficient for each population.
+
+    Returns
+    -------
+    Profile
+        Observations whose one constraint, `density`, is in stars per pc³. Print it to see every
+        bin.
+
+    Raises
+    ------
+    ValueError
+        If neither kind of completeness is given, or both are, or if no bin has enough stars.
+
+    Examples
+    --------
+    A survey that finds half of the stars in a cylinder of radius 0.2 kpc:
+
+    >>> heights = np.linspace(-0.099, 0.099, 1000)
+    >>> profile = m2m.catalogues.densities(
+    ...     heights, [-0.1, 0, 0.1], area=np.pi * 0.2**2, bin_completeness=0.5
+    ... )
+    >>> print(profile.counts, f"{profile.density.value[0]:.1e} per cubic parsec")
+    [500 500] 8.0e-05 per cubic parsec
     """
     if (completeness is None) == (bin_completeness is None):
         raise ValueError(
@@ -173,26 +251,72 @@ def densities(
 
 
 def bin_samples(
-    z: Any,
-    vz: Any,
-    edges: Any,
+    z: ArrayLike,
+    vz: ArrayLike,
+    edges: ArrayLike,
     *,
-    weights: Any = 1.0,
+    weights: ArrayLike = 1.0,
     min_stars: int = 10,
     physical: bool = False,
-    population: Any = 0,
+    population: int | str | ArrayLike = 0,
 ) -> Profile:
-    """The density (weight per unit height) and ⟨v²⟩ of exact, complete, independent samples.
+    """Measure the density and mean squared velocity of a simulation's particles in bins of height.
 
-    `vz` is taken about zero, so remove any bulk motion first. `physical` says that the units are
-    kpc and km/s, as they are if `z` and `vz` are Quantities.
+    The particles must be independent samples, with no measurement errors and none missing. The
+    errors of the result are then those of sampling alone. Any consistent units will do. A Quantity
+    is converted to kpc or km/s.
+
+    Parameters
+    ----------
+    z : array_like, shape (n,)
+        The heights of up to ten million particles. A fit takes them as heights above the Sun, which
+        are heights above the mid-plane if the model's `zsun` is 0.
+    vz : array_like, shape (n,)
+        The vertical velocities. Their squares are averaged as they are, so subtract any bulk motion
+        first.
+    edges : array_like, shape (bins + 1,)
+        The increasing boundaries of up to 4,000 bins of height, in the unit of `z`. A bin includes
+        its lower edge and not its upper edge.
+    weights : float or array_like of shape (n,), default 1.0
+        The weight or mass of each particle, which must not be negative. A Quantity is converted to
+        Msun.
+    min_stars : int, default 10
+        A bin is left out if its effective number of particles, (Σw)² / Σw² for the weights w, is
+        below this. It must be at least 2.
+    physical : bool, default False
+        Whether the units are kpc and km/s, so that plots can label their axes. It is taken as True
+        if `z` and `vz` are both Quantities.
+    population : int, str or array_like, default 0
+        Which population of a model these stars are, if the model has several: a number from 0, a
+        name, or for a mixture a coefficient for each population.
+
+    Returns
+    -------
+    Profile
+        Observations with the constraints `density`, in weight per unit height, and `v2`, the mean
+        of vz². Its `mean_v` is the mean of vz. Print it to see every bin.
+
+    Raises
+    ------
+    ValueError
+        If no bin has enough particles.
+
+    Examples
+    --------
+    >>> z, vz = np.random.default_rng(1).normal(0, [[0.2], [10.0]], (2, 20_000))
+    >>> profile = m2m.catalogues.bin_samples(z, vz, [-0.2, 0, 0.2], physical=True)
+    >>> print(np.sqrt(profile.v2.value).round())
+    [10. 10.]
     """
     z_has_a_unit = unit_of(z) is not None
     physical = physical or all(map(unit_of, (z, vz)))
     z, vz, weights = checked_samples(z, vz, weights)
     bins = Bins(z, edges, min_stars, physical=z_has_a_unit, population=population)
     effective = _effective_counts(bins, weights)
-    bins.leave_out(effective < min_stars - 1e-6, f"its weights amount to under {min_stars} stars")
+    bins.leave_out(
+        effective < min_stars - 1e-6,
+        f"weights so unequal that there are in effect fewer than {min_stars} stars",
+    )
 
     def mean(values: Array) -> tuple[Array, Array]:
         """⟨x⟩ = Σ w x / Σ w, and its error √(Σ w² (x - ⟨x⟩)² n / (n - 1)) / Σ w, n effective."""
@@ -203,7 +327,7 @@ def bin_samples(
             return average, np.sqrt(scatter * effective / (effective - 1)) / total
 
     v2, v2_error = mean(vz**2)
-    bins.leave_out(v2_error <= 1e-12 * v2, "all its stars have the same speed")
+    bins.leave_out(v2_error <= 1e-12 * v2, "all its stars have the same speed, so v2 has no error")
     return Profile(
         bins,
         physical=physical,
@@ -217,7 +341,10 @@ def checked_samples(z: Any, vz: Any, weights: Any) -> tuple[Array, Array, Array]
     """A snapshot's heights, velocities and weights."""
     z, vz = _heights(z), checks.vector("vz", vz, checks.VELOCITY)
     if vz.size != z.size:
-        raise ValueError(f"z has {z.size:,} values but vz has {vz.size:,}. Give one each.")
+        raise ValueError(
+            f"z has {z.size:,} values but vz has {vz.size:,}. Give one height and one velocity "
+            "for each particle."
+        )
     weights = checks.vector("weights", weights, ("", "Msun"), size=z.size)
     checks.require("weights", weights, weights >= 0, "zero or positive")
     return z, vz, weights

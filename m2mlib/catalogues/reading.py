@@ -1,14 +1,17 @@
 """Read a star catalogue, and account for every row that cannot be used."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+from astropy.units import Quantity, UnitBase
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, TableLike
 from ..model.provenance import ReadingLog
 from ..model.units import KM_S, conversion, unit_of
 from ..tables import cells
@@ -50,28 +53,101 @@ class Astrometry(StarColumns):
 
 
 def read(
-    source: Any,
+    source: TableLike,
     *,
     min_parallax_over_error: float = 10.0,
     radial_velocities: bool = True,
     columns: Mapping[str, str | int | None] | None = None,
-    units: Mapping[str, Any] | None = None,
-    errors: Mapping[str, Any] | None = None,
+    units: Mapping[str, str | UnitBase] | None = None,
+    errors: Mapping[str, float | Quantity] | None = None,
     keep: Iterable[str] = (),
     format: str | None = None,
     encoding: str | None = None,
     dataset: str | int | None = None,
 ) -> Stars:
-    """Read up to ten million stars from a file, table, dictionary or array. Print the result.
+    """Read a catalogue of astrometry, and compute each star's height and Galactic velocity.
 
-    It needs positions and proper motions, ICRS or Galactic, and parallaxes or distances. Errors and
-    correlations are used if it has them, and so are radial velocities unless `radial_velocities` is
-    False. `columns` maps the archive's names to yours, as in {"parallax": "plx2"}, to positions, or
-    to None to leave them out. `units` maps them to units that replace the file's. With no unit, the
-    archive's is assumed.
+    The catalogue needs positions and proper motions, either ICRS or Galactic, and parallaxes or
+    distances. Errors, correlations and radial velocities are used if it has them. Columns are found
+    by the names in the Notes, by their usual variants (such as VizieR's), or by their Unified
+    Content Descriptors. Print the result to check how each column was read.
 
-    A missing error is 0, or a constant from `errors`, as in {"parallax": 0.3}. Of a very large
-    file, only the astrometry and the columns to `keep` are read. `dataset` picks one of its tables.
+    Parameters
+    ----------
+    source : str, Path, Table, DataFrame, dict or ndarray
+        A local file, an astropy Table, a pandas DataFrame, a dictionary of columns or an array. A
+        file may be delimited text (such as CSV), ECSV, FITS, VOTable, HDF5, Parquet, or any other
+        format that `Observations.read` takes. The limit is ten million rows, or for a text file one
+        million rows and 500 MB.
+    min_parallax_over_error : float, default 10.0
+        A star is dropped unless its parallax is more than this many times its error. The distance
+        is taken as 1 / parallax, which is biased for poorer parallaxes.
+    radial_velocities : bool, default True
+        Whether to use the catalogue's radial velocities. If False, only proper motions are used.
+    columns : dict, optional
+        Your table's names for the standard columns, with the standard name as the key, as in
+        `{"parallax": "plx2"}`. A value may also be a column's position from 0, or None to leave
+        that quantity out. By default the columns are found automatically.
+    units : dict, optional
+        Units that replace those in the table, with the standard name as the key, as in
+        `{"ra": "rad"}`. A unit also applies to that quantity's error and to the other coordinate of
+        a pair, unless the table labels them differently. A column with no unit at all is taken to
+        be in the unit that the Notes give.
+    errors : dict, optional
+        The error to assume for the stars that have none, as in `{"parallax": 0.3}`. Each is in the
+        unit of that quantity's column, or is a Quantity. By default a missing error is 0.
+    keep : iterable of str, default ()
+        Other columns to read from a very large file. If a binary table would take over 1.5 GB of
+        memory, only the astrometry and these columns are read. A smaller table is read in full.
+    format : str, optional
+        The file's format, such as "csv", "fits", "votable", "hdf5" or "parquet". By default the
+        content decides.
+    encoding : str, optional
+        The encoding of a text file. By default it is detected.
+    dataset : str or int, optional
+        Which table to read from a file that has several: the name or number of a FITS extension, or
+        a name in an HDF5 or `.npz` file. The default is the first table of a FITS file, and the
+        only table of any other file.
+
+    Returns
+    -------
+    Stars
+        The usable stars, with heights above the Sun in kpc and heliocentric velocities in km/s. A
+        row is dropped if its astrometry is missing or impossible, if its parallax is too poor, or
+        if it moves across the sky at over 3,000 km/s. `dropped` counts those rows by reason.
+
+    Raises
+    ------
+    ValueError
+        If a column is missing or ambiguous, if a unit is doubtful, or if no row is usable.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If a column that was not read may hold a missing error or radial velocity.
+
+    Notes
+    -----
+    The standard names and units are those of the Gaia archive, where it has the quantity.
+
+    - `ra` and `dec`, or `l` and `b`: the position, in degrees.
+    - `parallax`, in mas, or `distance`, which needs a stated unit.
+    - `pmra` and `pmdec`, or `pml` and `pmb`: the proper motion, in mas/yr. The first of each pair
+      includes the cosine of the latitude.
+    - `radial_velocity`: the heliocentric radial velocity, in km/s.
+    - `parallax_error`, `pmra_error` and so on: the standard errors of all but the position.
+    - `parallax_pmra_corr`, `parallax_pmdec_corr`, `pmra_pmdec_corr` and `pml_pmb_corr`: the
+      correlations of the errors, which are 0 if they are missing.
+
+    No parallax zero-point is applied, and no duplicates or binaries are removed.
+
+    Examples
+    --------
+    >>> table = m2m.catalogues.mock(500, rng=1)  # or the name of a file
+    >>> table.rename_column("parallax", "corrected")
+    >>> stars = m2m.catalogues.read(table, columns={"parallax": "corrected"})
+    >>> stars.velocity.shape
+    (500, 3)
     """
     least = checks.positive("min_parallax_over_error", min_parallax_over_error, or_zero=True)
     for name, option in {"columns": columns, "units": units, "errors": errors}.items():
@@ -108,7 +184,10 @@ def read(
     notes = list(log.provenance.lines())
     notes += [f"{note}: {number:,}." for note, number in counts.items() if number]
     if too_large := table.meta.get("unread"):
-        notes.append(f"{len(too_large)} other columns were too large to read: name any with keep=.")
+        notes.append(
+            f"The table is too large to read in full, so {len(too_large)} columns that are not "
+            'astrometry were left out. Name any that you need, as in keep=["bp_rp"].'
+        )
     chosen = type(table)()
     for name in table.colnames:  # one at a time, so that the table is never there twice
         chosen.add_column(table.columns.pop(name)[usable], name=name, copy=False)
@@ -120,8 +199,10 @@ def _warn_of_unread_velocities(astrometry: Astrometry, log: ReadingLog) -> None:
     # A catalogue may also hold U, V and W, so here a unit of velocity alone is no sign.
     if names := unread.named_like_velocities(astrometry.unread):
         log.warn(
-            f"The column {names[0]!r} is not read. If it is the heliocentric radial velocity, give "
-            f'columns={{"radial_velocity": {names[0]!r}}}, and if not, radial_velocities=False.'
+            f"The column {names[0]!r} is not read, so only proper motions are used. If that column "
+            "is the heliocentric radial velocity, give "
+            f'columns={{"radial_velocity": {names[0]!r}}}. If it is not, give '
+            "radial_velocities=False to silence this warning."
         )
 
 

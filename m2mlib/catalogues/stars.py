@@ -1,11 +1,15 @@
 """Stars: heights and Galactic velocities, with errors propagated from the astrometry."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.coordinates import CartesianRepresentation, SkyCoord
+from astropy.table import Table
+from numpy.typing import NDArray
 
 from ..checks import Array
 from ..model.units import KM_S
@@ -21,27 +25,57 @@ CORRELATIONS = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stars(Report):
-    """The usable stars of a catalogue, as `read` returns them. `stars[mask]` selects some.
+    """The usable stars of a catalogue, with their heights and Galactic velocities.
 
-    `z` is the height above the Sun in kpc. `velocity` (stars, 3) is the heliocentric (U, V, W) in
-    km/s, and `covariance` (stars, 3, 3) is its error. Without `has_radial_velocity`, both lack
-    their part along `direction`, the unit vector to the star. `table` has the stars' own rows of
-    the catalogue. `dropped` counts the other rows by reason, and `notes` says what was assumed.
+    `catalogues.read` returns this object: you do not make it yourself. Print it to see how the
+    columns were read, and which rows were dropped. `len(stars)` is the number of stars, and
+    `stars[mask]` selects some of them, by a boolean array, an array of indices or a slice.
+
+    Vectors are along the Galactic axes, which point toward the Galactic centre, in the direction of
+    rotation, and toward the north Galactic pole. The velocities along them are U, V and W.
+
+    Parameters
+    ----------
+    z : ndarray, shape (n,)
+        The height of each star above the Sun, in kpc.
+    direction : ndarray, shape (n, 3)
+        The unit vector from the Sun to each star.
+    velocity : ndarray, shape (n, 3)
+        The velocity (U, V, W) relative to the Sun, in km/s. For a star with no radial velocity, it
+        is only the part across the sky: the part along `direction` is zero.
+    covariance : ndarray, shape (n, 3, 3)
+        The covariance of the error of `velocity`, in km²/s². For a star with no radial velocity, it
+        too has no part along `direction`.
+    has_radial_velocity : ndarray of bool, shape (n,)
+        Whether each star has a usable radial velocity.
+    table : astropy.table.Table
+        These stars' rows of the catalogue, in the same order, for selecting by colour or the like.
+    dropped : dict of str to int
+        The number of the catalogue's other rows that were dropped for each reason.
+    notes : tuple of str
+        Which column was read as what, and what was assumed.
+
+    Examples
+    --------
+    >>> stars = m2m.catalogues.read(m2m.catalogues.mock(500, rng=1))
+    >>> nearby = stars[stars.table["parallax"] > 10]
+    >>> bool(np.all(np.abs(nearby.z) < 0.1))
+    True
     """
 
     z: Array
     direction: Array
     velocity: Array
     covariance: Array
-    has_radial_velocity: Any
-    table: Any
+    has_radial_velocity: NDArray[np.bool_]
+    table: Table
     dropped: dict[str, int]
     notes: tuple[str, ...]
 
     def __len__(self) -> int:
         return self.z.size
 
-    def __getitem__(self, which: Any) -> "Stars":
+    def __getitem__(self, which: Any) -> Stars:
         # A comparison with an empty cell is masked, and selects nothing.
         which = np.ma.filled(which, False) if np.ma.isMaskedArray(which) else which
         rows = np.atleast_1d(np.arange(len(self))[which])

@@ -46,7 +46,7 @@ def answer_of(
     try:
         answer = np.array(returned, dtype=float)
     except (TypeError, ValueError):
-        raise Mistake(f"What it returns is no array of numbers. Return {holding}.") from None
+        raise Mistake(f"It does not return an array of numbers. Return {holding}.") from None
     if answer.shape != shape:
         raise Mistake(f"It returns the shape {answer.shape}, and not {shape}. Return {holding}.")
     if not np.isfinite(answer).all():
@@ -102,7 +102,7 @@ def force_of_change(function: Callable[..., Any], random: np.random.Generator) -
 
     data = _gradient(lambda w: -np.sum(((kernels @ w - value) / error) ** 2) / 2, w)
     of_the_data = {
-        "The data's force has the wrong sign. A weight must grow where the model is short.": -data,
+        "The data's force has the wrong sign. A weight must grow if the model is too low.": -data,
         _ERRORS_ONCE: (value - kernels @ w) / error @ kernels,
         _TIMES_THE_WEIGHTS: w * data,
     }
@@ -136,7 +136,9 @@ def mean_v2_force(function: Callable[..., Any], random: np.random.Generator) -> 
         "It treats the density as fixed. A weight is in the denominator of ⟨v²⟩ too.": (
             dF_dy / density @ kernels * v**2
         ),
-        "It is not divided by the density. A particle counts for less in a crowd.": dF_dy @ excess,
+        "It is not divided by the density. Where stars are dense, a particle counts for less.": (
+            dF_dy @ excess
+        ),
         _ERRORS_ONCE: dF_dy * error / density @ excess,
         _TIMES_THE_WEIGHTS: w * right,
     }
@@ -271,7 +273,7 @@ def gibbs(function: Callable[..., Any], random: np.random.Generator) -> None:
         )
         variances = draws.var(axis=0)
         if variances.min() < 1e-3:
-            raise Mistake("One of the two comes to rest. Draw it, and do not just take its mean.")
+            raise Mistake("Either x or y comes to rest. Draw it, and do not just take its mean.")
         correlation = np.corrcoef(draws[:, 0], draws[:, 1])[0, 1]
         if _near(correlation, 0):
             raise Mistake("x and y are not correlated. Draw y for the new x, not the one before.")
@@ -280,7 +282,10 @@ def gibbs(function: Callable[..., Any], random: np.random.Generator) -> None:
         if _near(variances, 1 - rho**2):
             raise Mistake("The draws are too narrow. 1 - rho² is a variance: take its root.")
         if not _near(variances, 1):
-            raise Mistake(f"The variance is {variances[0]:.2f}, not 1. Check the width of a turn.")
+            raise Mistake(
+                f"The variance is {variances[0]:.2f}, not 1. Check the standard deviation with "
+                "which x is drawn given y, and y given x."
+            )
         autocorrelation = np.corrcoef(draws[1:, 0], draws[:-1, 0])[0, 1]
         if not _near(autocorrelation, rho**2):
             raise Mistake("The draws are right, but each must start from the sweep before.")

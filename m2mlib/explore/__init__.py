@@ -1,7 +1,16 @@
-"""Sliders that rerun a real fit. End a Jupyter cell with one, such as `explore.weights(data)`.
+"""Interactive figures for Jupyter, whose sliders rerun a real fit.
 
-Those of a disc take your own `data`, and a starting `model`, which is guessed if left out. Where
-widgets cannot run, the reader gets a still picture.
+End a cell with a call such as `m2m.explore.weights(m2m.datasets.paper_mock())`. Where widgets
+cannot run, the reader gets a still picture.
+
+- `playback` animates the first orbital periods of a fit.
+- `weights` varies the rate of the weights, the entropy prior, the number of particles and the width
+  of the kernel.
+- `zsun` and `potential` fit the Sun's height or a parameter of the potential.
+- `anisotropy` shows the degeneracy between a sphere's mass and its velocity anisotropy.
+
+All but `anisotropy` are for a disc. They take your own `data`, and a starting `model`, which is
+guessed from the data if you give none.
 """
 
 from typing import Any

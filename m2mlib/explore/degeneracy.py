@@ -1,5 +1,7 @@
 """The mass-anisotropy degeneracy, by the Jeans equation, which is linear in the mass."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
@@ -38,7 +40,20 @@ def projected(mass: Array, beta: float) -> Array:
 
 
 def anisotropy() -> Explorer:
-    """A slider for β. For each, the mass profile that best fits one set of dispersions."""
+    """Show the degeneracy between a sphere's mass and its velocity anisotropy, with a slider.
+
+    The mock data are the line-of-sight dispersions of an isotropic dwarf galaxy, with Plummer stars
+    in an NFW halo. The slider sets the assumed anisotropy β = 1 - σ_t² / σ_r², from -2 (tangential
+    orbits) to 0.4 (radial orbits). For each β, the Jeans equation gives the mass profile that fits
+    the dispersions best. Very different masses fit about equally well, but they predict different
+    ratios of the tangential to the radial dispersion on the sky, which proper motions can measure.
+
+    Returns
+    -------
+    Explorer
+        An object that shows the controls and the figure when it ends a Jupyter cell. Where widgets
+        cannot run, it shows a still picture.
+    """
     true_mass = _HALO.mass_within(_RADII)
     observed = projected(true_mass, 0.0)
     sizes = _HALF_LIGHT * np.geomspace(0.1, 30, 12)

@@ -1,5 +1,7 @@
 """`playback`: the first few periods of a fit, frame by frame."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 
@@ -57,9 +59,33 @@ def _shade_kernels(ax: Any, data: Observations, zsun: float, top: float, fastest
 
 
 def playback(data: Observations, *, model: Model | None = None) -> Explorer:
-    """Play through a fit: particles turn in the (z, v) plane, and change weight in the kernels.
+    """Animate the first few orbital periods of a made-to-measure fit to a disc.
 
-    By default the start has equal weights, and is too hot.
+    The left panel shows the particles circling in the plane of height and vertical velocity, each
+    with an area in proportion to its weight. A weight changes while its particle crosses a kernel,
+    which is the shaded range of heights that a data point measures. The particles that start in one
+    wedge of the plane are coloured, so that you can follow them. The right panel shows the model
+    approaching the first constraint. A button plays the frames, and a slider picks one.
+
+    Parameters
+    ----------
+    data : Observations
+        The measurements of a disc, such as `datasets.paper_mock()` or your own.
+    model : Model, optional
+        The model that the fit starts from. For speed, at most 4,000 of its particles are used. The
+        default has 2,000 particles of equal weight, whose velocity dispersion is too high for the
+        data, so that there is a change to watch.
+
+    Returns
+    -------
+    Explorer
+        An object that shows the controls and the figure when it ends a Jupyter cell. Where widgets
+        cannot run, it shows a still picture.
+
+    Raises
+    ------
+    ValueError
+        If the data are not of a disc.
     """
     start = small_model(data, model)
     start = _unfitted(start) if model is None else start
@@ -76,7 +102,10 @@ def playback(data: Observations, *, model: Model | None = None) -> Explorer:
         z, vz, w = now.particles.z, now.particles.vz, now.particles.rows.sum(axis=0)
         _shade_kernels(plane, data, start.zsun, top, fastest)
         area, look = _LARGEST_DOT * w / heavy, {"alpha": 0.7, "linewidths": 0}
-        for part, colour, text in (~wedge, "0.3", "area ∝ weight"), (wedge, "#009E73", "one wedge"):
+        for part, colour, text in (
+            (~wedge, "0.3", "area ∝ weight"),
+            (wedge, "#009E73", "marked particles"),
+        ):
             plane.scatter(z[part], vz[part], area[part], colour, **look)
             plane.scatter([], [], _LARGEST_DOT, colour, label=text, **look)
         plane.set(xlabel=style.label("z", data), ylabel=style.label("vz", data))

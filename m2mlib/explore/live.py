@@ -24,7 +24,10 @@ def small_model(data: Observations, model: Model | None) -> Model:
     """`model` with few enough particles, or a guess for None."""
     checks.instance("data", data, Observations, "datasets.paper_mock()")
     if data.geometry.name != "disc":
-        raise ValueError("These explorers are for a disc. For a sphere, try explore.anisotropy.")
+        raise ValueError(
+            f"This explorer is for a disc, but the data are of a {data.geometry.name}. For a "
+            "sphere, try explore.anisotropy(), which needs no data."
+        )
     model = Model.guess(data, n=_GUESSED_PARTICLES, rng=0) if model is None else model
     checks.instance("model", model, Model, "Model.guess(data)")
     return ParticleState(model).model(most=MOST_PARTICLES)

@@ -1,5 +1,7 @@
 """The explorers that rerun a fit: which controls each has, what it fits, and what it draws."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +21,9 @@ from .explorer import Control, Explorer
 from .live import Live
 
 _LESSON = (
-    "The picture stops where it was given up. When a rate is too high, a step lands beyond the "
-    "minimum of χ², on a steeper slope, and the next one overshoots further. Move the slider back."
+    "The picture shows the fit just before it diverged. When a rate is too high, a step lands "
+    "beyond the minimum of χ², on a steeper slope, and the next step overshoots further. Move the "
+    "slider back."
 )
 
 
@@ -53,7 +56,36 @@ def _draw_fit(figure: Figure, result: Fit, failure: DivergenceError | None, top_
 
 
 def weights(data: Observations, *, model: Model | None = None) -> Explorer:
-    """Sliders for ε, the entropy strength μ, the number of particles and the kernel width."""
+    """Show sliders for the settings that control how a disc's weights are fitted.
+
+    Each move reruns a made-to-measure fit of about a hundred orbital periods, and draws the first
+    two constraints, the weights and the history of χ². The sliders are:
+
+    - the rate ε at which the weights change. Too low a rate does not converge, and too high a rate
+      diverges;
+    - the strength μ of the entropy prior, which holds the weights near their starting values;
+    - the number of particles;
+    - the width of the kernel, which is the window over which the model is measured.
+
+    Parameters
+    ----------
+    data : Observations
+        The measurements of a disc, such as `datasets.paper_mock()` or your own.
+    model : Model, optional
+        The model that each fit starts from. For speed, at most 4,000 of its particles are used. By
+        default it is guessed from `data`, with 2,000 particles.
+
+    Returns
+    -------
+    Explorer
+        An object that shows the controls and the figure when it ends a Jupyter cell. Where widgets
+        cannot run, it shows a still picture.
+
+    Raises
+    ------
+    ValueError
+        If the data are not of a disc.
+    """
     live = Live.tuned(data, model)
     start, settings = live.start, live.settings
     count, width = len(start.particles), float(np.median(data[0].kernel.width))
@@ -84,7 +116,31 @@ def weights(data: Observations, *, model: Model | None = None) -> Explorer:
 
 
 def zsun(data: Observations, *, model: Model | None = None) -> Explorer:
-    """Sliders for the Sun's starting height and its rate."""
+    """Show sliders for a fit of the Sun's height above the mid-plane of a disc.
+
+    One slider sets the height at which the fit starts, and the other sets the rate at which the fit
+    changes that height. Each move reruns a made-to-measure fit of about a hundred orbital periods,
+    and draws the first two constraints and the histories of the height and of χ².
+
+    Parameters
+    ----------
+    data : Observations
+        The measurements of a disc, such as `datasets.paper_mock()` or your own.
+    model : Model, optional
+        The model that each fit starts from. For speed, at most 4,000 of its particles are used. By
+        default it is guessed from `data`, with 2,000 particles.
+
+    Returns
+    -------
+    Explorer
+        An object that shows the controls and the figure when it ends a Jupyter cell. Where widgets
+        cannot run, it shows a still picture.
+
+    Raises
+    ------
+    ValueError
+        If the data are not of a disc.
+    """
     live = Live.tuned(data, model, "zsun")
     start, settings = live.start, live.settings
     span = float(np.abs(data.z).max() or np.max(data[0].kernel.reach)) * 0.75
@@ -101,7 +157,34 @@ def zsun(data: Observations, *, model: Model | None = None) -> Explorer:
 
 
 def potential(data: Observations, *, model: Model | None = None, name: str = "omega") -> Explorer:
-    """Sliders for the assumed value of the potential's parameter `name`, and for its rate."""
+    """Show sliders for a fit of one parameter of a disc's potential.
+
+    One slider sets the assumed value of the parameter, from half to twice its value in `model`. A
+    switch lets the fit change the parameter, at the rate that the second slider sets. Each move
+    reruns a made-to-measure fit of about a hundred orbital periods.
+
+    Parameters
+    ----------
+    data : Observations
+        The measurements of a disc, such as `datasets.paper_mock()` or your own.
+    model : Model, optional
+        The model that each fit starts from. For speed, at most 4,000 of its particles are used. By
+        default it is guessed from `data`, with 2,000 particles.
+    name : str, default "omega"
+        The parameter to vary, which is a key of `model.potential.parameters`. The default is the
+        frequency ω of a `Harmonic` potential.
+
+    Returns
+    -------
+    Explorer
+        An object that shows the controls and the figure when it ends a Jupyter cell. Where widgets
+        cannot run, it shows a still picture.
+
+    Raises
+    ------
+    ValueError
+        If the data are not of a disc, or the potential has no parameter `name`.
+    """
     live = Live.tuned(data, model, name)
     start, settings = live.start, live.settings
     checks.known("parameter of the potential", [name], start.potential.parameters)

@@ -60,7 +60,7 @@ def fit_by_steps(model: Model, data: Observations, asked: Settings, progress: bo
         verb = "are" if len(schedule.unsettled) > 1 else "is"
         checks.warn(
             f"The fit has not converged after {optimiser.step:,} steps: {unsettled} {verb} still "
-            "changing. Give it more steps, free fewer parameters, or add priors.",
+            "changing. Run for longer with steps=, free fewer parameters, or give them priors.",
             ConvergenceWarning,
         )
     return Fit(
@@ -247,7 +247,10 @@ def weight_rate(optimiser: Optimiser, settings: Settings, tries: int = 20) -> tu
             optimiser.advance(_STEPS_TO_A_KERNEL, dt)
             return weight_rate(optimiser, settings, tries - 1)
     if not eigenvalue:
-        raise ValueError("No particle is near a data point. Use more, or Model.guess(data).")
+        raise ValueError(
+            "No particle is near any data point, so the rate eps of the weights cannot be chosen. "
+            "Use more particles, or start from Model.guess(data)."
+        )
     typical_force = np.sqrt(np.average((residuals @ jacobian * factor) ** 2, weights=w))
     relaxation = min(2 * np.pi / model.period, _STIFFEST_STEP / dt, settings.alpha / 2 or np.inf)
     eps = relaxation / eigenvalue
@@ -358,15 +361,17 @@ def _check_problem(model: Model, data: Observations, settings: Settings) -> None
         raise ValueError(f"The entropy's reference must have the weights' shape, {w.shape}.")
     if isinstance(prior, GaussianProcess) and (settings.fixed_total or w.ndim > 1):
         raise ValueError(
-            "Step by step, a GaussianProcess prior works with neither fixed_total nor several "
-            "populations. Use Entropy, or leave out fixed_total, steps and the rates."
+            "In a fit by steps, a GaussianProcess prior works with neither fixed_total nor several "
+            "populations. Use an Entropy prior. Or leave out fixed_total, steps, eps and the other "
+            "options of a fit by steps, to get the default fit."
         )
     if settings.fixed_total and not w.all():
         raise ValueError("With fixed_total, every starting weight must be above zero.")
     if data.counted.any() or data.individual.any():
         raise ValueError(
-            "Single stars and their counts need their own likelihood, which a fit by steps lacks. "
-            "Leave out eps, the rates and the other options of the steps."
+            "These data hold single stars or counts of stars, which need their own likelihood, but "
+            "a fit by steps supports only Gaussian errors. Use the default fit: give m2m.fit only "
+            "a list of names as free=, and any priors=."
         )
     one_clock = model.potential.has_self_gravity and not force_of_change_of(model).always_individual
     if settings.individual_steps and one_clock:
@@ -388,8 +393,9 @@ def check_reach(model: Model, data: Observations) -> None:
             raise _unreached(constraint, ~reached)
     if not any_reached:
         raise ValueError(
-            f"No particle reaches any data point. Check {geometry.position_parameter} and the "
-            f"{data[0].axis_plural}' units."
+            "No particle reaches any data point, so there is nothing to fit. Check the model's "
+            f"{geometry.position_parameter} and the units of the {data[0].axis_plural}, or start "
+            "from Model.guess(data)."
         )
 
 
@@ -398,6 +404,6 @@ def _unreached(constraint: BaseConstraint, missed: Any) -> ValueError:
     where = f"{constraint.axis} = {constraint.coordinate[missed][0]:g}"
     return ValueError(
         f"No particle reaches the {type(constraint).__name__} point at {where}, so the model has "
-        "no mean there. Use hotter or more particles, a wider kernel, or Model.guess(data); or "
-        "drop the point."
+        "no mean there. Start from Model.guess(data), or use more particles or particles with a "
+        "larger velocity dispersion. You can also widen the kernel, or drop the point."
     )

@@ -258,9 +258,10 @@ def _checked_settings(fit: Fit, options: ChainOptions, given: Mapping[str, Any])
     model, seed = fit.model, options.new_seed()
     if model.potential.has_self_gravity:
         raise ValueError(
-            "A model with SelfGravity cannot be sampled: each draw restarts from the starting "
-            "weights, which would jolt the potential and heat the orbits. "
-            "Use another potential, or for a sphere the default fit."
+            "A model with SelfGravity cannot be sampled by the Gibbs sampler. Each draw restarts "
+            "from the starting weights, which would change the potential abruptly and heat the "
+            "orbits. Use a potential without SelfGravity. For a sphere, you can instead call "
+            "m2m.fit and m2m.sample with their default options."
         )
     proposals, windows = dict(given.get("proposals", {})), dict(given.get("windows", {}))
     free = [*fit.settings["free"], *proposals] if options.free is None else options.free

@@ -39,7 +39,13 @@ _MOST_PERIOD_CHANGE = 20  # a factor, which no plausible start is off by
 
 
 class DivergenceError(RuntimeError):
-    """A rate was too high, and the fit ran away."""
+    """The error that `fit` or `sample` raises when a fit by steps becomes unstable.
+
+    A fit by steps changes the weights and the free parameters at set rates. If a rate is too high,
+    each step overshoots, and χ² or a parameter runs away. The message names the rate to lower:
+    `eps` for the weights, or a parameter's rate in `free`. A fit that finds the posterior's mode,
+    as the default does, has no rates and never raises this error.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -247,14 +253,14 @@ class Optimiser(ParticleState):
             kind = "observer" if name in self.start.observer else "potential"
             updates = self.step if kind == "observer" else self.step // self.settings.update_every
             if limited > _LIMITED_AT_FIRST[kind] + _LIMITED_SHARE * updates:
-                raise self.diverged(f"{name} is jumping to and fro", name)
+                raise self.diverged(f"{name} is jumping back and forth, and does not settle", name)
         if not finite:
             raise self.diverged("χ² became infinite")
         if self.record.overshoots[0] > _OVERSHOOTS_AT_FIRST + _OVERSHOOT_SHARE * self.step:
             raise self.diverged("χ² leaps up and down because each step overshoots")
         name = self.geometry.position_parameter
         if abs(self.parameters[name] - self.start.parameters[name]) > self.largest_move:
-            raise self.diverged(f"{name} has moved the data away from the particles", name)
+            raise self.diverged(f"{name} has moved so far that the data miss the particles", name)
         change = self.period() / self.first_period if self.parameter_updates.every else 1.0
         if not 1 / _MOST_PERIOD_CHANGE < change < _MOST_PERIOD_CHANGE:
             symptom = "the potential has changed faster than the weights can follow"
@@ -269,9 +275,12 @@ class Optimiser(ParticleState):
         """The error that blames the rate of the parameter `name`, or else eps."""
         now = self.settings.free.get(name) if name else self.settings.eps
         rate = (f"the rate of {name}" if name else "eps") + (f" (now {now:.3g})" if now else "")
-        cure = f"Lower {rate} by a factor of 10, or leave it out to have it chosen."
+        cure = f"Lower {rate} by a factor of 10, or leave that rate out to have it chosen for you."
         if (name or "eps") in self.settings.chosen:
-            cure = f"Use more particles or wider kernels, add priors, or set {rate} lower yourself."
+            cure = (
+                "The rate was chosen automatically, but is too high for this problem. Use more "
+                f"particles or wider kernels, add priors, or set {rate} lower yourself."
+            )
         return DivergenceError(f"The fit diverged: {symptom}. {cure}")
 
     # Building the loop's arrays

@@ -1,8 +1,10 @@
 """Particles in motion, with no data to fit: orbits, and adiabatic changes of the potential."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from ..model.model import Model
 from ..numerics.jit import padded, per_geometry
 from ..numerics.threads import Blocks, private_copy, run_on_threads
 from ..progress import Tick, bar, cores, no_tick
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
 
 STEPS_PER_PERIOD = 64.618  # no simple fraction, so that orbits are not seen at a few phases only
 ENOUGH_FOR_A_PERIOD = 2000  # particles, from which a typical period can be found
@@ -44,7 +49,9 @@ def check_step(model: Model, dt: float, *, observed: bool) -> None:
     period = model.period_at(_FAST_ENERGY)
     if abs(dt) > period / _FEWEST_STEPS_PER_PERIOD:
         message = (
-            f"dt = {dt:.3g} is too long for periods of {period:.3g}. Lower it, or leave it out."
+            f"dt = {dt:.3g} is too long for periods of {period:.3g}: the fastest orbits need at "
+            f"least {_FEWEST_STEPS_PER_PERIOD} steps in a period. Lower dt, or leave dt out to "
+            "have a time step chosen."
         )
         if not integration_of(model).shares_one_period(model):
             raise ValueError(message)
@@ -252,11 +259,53 @@ def adiabatically_evolved(
     return state.model().with_parameters(**values)
 
 
-def evolve(model: Model, time: float, *, dt: float | None = None, progress: bool = True) -> Model:
-    """The model after `time`, with its weights and parameters frozen.
+def evolve(
+    model: Model,
+    time: float | Quantity,
+    *,
+    dt: float | Quantity | None = None,
+    progress: bool = True,
+) -> Model:
+    """Move a model's particles along their orbits, with the weights and parameters held fixed.
 
-    With `SelfGravity` this is an N-body run. Unlike in a fit, a disc's force is not symmetrised
-    in z. A sphere's stays spherical.
+    Use this to check that a fitted disc or sphere is in equilibrium: its predictions should then
+    change only by particle noise. A galaxy cannot be evolved.
+
+    If the potential includes `SelfGravity`, this is an N-body run. A disc's own force is then not
+    made symmetric about the mid-plane, as it is during a fit. A sphere's force stays spherical.
+
+    Parameters
+    ----------
+    model : Model
+        The model to start from. It is not changed.
+    time : float or Quantity
+        How long to run, in kpc/(km/s), which is 0.978 Gyr. With `Harmonic` and data in other units,
+        the unit is that of 1/omega. `model.period` is a typical orbital period in the same unit.
+        A negative time runs the orbits backward.
+    dt : float or Quantity, optional
+        The longest time step, in the unit of `time`. By default it is about 1/65 of the period of
+        the fastest orbits.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Model
+        A copy of `model` whose particles have their new positions and velocities.
+
+    Raises
+    ------
+    ValueError
+        If the model is a galaxy, or if `dt` is too long for the orbits to be followed.
+
+    Examples
+    --------
+    In a harmonic potential, every particle is back where it began after one period.
+
+    >>> model = m2m.datasets.paper_model(100)
+    >>> later = m2m.evolve(model, model.period)
+    >>> np.allclose(later.particles.z, model.particles.z, atol=1e-3)
+    True
     """
     checks.instance("model", model, Model, "Model(particles, potential)")
     time = checks.number("time", time, checks.TIME)

@@ -5,9 +5,10 @@ leaves the share x_i of what there was (equation B1). Its coordinate is y_i = lo
 (equation B2), so equal weights have y = 0. As in the appendix, y here is not the prediction.
 """
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
@@ -47,24 +48,62 @@ def _later_count(y: Array) -> Array:
     return np.arange(y.size, 0, -1.0)
 
 
-def from_weights(w: Any) -> Array:
-    """The y of positive weights `w`, whatever their sum: y_i = ln(mean of w_{k>i} / w_i)."""
+def from_weights(w: ArrayLike) -> Array:
+    """Convert N positive weights to N - 1 unconstrained coordinates.
+
+    The coordinate y_i is ln(m_i / w_i), where m_i is the mean of the weights that come after w_i.
+    So equal weights have y = 0, and the sum of the weights does not matter.
+
+    Parameters
+    ----------
+    w : array_like, shape (N,)
+        The weights, which must all be above zero. They may have any sum.
+
+    Returns
+    -------
+    ndarray, shape (N - 1,)
+        The coordinates y. `to_weights` turns them back into `w / w.sum()`.
+    """
     w = checks.vector("w", w)
     checks.require("w", w, w > 0, "positive")
     later = np.cumsum(w[:0:-1])[::-1]  # summed from the end, so that nothing is subtracted
     return np.log(later / _later_count(later)) - np.log(w[:-1])
 
 
-def to_weights(y: Any) -> Array:
-    """The weights, summing to 1, at `y`."""
+def to_weights(y: ArrayLike) -> Array:
+    """Convert N - 1 unconstrained coordinates to N weights that sum to 1.
+
+    Parameters
+    ----------
+    y : array_like, shape (N - 1,)
+        The coordinates of N weights, as `from_weights` gives them. Any real numbers are allowed.
+
+    Returns
+    -------
+    ndarray, shape (N,)
+        The weights (equations B3 and B4 of Bovy, Kawata & Hunt 2018).
+    """
     y = checks.vector("y", y).copy()
     w = np.empty(y.size + 1)
     simplex_weights(y, 1.0, w)
     return w
 
 
-def gradient(y: Any, by_weights: Any) -> Array:
-    """∂F/∂y at `y`, from the N values of ∂F/∂w in `by_weights` (equation B6)."""
+def gradient(y: ArrayLike, by_weights: ArrayLike) -> Array:
+    """Convert a function's gradient by the weights to its gradient by the coordinates.
+
+    Parameters
+    ----------
+    y : array_like, shape (N - 1,)
+        The coordinates of N weights, as `from_weights` gives them. Any real numbers are allowed.
+    by_weights : array_like, shape (N,)
+        The derivatives ∂F/∂w of any function F, at the weights `to_weights(y)`.
+
+    Returns
+    -------
+    ndarray, shape (N - 1,)
+        The derivatives ∂F/∂y (equation B6 of Bovy, Kawata & Hunt 2018).
+    """
     w = to_weights(y)
     dF_dw = checks.vector("by_weights", by_weights, size=w.size).copy()
     dF_dy = np.zeros(w.size - 1)
@@ -78,15 +117,42 @@ def _log_shares(y: Array) -> tuple[Array, Array]:
     return -np.logaddexp(0, -log_odds), -np.logaddexp(0, log_odds)
 
 
-def log_jacobian(y: Any) -> float:
-    """ln |∂w/∂y| = Σ_i [(N - i) ln x_i + ln(1 - x_i)] (equation B7)."""
+def log_jacobian(y: ArrayLike) -> float:
+    """Compute the logarithm of the Jacobian determinant of the map from coordinates to weights.
+
+    Add it to a log probability density of the weights to get the log density of the coordinates.
+
+    Parameters
+    ----------
+    y : array_like, shape (N - 1,)
+        The coordinates of N weights, as `from_weights` gives them. Any real numbers are allowed.
+
+    Returns
+    -------
+    float
+        `ln |∂w/∂y| = Σ_i [(N - i) ln x_i + ln(1 - x_i)]`, for i from 1 to N - 1 (equation B7 of
+        Bovy, Kawata & Hunt 2018). Here x_i is the sum of the weights after w_i, divided by the sum
+        of w_i and those weights.
+    """
     y = checks.vector("y", y)
     log_left, log_taken = _log_shares(y)
     return float(np.sum(_later_count(y) * log_left + log_taken))
 
 
-def log_jacobian_gradient(y: Any) -> Array:
-    """∂ ln |∂w/∂y| / ∂y_i = (N - i) (1 - x_i) - x_i (equation B8)."""
+def log_jacobian_gradient(y: ArrayLike) -> Array:
+    """Compute the gradient of `log_jacobian` by the coordinates.
+
+    Parameters
+    ----------
+    y : array_like, shape (N - 1,)
+        The coordinates of N weights, as `from_weights` gives them. Any real numbers are allowed.
+
+    Returns
+    -------
+    ndarray, shape (N - 1,)
+        `(N - i) (1 - x_i) - x_i`, for i from 1 to N - 1 (equation B8 of Bovy, Kawata & Hunt 2018).
+        Here x_i is the sum of the weights after w_i, divided by the sum of w_i and those weights.
+    """
     y = checks.vector("y", y)
     log_left, log_taken = _log_shares(y)
     return _later_count(y) * np.exp(log_taken) - np.exp(log_left)

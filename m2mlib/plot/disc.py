@@ -168,6 +168,7 @@ def summary(
     """Draw the data in the first column, and the weights and velocities in the second."""
     for index, ax in enumerate(columns[0].subplots(len(fit.data), squeeze=False)[:, 0]):
         profile(ax, fit, chain, index)
+        style.name_data_sets(ax, fit.data, [index])
     top, bottom = columns[1].subplots(2)
     weights(top, fit, chain, truth)
     velocities(bottom, fit, chain, truth, within)

@@ -1,6 +1,9 @@
 """Figures of several panels."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +15,10 @@ from ..checks import Array
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import panels, style
-from .style import Truth, styled
+from .style import TrueValue, Truth, styled
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
 
 
 def shared_legend(figure: Figure, **where: Any) -> None:
@@ -23,7 +29,7 @@ def shared_legend(figure: Figure, **where: Any) -> None:
 
 
 def _sampled(chain: Chain) -> dict[str, Array]:
-    """The draws of what a chain's printed form leads with, and then of its parameters."""
+    """The draws of log_mass, if the chain measures that mass, and then of each parameter."""
     draws = {name: x for name, x in chain.draws.items() if name != "chi2"} or chain.draws
     leading = {name: x for name, x in chain.measured.items() if name == "log_mass" and np.ptp(x)}
     return leading | draws
@@ -53,14 +59,54 @@ def _draw_posterior(ax: Axes, chain: Chain, name: str, truth: Truth) -> None:
 
 @styled
 def summary(
-    fit: Fit, chain: Chain | None = None, *, truth: Truth = None, within: float | None = None
+    fit: Fit,
+    chain: Chain | None = None,
+    *,
+    truth: Mapping[str, TrueValue] | None = None,
+    within: float | Quantity | None = None,
 ) -> Figure:
-    """The paper's main figure: the data, the distribution function, and the course of the fit.
+    """Draw the main figure of a fit: the data, the fitted model, and the parameters.
 
-    A sphere's has its density, mass and anisotropy in the middle. A galaxy's has its mass, circular
-    speed, dark share and anisotropy there. A `chain` adds bands. For a fit at a mode, it also puts
-    each parameter's posterior in place of the course of the fit. For a disc, `within` is passed to
-    `velocities`.
+    The figure has three columns, as in Bovy, Kawata & Hunt (2018).
+
+    - The left column shows the data, with the model's prediction.
+    - The middle column shows the model. For a disc, that is the distribution function and the
+      distribution of velocities. For a sphere, it is the density, the enclosed mass and the
+      anisotropy. For a galaxy, it is the enclosed mass, the circular speed, the fraction of dark
+      matter and the anisotropy.
+    - The right column shows how the free parameters and χ² changed during the fit. Given a `chain`,
+      it shows each parameter's posterior and prior instead, unless the fit was made by steps (with
+      `steps=`, `eps=` or the like).
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `m2m.fit` or `schwarzschild.fit`.
+    chain : Chain, optional
+        Draws from the posterior around `fit`, from `m2m.sample`. Grey bands then show the central
+        68% of the draws, and for radial profiles the central 95% too. By default there are no
+        bands.
+    truth : dict, optional
+        Known values to draw as dashed lines, such as those behind mock data. The name of a
+        parameter maps to a number. For a disc, "weights" maps to the true weight of each particle,
+        and "sigma" to the dispersion of a Gaussian distribution of velocities. For a sphere or a
+        galaxy, a key of `Model.profiles`, such as "mass", maps to a function of the radius in kpc.
+        By default none is drawn.
+    within : float or Quantity, optional
+        For a disc only: show the velocities of the stars within this height above or below the Sun,
+        in kpc. By default the stars at all heights are shown.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+
+    Examples
+    --------
+    >>> data = m2m.datasets.paper_mock()
+    >>> fit = m2m.fit(m2m.Model.guess(data, n=400, rng=1), data, free=["zsun"])
+    >>> figure = m2m.plot.summary(fit, truth={"zsun": 0.05, "sigma": 0.1})
+    >>> figure.savefig("summary.png")
     """
     geometry = panels.geometry_panels(fit)
     posteriors = chain if fit.at_mode else None
@@ -96,14 +142,33 @@ def _draw_weight_traces(ax: Axes, chain: Chain) -> None:
         w = chain["w"][..., i].reshape(kept.size, -1).sum(axis=1)
         standardised = (w - w.mean()) / (w.std() or 1)
         ax.plot(kept, standardised, color=colour, linewidth=0.9, label=f"{sizes[i]:.2g}")
-    ax.set_ylabel("(weight − mean) / sd")
+    ax.set_ylabel("(weight − mean) /\nstandard deviation")
     symbol = style.label(size_name, chain.fit.data).split(", ")[-1]
     ax.legend(handles=ax.lines[-5:], title=symbol, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 @styled
-def traces(chain: Chain, *, truth: Truth = None) -> Figure:
-    """χ², five weights and each parameter along the chains, which are drawn end to end."""
+def traces(chain: Chain, *, truth: Mapping[str, TrueValue] | None = None) -> Figure:
+    """Draw χ², five particles' weights and each sampled parameter against the number of the draw.
+
+    Use this figure to see whether the sampler has converged: each trace should look like noise
+    about a steady level. Several chains are drawn end to end, with a vertical line between them.
+    The five particles range from small orbits to large, and each weight is shown as its distance
+    from its own mean, in standard deviations.
+
+    Parameters
+    ----------
+    chain : Chain
+        The result of `m2m.sample` or `schwarzschild.sample`.
+    truth : dict of str to float, optional
+        Known values of the parameters, by name and in their own units, as in `{"omega": 1.3}`. Each
+        is drawn as a dashed line. By default none is drawn.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+    """
     chains, draws = chain["chi2"].shape
     names = ["chi2", "weights", *(name for name in chain.draws if name != "chi2")]
     figure, axes = plt.subplots(len(names), sharex=True, figsize=(9, 1.75 * len(names) + 0.5))
@@ -114,7 +179,7 @@ def traces(chain: Chain, *, truth: Truth = None) -> Figure:
             if truth and name in truth:
                 ax.axhline(truth[name], **style.TRUTH)
         for border in draws * np.arange(1, chains):
-            ax.axvline(border - 0.5, color="0.6", linewidth=1, label="next chain")
+            ax.axvline(border - 0.5, color="0.6", linewidth=1, label="start of the next chain")
     shared_legend(figure)  # before the weights are drawn, since they have a legend of their own
     _draw_weight_traces(axes[1], chain)
     axes[-1].set_xlabel("draw")
@@ -122,8 +187,25 @@ def traces(chain: Chain, *, truth: Truth = None) -> Figure:
 
 
 @styled
-def corner(chain: Chain, *, truth: Truth = None) -> Figure:
-    """The distribution of each sampled parameter, and of each pair."""
+def corner(chain: Chain, *, truth: Mapping[str, TrueValue] | None = None) -> Figure:
+    """Draw a corner plot: the posterior of each sampled parameter, and of each pair.
+
+    The diagonal has a histogram of each parameter, under its mean and standard deviation. The other
+    panels have a dot for each draw. If no parameter was sampled, the histogram is of χ².
+
+    Parameters
+    ----------
+    chain : Chain
+        The result of `m2m.sample` or `schwarzschild.sample`.
+    truth : dict of str to float, optional
+        Known values of the parameters, by name and in their own units, as in `{"omega": 1.3}`. Each
+        is drawn as a dashed line. By default none is drawn.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+    """
     names = [name for name in chain.draws if name != "chi2"] or ["chi2"]
     count = len(names)
     size = max(5.0, 2.2 * count)

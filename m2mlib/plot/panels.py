@@ -1,7 +1,10 @@
 """Figures of one panel, and the interface through which each geometry draws its own."""
 
+from __future__ import annotations
+
 import importlib
-from typing import Any, Protocol
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Protocol
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
@@ -16,9 +19,10 @@ from ..model.observations import Observations
 from ..results.chain import Chain
 from ..results.fit import Fit
 from . import style
-from .style import Truth, finish, one_panel, styled
+from .style import TrueValue, Truth, finish, one_panel, styled
 
-_MARKERS = "os^DvPX"
+if TYPE_CHECKING:
+    from astropy.units import Quantity
 
 
 class GeometryPanels(Protocol):
@@ -70,15 +74,55 @@ def geometry_panels(fit: Fit) -> GeometryPanels:
 def profile(
     fit: Fit, chain: Chain | None = None, *, index: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """The constraint `fit.data[index]`, with the fitted model, and for a disc the starting one."""
+    """Draw one measured quantity, with the fitted model's prediction of it.
+
+    For a disc, the starting model is drawn too. For a sphere, ⟨v²⟩ is drawn as its square root, the
+    dispersion, and counts of stars in rings are drawn as a surface density.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `m2m.fit` or `schwarzschild.fit`.
+    chain : Chain, optional
+        Draws from the posterior around `fit`, from `m2m.sample`. A grey band then shows the central
+        68% of the draws. By default there is no band. A galaxy's figure has no band.
+    index : int, default 0
+        Which constraint to draw: `fit.data[index]`. Print `fit.data` to list the constraints.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in, to which no legend is added. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+    """
     return one_panel(geometry_panels(fit).profile, ax, fit, chain, index)
 
 
 @styled
 def residuals(fit: Fit, *, ax: Axes | None = None) -> Figure:
-    """(data - model) / error against height or radius. Histograms are against velocity.
+    """Draw the residual (data - model) / error of every data point.
 
-    Data of both kinds get two panels, or in `ax` a second axis along the top.
+    Profiles are drawn against height or radius, and velocity histograms against velocity. Data of
+    both kinds get two panels, or in `ax` a second axis along the top. In a good fit, about two
+    thirds of the points lie in the grey band, which spans one standard error on either side of
+    zero.
+
+    The legend names each constraint. Several data sets of one quantity are named by what differs
+    among them: the component of velocity, the population of stars, the file, or else the range of
+    heights or radii.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `m2m.fit` or `schwarzschild.fit`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
     """
     geometry = geometry_panels(fit)
     x, labels, scales = zip(*(geometry.abscissa(c, fit.data) for c in fit.data), strict=True)
@@ -94,11 +138,11 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Figure:
         (label, scale), *other_axes = {(labels[k], scales[k]) for k in members}
         panel.set(xlabel="velocity" if other_axes else label, xscale=scale)
     for panel in frames:
-        handles = [panel.axhspan(-1, 1, color="0.9", label="±1 error")]
+        handles = [panel.axhspan(-1, 1, color="0.9", label="±1 standard error")]
         panel.axhline(0, color="0.5", linewidth=0.8)
     names = style.names(fit.data)
     for k, residual in enumerate(fit.data.split(fit.residuals)):
-        panel, marker = panels[kinds.index(is_histogram[k])], _MARKERS[k % len(_MARKERS)]
+        panel, marker = panels[kinds.index(is_histogram[k])], style.marker(k)
         handles += panel.plot(x[k], residual, marker, color=f"C{k}", label=names[k])
     style.number_short_log_axis(panels[0].xaxis)
     panels[0].set_ylabel("(data − model) / error")
@@ -108,17 +152,43 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
 @styled
 def weights(
-    fit: Fit, chain: Chain | None = None, *, truth: Truth = None, ax: Axes | None = None
+    fit: Fit,
+    chain: Chain | None = None,
+    *,
+    truth: Mapping[str, TrueValue] | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """The distribution function f, summed over populations, against each orbit's size.
+    """Draw the fitted weights, or the distribution function, against the size of the orbit.
 
-    f is a particle's weight over its share of phase space. A fit by steps shows the weights
-    themselves, as the paper does, if they started equal or `truth` has them. A sphere shows each
-    weight over the particle's first, or at a mode the weights, coloured by the orbit's shape. It
-    has no use for `chain` or `truth`.
+    All populations are added together. What is drawn depends on the system.
 
-    A galaxy shows how its light is shared among circularities, for the orbits of each size. With a
-    `chain` that is the mean over the draws.
+    - For a disc, it is the distribution function f against each orbit's greatest height. f is a
+      particle's weight divided by the volume of phase space that the particle stands for. A fit by
+      steps shows the weights themselves, as Bovy, Kawata & Hunt (2018) do, if the weights started
+      equal or if `truth` has them.
+    - For a sphere, it is each particle's weight, coloured by the circularity of its orbit. After a
+      fit by steps, each weight is divided by its starting value.
+    - For a galaxy, it is how the light is divided among circularities, for the orbits of each size.
+
+    The circularity is an orbit's angular momentum (in a galaxy, about the symmetry axis) divided by
+    that of the circular orbit with the same energy.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `m2m.fit` or `schwarzschild.fit`.
+    chain : Chain, optional
+        Draws from the posterior around `fit`, from `m2m.sample`. A disc then gets a band for the
+        central 68% of the draws, and a galaxy shows the mean of the draws. A sphere ignores it.
+    truth : dict, optional
+        For a disc only: `{"weights": w}` draws the true weights `w`, of shape (particles,).
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in, to which no legend is added. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
     """
     return one_panel(geometry_panels(fit).weights, ax, fit, chain, truth)
 
@@ -128,15 +198,44 @@ def velocities(
     fit: Fit,
     chain: Chain | None = None,
     *,
-    truth: Truth = None,
-    within: float | None = None,
+    truth: Mapping[str, TrueValue] | None = None,
+    within: float | Quantity | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """The distribution of velocities at all heights, or `within` a distance of the Sun.
+    """Draw the fitted model's distribution of velocities.
 
-    For a sphere it is that of the speeds that were counted, in its inner and outer half, or else
-    the model's along the line of sight, with any single stars' histogram. `within` is then a
-    projected radius, and there is no `truth`.
+    For a disc, it is the distribution of the vertical velocity in the rest frame of the disc, for
+    all populations together. The starting model is drawn too.
+
+    For a sphere whose stars were counted in bins of absolute velocity, each set of counts gets a
+    panel with the model (in `ax`, only the first set is drawn). The inner and the outer half of the
+    stars are drawn apart. For any other sphere, it is the model's distribution along the line of
+    sight, with a histogram of the members if the data are single stars.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `m2m.fit` or `schwarzschild.fit`, for a disc or a sphere.
+    chain : Chain, optional
+        Draws from the posterior around `fit`, from `m2m.sample`. A grey band then shows the central
+        68% of the draws. By default there is no band. A sphere has a band only for counts.
+    truth : dict, optional
+        For a disc only: `{"sigma": 12.0}` draws a Gaussian with that dispersion, in km/s.
+    within : float or Quantity, optional
+        Show only the stars within this height above or below the Sun (for a disc), or within this
+        projected radius (for a sphere), in kpc. By default all the stars are shown.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in, to which no legend is added. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+
+    Raises
+    ------
+    ValueError
+        If the fit is of a galaxy. Use `plot.maps` for a galaxy's velocities.
     """
     return geometry_panels(fit).velocities(ax, fit, chain, truth, within)
 
@@ -147,16 +246,55 @@ def radial_profile(
     chain: Chain | None = None,
     *,
     quantity: str = "mass",
-    truth: Truth = None,
+    truth: Mapping[str, TrueValue] | None = None,
     population: int = 0,
     ax: Axes | None = None,
 ) -> Figure:
-    """One of the `Model.profiles` against radius. In `truth` it is a function of the radius."""
+    """Draw a sphere's or a galaxy's mass, anisotropy or other profile against radius.
+
+    The radius is in three dimensions (not projected), in kpc, and spans the range of the data. If
+    the fit keeps the profiles of its smooth distribution function, the line shows them. Otherwise,
+    as after a fit by steps, the line is measured from the model's particles, and so has their
+    noise.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `m2m.fit` or `schwarzschild.fit`, for a sphere or a galaxy.
+    chain : Chain, optional
+        Draws from the posterior around `fit`, from `m2m.sample`. Grey bands then show the central
+        68% and 95% of the draws. By default there are no bands.
+    quantity : str, default "mass"
+        Which of the `Model.profiles` to draw. Every fit has "mass" (the total within the radius),
+        "anisotropy" (Binney's β), "tracer_density", "radial_dispersion" and
+        "tangential_dispersion". A sphere also has "density", of all the mass. A galaxy also has
+        "dark_share" (the fraction of the enclosed mass that is dark), "circular_speed", "rotation"
+        and "vertical_anisotropy".
+    truth : dict of str to callable, optional
+        The known profile under the key `quantity`, as a function of an array of radii in kpc. An
+        example is `{"mass": potential.mass_within}`. By default none is drawn.
+    population : int, default 0
+        The number of the population of stars to describe. `fit.data.population_names` has the
+        number of each name.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in, to which no legend is added. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+
+    Raises
+    ------
+    ValueError
+        If the fit is of a disc. Use `plot.profile` for a disc.
+    """
     radii = getattr(geometry_panels(fit), "profile_radii", None)
     if radii is None:
         name = fit.model.geometry.name
         raise ValueError(
-            f"radial_profile is for a sphere or a galaxy, and this fit is of a {name}. Use profile."
+            f"plot.radial_profile is for a sphere or a galaxy, and this fit is of a {name}. "
+            "Use plot.profile to draw its data and model."
         )
     panel = style.axes(ax)
     style.draw_radial_profiles({quantity: panel}, radii(fit), fit, chain, truth, population)
@@ -165,41 +303,61 @@ def radial_profile(
 
 @styled
 def maps(fit: Fit) -> Figure:
-    """A galaxy's maps of V, σ and any h3 and h4: the data, the model, and the residuals.
+    """Draw a galaxy's maps of V, σ and any h3 and h4: the data, the model, and the residuals.
 
-    The residuals are (data - model) / error. The maps are turned so that the major axis is level.
+    Each quantity has a row. The residuals are (data - model) / error. The maps are rotated so that
+    the major axis is horizontal, and their axes are in arcsec.
 
     Parameters
     ----------
     fit : Fit
-        Of data from `galaxy.from_maps`.
+        A fit to data from `galaxy.from_maps`.
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+
+    Raises
+    ------
+    ValueError
+        If the fit is not of a galaxy.
     """
     draw = getattr(geometry_panels(fit), "maps", None)
     if draw is None:
         name = fit.model.geometry.name
-        raise ValueError(f"maps is for a galaxy, and this fit is of a {name}. Use plot.summary.")
+        raise ValueError(
+            f"plot.maps is for a galaxy, and this fit is of a {name}. Use plot.summary."
+        )
     return draw(fit)
 
 
 @styled
 def membership(fit: Fit, chain: Chain | None = None, *, ax: Axes | None = None) -> Figure:
-    """Each star's velocity against its radius, coloured by its probability of membership.
+    """Draw each star's velocity against its radius, coloured by its probability of membership.
 
-    The bands are one and two of the model's dispersions about the systemic velocity, before the
-    stars' errors are added.
+    The bands span one and two times the model's velocity dispersion on either side of the systemic
+    velocity. They do not include the stars' measurement errors.
 
     Parameters
     ----------
     fit : Fit
-        Of data from `sphere.from_stars`. The first set of velocities is drawn.
+        A fit to data from `sphere.from_stars`. The first set of velocities is drawn.
     chain : Chain, optional
-        If it is given, the membership and the bands are the means over its draws.
+        Draws from the posterior around `fit`, from `m2m.sample`. The memberships and the bands are
+        then the means over the draws. By default they are those of the fit.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. By default it is a new figure.
+        The axes to draw in, to which no legend is added. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+
+    Raises
+    ------
+    ValueError
+        If the data hold no single stars, because they are profiles or were counted in bins.
     """
     draw = getattr(geometry_panels(fit), "membership", None)
     index = next((k for k, c in enumerate(fit.data) if c.individual), None)
@@ -216,8 +374,36 @@ def membership(fit: Fit, chain: Chain | None = None, *, ax: Axes | None = None) 
 
 
 @styled
-def history(fit: Fit, name: str = "chi2", *, truth: Truth = None, ax: Axes | None = None) -> Figure:
-    """How "chi2", a free parameter or a few "weights" changed during the fit."""
+def history(
+    fit: Fit,
+    name: str = "chi2",
+    *,
+    truth: Mapping[str, TrueValue] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw how χ², a free parameter or a few particles' weights changed during the fit.
+
+    The horizontal axis is the iteration, or for a fit by steps the time. A curve that is still
+    rising or falling at its end shows that the fit has not converged.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `m2m.fit` or `schwarzschild.fit`.
+    name : str, default "chi2"
+        What to draw: "chi2", the name of a free parameter, or "weights" if `fit.history` has that
+        key.
+    truth : dict of str to float, optional
+        Known values of the parameters, by name and in their own units, as in `{"omega": 1.3}`. Each
+        is drawn as a dashed line. By default none is drawn.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in, to which no legend is added. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you can change further or save with its `savefig`.
+    """
     checks.known("history", [name], [key for key in fit.history if key != "time"])
     return one_panel(_draw_history, ax, fit, name, truth)
 

@@ -23,7 +23,7 @@ from .style import Style, Truth, finish, some_models
 
 _SNAPSHOTS = 32
 _SHOWN_DISPERSIONS = 7  # on either side of the systemic velocity, so that the foreground shows too
-_MEMBERS: Style = {"histtype": "step", "color": "black", "label": "members, with their errors"}
+_MEMBERS: Style = {"histtype": "step", "color": "black", "label": "members, as measured"}
 
 
 def _mean_prediction(model: Model, data: Observations) -> Array:
@@ -75,7 +75,9 @@ def _draw_speed_counts(
     widths = np.diff(low, append=2 * low[-1] - low[-2] if low.size > 1 else c.v_max[0])
     groups = [(inner, 1.0, {"label": "inner stars", "markerfacecolor": "black"})]
     if within is None:
-        groups.append((~inner, 0.1, {"label": "outer stars / 10", "markerfacecolor": "white"}))
+        groups.append(
+            (~inner, 0.1, {"label": "outer stars, divided by 10", "markerfacecolor": "white"})
+        )
     for in_group, scale, dots in groups:
         if stars := c.value[in_group].sum():
             sum_rings = (speed_bin == np.arange(low.size)[:, None]) & in_group  # (bins, points)
@@ -116,7 +118,7 @@ def membership(ax: Axes, fit: Fit, chain: Chain | None, index: int) -> None:
     style.number_short_log_axis(ax.xaxis)
 
 
-def _draw_binned(ax: Axes, fit: Fit, index: int, draws: Array | None) -> None:
+def _draw_binned(ax: Axes, fit: Fit, index: int, draws: Array | None, **dots: Any) -> None:
     """A profile or a histogram. ⟨v²⟩ is drawn as a dispersion, and counts as a surface density."""
     c = fit.data[index]
     value, error, fitted = c.value, c.error, fit.data.split(fit.predicted)[index]
@@ -131,10 +133,10 @@ def _draw_binned(ax: Axes, fit: Fit, index: int, draws: Array | None) -> None:
     elif isinstance(c, StarCounts):
         value, error, fitted = np.array([np.where(value, value, np.nan), error, fitted]) / c.areas
         draws = None if draws is None else draws / c.areas[:, None]
-        ax.set_ylabel("stars in a unit of area")
+        ax.set_ylabel("stars per unit area")
     if not c.per_star:
         ax.set_yscale("log")
-    _draw_data_and_model(ax, x, value, error, fitted, draws)
+    _draw_data_and_model(ax, x, value, error, fitted, draws, **dots)
     style.number_short_log_axis(ax.xaxis)
 
 
@@ -167,9 +169,9 @@ def weights(ax: Axes, fit: Fit, chain: Chain | None, truth: Truth) -> None:
     shown = slice(None, None, 1 + w.size // style.MOST_DOTS)
     size, circularity = particles.labels(fit.model.snapshot_potential)
     dots = ax.scatter(size[shown], w[shown], c=circularity[shown], s=4, vmin=0, vmax=1)
-    ax.figure.colorbar(dots, ax=ax, label=r"$L / L_\mathrm{circular}$")
+    ax.figure.colorbar(dots, ax=ax, label=r"circularity, $L / L_\mathrm{circular}$")
     ax.set(xscale="log", yscale="log", xlabel=style.label("orbit", fit.data))
-    ax.set(ylabel="weight" if fit.at_mode else "weight / its first")
+    ax.set(ylabel="weight" if fit.at_mode else "weight / starting weight")
     ax.set_ylim(max(w.min() / 2, np.median(w) / 1e4), 2 * w.max())
 
 
@@ -224,10 +226,11 @@ def orbit_sizes(model: Model) -> tuple[Array, str]:
 
 def data_panels(data: Observations) -> list[list[int]]:
     """The constraints that share each panel: profiles of one quantity, from several sources."""
-    groups: dict[int | tuple[str, str], list[int]] = {}
+    groups: dict[object, list[int]] = {}
     for k, c in enumerate(data):
         alone = c.individual or isinstance(c, VelocityCounts | VelocityHistogram)
-        groups.setdefault(k if alone else (c.name, str(c.population)), []).append(k)
+        axes = c.name, str(c.population), c.angular, c.proper_motion  # the last two set the units
+        groups.setdefault(k if alone else axes, []).append(k)
     return list(groups.values())
 
 
@@ -238,8 +241,12 @@ def summary(
     groups = data_panels(fit.data)
     draws = _drawn_predictions(fit, chain)
     for group, ax in zip(groups, columns[0].subplots(len(groups), squeeze=False).flat, strict=True):
-        for index in group:
-            _draw_constraint(ax, fit, chain, index, draws[index])
+        first, *others = group
+        _draw_constraint(ax, fit, chain, first, draws[first])
+        for place, index in enumerate(others, start=1):
+            dots = {"fmt": style.marker(place), "markerfacecolor": "white", "label": None}
+            _draw_binned(ax, fit, index, draws[index], **dots)
+        style.name_data_sets(ax, fit.data, group)
     density, mass, anisotropy = columns[1].subplots(3, sharex=True)
     panels = {"density": density, "mass": mass, "anisotropy": anisotropy}
     style.draw_radial_profiles(panels, profile_radii(fit), fit, chain, truth, population=0)

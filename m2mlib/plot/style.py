@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
@@ -21,6 +22,7 @@ from ..model.observations import Observations
 from ..results.chain import Chain
 from ..results.fit import Fit
 
+TrueValue = ArrayLike | Callable[[Array], ArrayLike]  # a value, or a function of the radius
 Truth = Mapping[str, Any] | None
 Style = dict[str, Any]  # keyword arguments for matplotlib
 MOST_DOTS, _MOST_MODELS = 3000, 100
@@ -43,6 +45,7 @@ DATA: Style = {
 }
 BAND: Style = {"color": "0.75", "linewidth": 0, "label": "68% of draws", "zorder": 0}
 _WIDE_BAND: Style = BAND | {"color": "0.9", "label": "95% of draws", "zorder": -1}
+_MARKERS = "os^DvPX"
 _LOGARITHMIC = "density", "mass", "tracer_density"  # of the radial profiles
 
 _KM_PER_S = r"km s$^{-1}$"
@@ -73,13 +76,13 @@ _QUANTITIES = {
     "mass": ("$M(<r)$", r"$M_\odot$"),
     "log_mass": (r"$\log_{10} M(<\frac{4}{3} R_{1/2})$", r"$M_\odot$"),
     "anisotropy": (r"anisotropy, $\beta$", None),
-    "tracer_density": ("tracers", "kpc$^{-3}$"),
+    "tracer_density": ("density of the stars", "kpc$^{-3}$"),
     "radial_dispersion": (r"$\sigma_r$", _KM_PER_S),
     "tangential_dispersion": (r"$\sigma_\theta$", _KM_PER_S),
     "vertical_anisotropy": (r"anisotropy, $\beta_z$", None),
     "rotation": (r"mean $v_\phi$", _KM_PER_S),
     "circular_speed": ("$v_c$", _KM_PER_S),
-    "dark_share": ("dark share", None),
+    "dark_share": ("dark matter fraction", None),
     "mass_to_light": ("$M/L$", r"$M_\odot / L_\odot$"),
     "inclination": ("inclination", "degrees"),
     "scale_density": (r"$\rho_0$", r"$M_\odot$ pc$^{-3}$"),
@@ -134,12 +137,25 @@ def band(ax: Axes, x: Any, curves: Any) -> None:
     ax.fill_between(x, *np.percentile(curves, PERCENTILES, axis=0), **BAND)
 
 
+def _fitted_profiles(fit: Fit, r: Array, population: int) -> dict[str, Array]:
+    """`Model.profiles` of the fitted f, computed in the same way as `Chain.profiles` of a draw.
+
+    The model's particles are only a noisy sample of f. They are used if the fit did not keep the
+    moments of f, as with a fit by steps, a library of orbits or an older file.
+    """
+    if "radii" not in fit.details:
+        return fit.model.profiles(r, population=population)
+    geometry = fit.model.radial_profiles
+    potential = geometry.with_self_gravity(fit.model.potential, fit.details)
+    return geometry.profiles(fit.details, potential, r, population)
+
+
 def draw_radial_profiles(
     panels: dict[str, Axes], r: Array, fit: Fit, chain: Chain | None, truth: Truth, population: int
 ) -> None:
     """Draw each of the `Model.profiles` that `panels` names, in the axes given for it."""
     drawn = None if chain is None else chain.profiles(r, population=population)
-    fitted = fit.model.profiles(r, population=population)
+    fitted = _fitted_profiles(fit, r, population)
     checks.known("quantity", list(panels), fitted)
     for name, ax in panels.items():
         ax.plot(r, fitted[name], **FIT)
@@ -192,10 +208,91 @@ def label(name: str, data: Observations) -> str:
     return f"{text} ({unit})" if unit and data.physical else text
 
 
+def marker(index: int) -> str:
+    """The marker of the data set that has this place among the sets in a panel."""
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def _quantity(constraint: BaseConstraint) -> str:
+    """A constraint's label, or its name if its class has no label of its own."""
+    return constraint.name if constraint.label == BaseConstraint.label else constraint.label
+
+
+def _population(constraint: BaseConstraint) -> str:
+    if np.ndim(constraint.population):
+        return "populations mixed " + " : ".join(f"{x:g}" for x in constraint.population)
+    return constraint.population_name or f"population {constraint.population}"
+
+
+def _sources(group: list[BaseConstraint]) -> list[str]:
+    """The names of each constraint's sources, without the names that the whole group shares."""
+    sources = [[source.name for source in c.provenance] for c in group]
+    shared = set(sources[0]).intersection(*sources)
+    return [", ".join(name for name in each if name not in shared) for each in sources]
+
+
+def _precision(constraint: BaseConstraint) -> str:
+    """The typical error of counted stars' velocities, by which `from_stars` groups the stars."""
+    errors = getattr(constraint, "velocity_errors", None)
+    return "" if errors is None else f"errors of about {np.median(errors):.2g} km/s"
+
+
+def _extent(constraint: BaseConstraint, data: Observations) -> str:
+    """The range of heights or radii that a constraint covers."""
+    covered = getattr(constraint, f"{constraint.axis}_range", constraint.coordinate)
+    low, high = (f"{x:.3g}" for x in (np.min(covered), np.max(covered)))
+    unit = " arcmin" if getattr(constraint, "angular", False) else " kpc" if data.physical else ""
+    return f"{constraint.axis} = {low if low == high else f'{low} to {high}'}{unit}"
+
+
+def _distinctions(group: list[BaseConstraint], data: Observations) -> list[str]:
+    """Words that tell apart several constraints on one quantity.
+
+    Each kind of description is tried in turn, on the constraints that have no words of their own
+    so far. The last kind, a number, always succeeds.
+    """
+    components = [getattr(c, "component", "") for c in group]
+    kinds = (
+        [component.replace("los", "line of sight") for component in components],
+        [_population(c) for c in group],
+        _sources(group),
+        [_precision(c) for c in group],
+        [_extent(c, data) for c in group],
+        [f"data set {k + 1} of {len(group)}" for k in range(len(group))],
+    )
+    words = [""] * len(group)
+    for descriptions in kinds:
+        earlier = list(words)
+        for k, description in enumerate(descriptions):
+            rivals = [j for j, x in enumerate(earlier) if x == earlier[k] or not earlier[k]]
+            if description and any(descriptions[j] != description for j in rivals):
+                words[k] = f"{earlier[k]}, {description}" if earlier[k] else description
+    return [x.replace("$", r"\$") for x in words]
+
+
+def distinctions(data: Observations) -> list[str]:
+    """For each constraint, what tells it from other data sets of its quantity, or "" if none."""
+    quantities = [_quantity(c) for c in data]
+    words: dict[int, str] = {}
+    for quantity in set(quantities):
+        places = [k for k, each in enumerate(quantities) if each == quantity]
+        words.update(zip(places, _distinctions([data[k] for k in places], data), strict=True))
+    return [words[k] for k in range(len(data))]
+
+
 def names(data: Observations) -> list[str]:
-    """Each constraint's label, with its place in `data` if several have the same label."""
-    labels = [constraint.label for constraint in data]
-    return [f"{x}, data[{k}]" if labels.count(x) > 1 else x for k, x in enumerate(labels)]
+    """Each constraint's name in a legend: its quantity, and any of its `distinctions`."""
+    pairs = zip(map(_quantity, data), distinctions(data), strict=True)
+    return [f"{quantity}, {words}" if words else quantity for quantity, words in pairs]
+
+
+def name_data_sets(ax: Axes, data: Observations, indices: list[int]) -> None:
+    """Say which data sets a panel shows, if `data` has several of that quantity."""
+    words = distinctions(data)
+    if len(indices) > 1:
+        ax.legend(ax.containers, [words[k] for k in indices], loc="best", fontsize="small")
+    elif words[indices[0]]:
+        ax.set_title(words[indices[0]], loc="right", fontsize="small")
 
 
 def value_label(constraint: BaseConstraint, data: Observations) -> str:

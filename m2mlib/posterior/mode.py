@@ -72,14 +72,15 @@ class ParticlePosterior(FormulaPosterior):
         missing = self.predict(x) - self.kernels.within_particles().predict(*self._arguments(x))
         rows = model.particles.rows
         if np.sum(self.data.whiten(missing) ** 2) > self.data.size + _MISSING_CHI2:
-            fault = "they do not reach far enough"
+            fault = "the particles do not reach far enough from the centre"
         elif np.max(rows / rows.sum(axis=1, keepdims=True)) > _HEAVIEST_PARTICLE:
-            fault = "too few are where the stars are"
+            fault = "too few particles are where most of the stars are"
         else:
             return []
         return [
-            f"The particles do not cover the orbits that the data need: {fault}. The parameters "
-            "allow for that, but fit.model does not fit the data. Start from Model.guess(data)."
+            f"The particles do not cover the orbits that the data need: {fault}. The fitted "
+            "parameters are still valid, but the particles of fit.model do not reproduce the data. "
+            "Fit again, starting from Model.guess(data)."
         ]
 
 

@@ -84,7 +84,7 @@ class Coordinates:
         return values, slopes
 
 
-_RELEASED = 1e-2  # what is left of a prior that is let go, in the inverse of its width
+_RELEASED = 1e-2  # a prior that is to be ignored is widened by the inverse of this factor
 _UNMEASURED_FACTOR = 2.0  # a mass that is less certain than this has not been measured
 _STEP = 1e-4  # of a coordinate, for a finite difference
 
@@ -358,10 +358,10 @@ class Posterior(Problem, Generic[D]):
         elif factor > _UNMEASURED_FACTOR:
             explained = list(self.moving)
             caveats.append(
-                f"These data cannot measure the mass {region}, where the stars are. It is "
+                f"These data cannot measure the mass {region}, where the stars are. That mass is "
                 f"uncertain by a factor of {_UNMEASURED_FACTOR:g} or more, so its value depends on "
-                "the priors. Add velocities whose errors are below the dispersion, or quote only a "
-                "limit."
+                "the priors. Add velocities whose errors are smaller than the velocity dispersion, "
+                "or quote only a limit on the mass."
             )
         else:
             explained = []
@@ -372,8 +372,10 @@ class Posterior(Problem, Generic[D]):
                 if vague and len(own) > 1 and after < BARELY_NARROWED * before:
                     explained += vague
                     notes.append(
-                        f"The data measure the mass {region}, but not {' or '.join(vague)} alone. "
-                        "Such a degeneracy among parameters is normal: quote the mass."
+                        f"The data measure the mass {region}, but different combinations of the "
+                        f"parameters {', '.join(own)} give that same mass. So the data say little "
+                        f"about {' and '.join(vague)}. Such a degeneracy is normal: quote the "
+                        "mass, and not the separate parameters."
                     )
         rest = {name: share for name, share in narrowing.items() if name not in explained}
         return unmeasured(self.data, without_priors, rest) + caveats, notes

@@ -14,13 +14,14 @@ from .loading import with_potential_code
 
 _LEAST_SECONDS = 2.0
 _GIBBS_CONTINUED = (
-    "The checkpoint holds a Gibbs chain around a step-by-step fit of this problem, so that chain "
-    "goes on, and its errors depend on its start. For the default sampler, choose a new file."
+    "The checkpoint holds a chain from the Gibbs sampler, which began from a fit by steps to the "
+    "same data. So that chain goes on, and its errors depend on the starting weights. To sample "
+    "the fit that you gave with the default sampler, give checkpoint= a new file name."
 )
 _EARLIER_FIT_CONTINUED = (
-    "The checkpoint is from an earlier release, whose fit of these data differs from today's. Its "
-    "chain goes on, with the model and the priors that it began with. To sample today's fit, "
-    "choose a new file."
+    "The checkpoint is from an earlier release of m2mlib, which fitted these data differently. The "
+    "saved chain goes on, with the model and the priors that it began with. To sample the fit that "
+    "you gave, give checkpoint= a new file name."
 )
 
 
@@ -91,8 +92,9 @@ class Checkpoint:
             self.done = saved.state["done"].item()
             return saved
         raise ValueError(
-            f"The checkpoint {str(self.path)!r} {problem}. It is untouched. Repeat the call that "
-            "made it, or choose another file."
+            f"The checkpoint {str(self.path)!r} {problem}. The file has not been changed. To "
+            "resume a chain, repeat the call that made it. To start a new chain, give checkpoint= "
+            "another file name."
         )
 
 

@@ -42,7 +42,11 @@ def check_snapshot_size(fit: Fit, kept: float) -> None:
     """Refuse a chain whose particles would not fit in memory."""
     size = kept * sum(array.nbytes for array in fit.model.particles.arrays)
     if size > _MAX_SNAPSHOT_BYTES:
-        raise ValueError(f"The particles would take {size / 1e9:.0f} GB, over 4 GB. Raise thin.")
+        raise ValueError(
+            f"Keeping the particles of these draws would take {size / 1e9:.1f} GB of memory, over "
+            "the limit of 4 GB. Raise thin: thin=10 keeps the particles of every tenth draw, and "
+            "still keeps the parameters of every draw."
+        )
 
 
 class Sampler(ABC):

@@ -112,7 +112,10 @@ def _distribution(name: str) -> Any:
 
     family = getattr(scipy.stats, name, None)
     if not isinstance(family, scipy.stats.rv_continuous):
-        raise ValueError(f"The prior {name!r} cannot be saved. Use one that scipy.stats names.")
+        raise ValueError(
+            f"The prior {name!r} cannot be saved, because a file holds only the name of a "
+            "distribution. Use a distribution that is built into scipy.stats, such as norm."
+        )
     return family
 
 

@@ -1,18 +1,20 @@
 """The result of a fit, and its diagnosis: how well it fits, and how much it owes to its priors."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from scipy.special import ndtri
 
 from .. import checks
-from ..checks import Array, ReliabilityWarning
+from ..checks import Array, FilePath, FrozenDistribution, ReliabilityWarning
 from ..model.interfaces import Headline, StarLists
 from ..model.model import Model
 from ..model.observations import Observations
+from ..model.priors import Entropy, GaussianProcess
 from . import storage
 from .encoding import saved_as
 from .report import Report
@@ -21,16 +23,44 @@ from .report import Report
 BARELY_NARROWED = 2 / 3
 # A fit is far too poor above this χ² a point, plus enough that chance cannot explain a few points.
 _POOR_PER_POINT, _POOR_ANYWAY = 3, 20
-NOT_CONVERGED = "The fit has not converged. Free fewer parameters, or give them priors."
-FROM_THE_START = (
-    "No prior was solved to the end here, so this result and its errors depend on its start."
+NOT_CONVERGED = (
+    "The fit has not converged: the search stopped before it reached the most probable model, so "
+    "the values and their errors may be wrong. Free fewer parameters, or give them narrower priors."
 )
+FROM_THE_START = (
+    "The weights were fitted step by step, and the data do not fix them all. So this result and "
+    "its errors depend on the starting weights and the number of steps. Vary both to see how much."
+)
+_ABOUT_ERRORS = (
+    "Each ± is an approximate standard deviation, from the curvature of the posterior at its peak."
+)
+_PRIOR_NAMES = {"norm": "normal", "lognorm": "log-normal", "loguniform": "log-uniform"}
 _FAR_OUT = 3.0  # standard deviations of a prior
 _NEAR_A_BOUND = 2.3  # the same, beyond which 1% of a prior is left
 
 
+class FitSettings(TypedDict, total=False):
+    """The keys of `Fit.settings`, which are the options of `m2m.fit` unless noted."""
+
+    free: Collection[str]  # from `m2m.fit`, a dict from each name to its rate or None
+    priors: dict[str, FrozenDistribution]
+    weight_prior: Entropy | GaussianProcess | None
+    steps: int
+    dt: float
+    eps: float
+    deltas: dict[str, float]
+    steady: bool
+    update_every: int
+    smoothing: str | bool | None
+    alpha: float
+    individual_steps: bool
+    fixed_total: bool
+    chosen: tuple[str, ...]  # the options and the rates that the user left out
+    automatic_priors: tuple[str, ...]  # the parameters to which the user gave no prior
+
+
 class Diagnosis(NamedTuple):
-    """What a result says of itself. `Fit` describes the fields."""
+    """The findings on how far a result can be trusted. `Fit` describes the fields."""
 
     narrowing: dict[str, float]
     caveats: tuple[str, ...]
@@ -64,8 +94,10 @@ def poor_fit(data: Observations, predicted: Array) -> list[str]:
         if not chi2 < _POOR_PER_POINT * points + _POOR_ANYWAY
     ]
     return [
-        f"The fit is far too poor, so its errors mean nothing: {poorest}. Check the units and the "
-        "errors of the data, look at plot.residuals, and free or change the potential."
+        f"The fit is far too poor, so its errors mean nothing: {poorest}, where a good fit has "
+        "about 1 for each point. Check the units and the errors of the data, and look at "
+        "m2m.plot.residuals(fit). Then free more of the potential's parameters, or try another "
+        "potential."
         for poorest in poor[:1]
     ]
 
@@ -77,11 +109,15 @@ def unmeasured(
 
     `narrowing` has each posterior's width over that of its automatic prior.
     """
-    vague = "they barely narrow its automatic prior, so it echoes its starting value"
+    vague = (
+        "its posterior is nearly as wide as its automatic prior, so the fitted value mostly "
+        "reflects the starting value"
+    )
     reasons = {name: vague for name in without_priors if narrowing.get(name, 0) > BARELY_NARROWED}
     reasons |= data.geometry.unmeasurable(list(without_priors), data)
     return [
-        f"These data cannot measure {name}: {reason}. Fix it, or give it a prior that you believe."
+        f"These data cannot measure {name}: {reason}. Leave {name} out of free= to hold it fixed, "
+        "or give it a prior that you believe with priors=."
         for name, reason in reasons.items()
     ]
 
@@ -108,9 +144,10 @@ def _presses(name: str, side: float, bound: float) -> str:
 def _far_out(name: str, value: float, prior: Any) -> str:
     low, high = prior.ppf([0.16, 0.84])
     return (
-        f"{name} = {value:.3g} lies far out in its prior, which has 68% from {low:.3g} to "
-        f"{high:.3g}. The data contradict that prior, and the result is pulled toward it. Check "
-        "the units of the data, then widen the prior or start nearer to the result."
+        f"{name} = {value:.3g} lies far out in its prior, which has 68% of its probability between "
+        f"{low:.3g} and {high:.3g}. The data contradict that prior, and the prior biases the "
+        "result. Check the units of the data. Then widen the prior or, if the prior is automatic, "
+        "start the fit nearer to this value."
     )
 
 
@@ -137,7 +174,8 @@ def prior_conflicts(parameters: Iterable[FittedParameter]) -> tuple[dict[str, st
         if excess > (0 if informative else 2 * error) or not slope:
             if bound == floor:  # no prior can be widened there
                 notes.append(
-                    f"{name} is close to its least value, {floor:g}. Quote an upper limit."
+                    f"{name} is close to its lowest possible value, {floor:g}. Quote an upper "
+                    "limit on it, and not a value with an error."
                 )
             else:
                 caveats[name] = _presses(name, x, bound)
@@ -170,11 +208,12 @@ def prior_notes(settings: Mapping[str, Any], narrowing: Mapping[str, float]) -> 
     notes = []
     for name, prior in settings["priors"].items():
         low, high = prior.ppf([0.16, 0.84])
-        origin = "automatic " if name in settings.get("automatic_priors", ()) else ""
-        mark = ". The data BARELY NARROW it" if narrowing.get(name, 0) > BARELY_NARROWED else ""
-        notes.append(
-            f"Prior on {name}: {origin}{prior.dist.name}, 68% from {low:.3g} to {high:.3g}{mark}."
-        )
+        origin = " (automatic)" if name in settings.get("automatic_priors", ()) else ""
+        family = _PRIOR_NAMES.get(prior.dist.name, prior.dist.name)
+        note = f"Prior on {name}{origin}: {family}, with 68% between {low:.3g} and {high:.3g}."
+        if narrowing.get(name, 0) > BARELY_NARROWED:
+            note += " The data BARELY NARROW this prior, so the result mostly repeats the prior."
+        notes.append(note)
     return notes
 
 
@@ -196,8 +235,8 @@ def membership_of(data: Observations, details: Mapping[str, Array]) -> Array:
             lists.append(probability)
     if not lists:
         raise ValueError(
-            "These data hold no list of stars, so they have no membership. "
-            "Make them with sphere.from_stars."
+            "These data hold no list of stars, so there are no membership probabilities. "
+            "Only data that are made by sphere.from_stars have such a list."
         )
     return np.concatenate(lists)
 
@@ -208,21 +247,76 @@ def membership_of(data: Observations, details: Mapping[str, Array]) -> Array:
 )
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Report):
-    """A fitted `model`, with the `data` and the `start` that it came from.
+    """The result of `m2m.fit` or `schwarzschild.fit`: a fitted model, and how well it fits.
 
-    `chi2` and `predicted` (at all points) are means over the orbits. `history` has thinned arrays
-    of "time" (or the iteration), "chi2", each free parameter, and a few "weights". `settings` has
-    every option, chosen or given; its "free" runs over the names of the free parameters.
-    `converged` is None if the number of steps was given. `method` is "m2m" or "schwarzschild".
+    Print it to see the fitted values, the priors that they rest on, and any warnings. The values
+    themselves are in `fit.model.parameters`. You do not make a Fit yourself.
 
-    A fit that finds a posterior's mode has each free parameter's `errors` from the curvature
-    there, and its `narrowing`: the share of its prior's width that the data leave. `caveats` are
-    the reasons that it gave not to trust it. `notes` are findings that need no action, such as a
-    fitted background.
+    There are two kinds. The default fit finds the mode (the peak) of the posterior. A fit by steps
+    follows the made-to-measure algorithm through time, and has no `errors` or `narrowing`.
 
-    A fit that finds the mode takes no steps. Its `settings` "dt", "eps" and "steps" are for going
-    on from `model` with a fit by steps: they are the time step and the rate of the weights that
-    such a fit would choose, and the steps in one period. For single stars they are 0.
+    Parameters
+    ----------
+    model : Model
+        The fitted model: its particles with their weights, its potential and its observer.
+    start : Model
+        The model that the fit started from.
+    data : Observations
+        The data that were fitted.
+    chi2 : float
+        The χ² of the fit. In a fit by steps it is the mean χ² of the snapshots in the last orbital
+        period, and so includes particle noise. `data.chi2(predicted)` is without that noise.
+    predicted : ndarray, shape (points,)
+        The model's value at every data point, averaged over the orbits, in the order and the units
+        of `data.value`. For a single star it is the likelihood of that star's velocity.
+    history : dict of str to ndarray
+        The course of the fit, with one row for each iteration, or for each of at most 2,000 evenly
+        spaced steps. The keys are "time" (or the iteration's number), "chi2" and each free
+        parameter. If the fit moved particles, "weights" follows up to ten of their weights, except
+        in a galaxy.
+    settings : dict
+        Every option of the fit by name, whether given or chosen. Iterating over its "free" gives
+        the names of the free parameters, and its "priors" includes the automatic priors.
+
+        A default `m2m.fit` takes no steps. Its "dt", "eps" and "steps" are suggestions for going on
+        from `model` with a fit by steps: the time step and the rate of the weights that such a fit
+        would choose, and the steps in one orbital period. They are 0 for single stars and galaxies.
+    converged : bool or None
+        Whether the fit converged. It is None if the number of steps was given.
+    method : {"m2m", "schwarzschild"}
+        Whether `m2m.fit` or `schwarzschild.fit` made the fit.
+    errors : dict of str to float
+        Each free parameter's approximate standard deviation in its own unit, from the curvature of
+        the posterior at its mode. For errors to quote, sample the fit.
+    narrowing : dict of str to float
+        For each free parameter, the width of its posterior divided by the width of its prior. Near
+        0 the data decide the value, and near 1 the prior does. Above 2/3 the printed fit marks the
+        parameter. Part of the prior on the distribution function is centred on a rough fit to the
+        same data. That part is left out of this ratio, so that the data are not counted twice.
+    caveats : tuple of str
+        The reasons not to trust the fit, each of which was also given as a `ReliabilityWarning`.
+    notes : tuple of str
+        Findings that need no action, such as the level of a fitted background.
+    details : dict of str to ndarray
+        For internal use: what `residuals`, `membership` and the plots are computed from.
+    quantiles : dict of str to ndarray
+        For internal use: the quantiles of the quantities that are printed above the table.
+
+    See Also
+    --------
+    sample : Draw from the posterior around a fit.
+    load : Read a saved fit.
+
+    Examples
+    --------
+    >>> data = m2m.datasets.paper_mock()
+    >>> fit = m2m.fit(m2m.Model.guess(data, n=500, rng=1), data, free=["zsun", "omega"])
+    >>> fit.converged, fit.caveats
+    (True, ())
+    >>> print(f"{fit.errors['zsun']:.3f}")
+    0.005
+    >>> fit.residuals.shape
+    (12,)
     """
 
     model: Model
@@ -231,7 +325,7 @@ class Fit(Report):
     chi2: float
     predicted: Array
     history: dict[str, Array]
-    settings: dict[str, Any]
+    settings: FitSettings
     converged: bool | None = None
     method: str = "m2m"
     errors: dict[str, float] = field(default_factory=dict)
@@ -245,10 +339,12 @@ class Fit(Report):
 
     @property
     def residuals(self) -> Array:
-        """(data - model) / error at all points, or for counts the signed root of the deviance.
+        """The residual (data - model) / error at every data point, of shape (points,).
 
-        A single star's is its offset from the systemic velocity, over the model's dispersion and
-        its own error together. It is NaN if the star is probably no member.
+        The order is that of `data.value`. For counts, the residual is the signed square root of
+        the Poisson deviance. For a single star, it is the star's velocity minus the systemic
+        velocity, divided by the model's dispersion and the star's error added in quadrature. It is
+        NaN for a star that is probably not a member.
         """
         gaussian = (self.data.value - self.predicted) / self.data.error
         residuals = np.where(
@@ -262,9 +358,11 @@ class Fit(Report):
 
     @property
     def membership(self) -> Array:
-        """The probability that each star given to `sphere.from_stars` is a member, in their order.
+        """The probability that each star belongs to the cluster or dwarf, of shape (stars,).
 
-        A row with no position has NaN. The rows of several joined lists follow one another.
+        There is one value for each row that was given to `sphere.from_stars`, in the same order. A
+        row with no position has NaN. If several lists were joined, their rows follow one another.
+        For data that hold no list of stars, this raises a ValueError.
         """
         return membership_of(self.data, self.details)
 
@@ -275,7 +373,7 @@ class Fit(Report):
 
     @property
     def at_mode(self) -> bool:
-        """Whether this solves a stated problem, and is not just where the steps stopped."""
+        """Whether this fit found the mode of a posterior, and is not a fit by steps."""
         return self.method != "m2m" or "automatic_priors" in self.settings
 
     def stated_priors(self, names: list[str], more: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -285,8 +383,15 @@ class Fit(Report):
         values = {name: self.model.parameters[name] for name in names}
         return checks.priors(priors | dict(more or {}), values)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file that `m2mlib.load` reads. A failure leaves any old file whole."""
+    def save(self, path: FilePath) -> None:
+        """Save the fit, with its models and data, to a netCDF file that `m2m.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, such as "fit.nc", in a folder that exists. An existing file is
+            replaced, but is left intact if the writing fails.
+        """
         storage.write(path, self, self.data)
 
     def _report(self) -> tuple[str, list[list[str]]]:
@@ -315,16 +420,29 @@ class Fit(Report):
     def _weights_note(self) -> str:
         prior = self.settings["weight_prior"]
         if prior is None:
-            return "Prior on the weights: flat."
+            return "Prior on the weights: flat, so that no set of weights is preferred."
         if self.at_mode:
-            return f"Prior on f: {prior}, about a rough fit."
-        return f"Prior on the weights: {type(prior).__name__}, about the starting ones."
+            return (
+                "Prior on the distribution function f: ln f varies smoothly from orbit to orbit, "
+                f"about a rough fit to the data. This is weight_prior={prior}."
+            )
+        if isinstance(prior, Entropy):
+            target = "starting" if prior.reference is None else "reference"
+            return (
+                f"Prior on the weights: an entropy with mu = {prior.mu:.3g}, which pulls each "
+                f"weight toward its {target} value."
+            )
+        return (
+            "Prior on the weights: they are the starting weights times a function that varies "
+            f"smoothly from orbit to orbit. This is weight_prior={prior}."
+        )
 
     def _notes(self) -> list[str]:
         parts = zip(self.data.names, self.chi2_by_constraint, self.data, strict=True)
         each = ", ".join(f"{name} {chi2:.1f} ({len(c)} points)" for name, chi2, c in parts)
         return [
-            f"Orbit-averaged χ²: {each}.",
+            *([_ABOUT_ERRORS] if self.errors else []),
+            f"Orbit-averaged χ² of each constraint: {each}.",
             self._weights_note(),
             *prior_notes(self.settings, self.narrowing),
             *([] if self.at_mode else [FROM_THE_START]),

@@ -1,9 +1,11 @@
 """`load`: a saved fit or chain, with its potential's code given back if need be."""
 
-import os
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 
+from ..checks import FilePath
 from ..model.custom_potentials import FixedTable
 from ..model.model import BasePotential, Model
 from . import storage
@@ -11,11 +13,37 @@ from .chain import Chain
 from .fit import Fit
 
 
-def load(path: str | os.PathLike[str], *, potential: BasePotential | None = None) -> Any:
-    """Read a saved Fit or Chain.
+def load(path: FilePath, *, potential: BasePotential | None = None) -> Fit | Chain:
+    """Read a fit or a chain from a file.
 
-    A file holds no code, so a potential that is not built in comes back as a fixed table of its
-    force. Give the original as `potential` to make its parameters free again.
+    Parameters
+    ----------
+    path : str or path-like
+        A file that `Fit.save` or `Chain.save` wrote, or the `checkpoint` of a sampler.
+    potential : Potential, optional
+        The potential that the saved model had. It is needed only if that potential uses code from
+        outside m2mlib, such as a `CustomPotential` or a `GalpyPotential`. A file holds no code, so
+        by default such a potential comes back as a fixed table of its force. Give the original
+        here to be able to change, fit or sample its parameters again.
+
+    Returns
+    -------
+    Fit or Chain
+        The result that was saved, with its model, data and settings.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, was not saved by m2mlib or needs a newer release, or if `potential`
+        is not the one that was saved.
+
+    Examples
+    --------
+    >>> data = m2m.datasets.paper_mock()
+    >>> result = m2m.fit(m2m.Model.guess(data, n=500, rng=1), data, free=["omega"])
+    >>> result.save("fit.nc")
+    >>> m2m.load("fit.nc").model.parameters == result.model.parameters
+    True
     """
     result = storage.read(path)
     if potential is None:
@@ -44,5 +72,6 @@ def _with_code(model: Model, potential: Any) -> Model:
         ):
             return replace(model, potential=potential)
     raise ValueError(
-        f"{potential!r} is not the potential that was saved, {saved!r}. Give that one."
+        f"{potential!r} is not the potential that was saved, {saved!r}. Give the potential that "
+        "the saved fit was made with, with its terms in the same order."
     )

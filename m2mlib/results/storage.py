@@ -84,10 +84,13 @@ def read(path: str | os.PathLike[str]) -> Any:
         raise  # no fault of the file's
     except Exception as error:  # HDF5 reports damage in many ways
         raise ValueError(
-            f"{str(path)!r} is damaged, or was not saved by m2mlib ({error}). It is untouched. "
-            "Restore it from a copy, or choose another file."
+            f"{str(path)!r} is damaged, or was not saved by m2mlib ({error}). The file has not "
+            "been changed. Restore it from a copy, or choose another file."
         ) from error
-    raise ValueError(f"{str(path)!r} has the newer file format {version}. Upgrade m2mlib.")
+    raise ValueError(
+        f"{str(path)!r} was saved by a newer release, in file format {version}, and this release "
+        f"reads formats up to {FORMAT_VERSION}. Upgrade m2mlib."
+    )
 
 
 def format_of(path: str | os.PathLike[str]) -> int:

@@ -1,10 +1,13 @@
 """Profiles on the sky, and how a sphere of particles would be measured the same way."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array, Units
@@ -34,13 +37,13 @@ class Constraint(BaseConstraint):
     `SurfaceDensity` and `MeanV2` describe the options.
     """
 
-    R: Any
-    value: Any
-    error: Any = None
+    R: Array
+    value: Array
+    error: Array = None  # type: ignore[assignment]  # always an array once it has been checked
     _: KW_ONLY
-    kernel: Any = None
-    covariance: Any = None
-    population: Any = 0
+    kernel: Kernel = None  # type: ignore[assignment]
+    covariance: Array | None = None
+    population: int | str | Array = 0
     component: str = "los"
     angular: bool = False
     proper_motion: bool = False
@@ -58,7 +61,9 @@ class Constraint(BaseConstraint):
         )
         if self.proper_motion and self.component == "los":
             raise ValueError(
-                'A proper motion is on the sky. Give component="radial" or "tangential".'
+                "These velocities are proper motions, which lie in the plane of the sky, but "
+                'their component is "los", the line of sight. Give component="radial" or '
+                '"tangential".'
             )
         radii = checks.vector(f"{type(self).__name__} R", self.R, self.axis_units)
         checks.require("R", radii, radii > 0, "positive: the middle of its ring")
@@ -106,7 +111,8 @@ class Constraint(BaseConstraint):
     def kernels(self, position: Array, velocity: Array, *observer: float) -> tuple[Array, Array]:
         """factor × K(R) g(v), and K(R) alone, as (particles, points), averaged over three views."""
         length_unit, velocity_unit = self.scales(*observer)
-        weighted = plain = 0.0
+        weighted: float | Array = 0.0
+        plain: float | Array = 0.0
         for R, velocities in _views(position, velocity):
             window = self.kernel(R[:, None] / length_unit, self.R) / 3
             v = velocities[self.component][:, None] / velocity_unit
@@ -127,14 +133,58 @@ def _narrow_rings(radii: Array, unit: Any) -> Kernel:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SurfaceDensity(Constraint):
-    """The tracers in a unit of area at projected radii `R`: a kpc², or an arcmin² for angles.
+    """The surface density of the tracer stars, measured in rings on the sky.
 
-    `error`, `covariance` and `population` are as for a disc's `Constraint`. A `TopHat` is a ring;
-    with no `kernel`, each point gets a narrow one. Quantities in angles set `angular`, and `R` is
-    then in arcmin, which needs the model's distance.
+    Only the shape of the profile matters to the mass, so star counts and surface brightness both
+    serve, in any linear unit (not in magnitudes). To fit the profile, put it in an `Observations`
+    together with velocities, such as a `dispersion`.
 
-    Published profiles often include field stars, so a fit adds a flat background to the model, and
-    its printed form reports the level. `fit_background=False` holds that background at zero.
+    Parameters
+    ----------
+    R : array_like or Quantity, shape (n,)
+        The projected radius of the middle of each ring, which must be positive. Plain numbers are
+        in kpc, or in arcmin if `angular` is set. A Quantity may be a length or an angle.
+    value : array_like or Quantity, shape (n,)
+        The tracers per unit area. Plain numbers are taken as per kpc², or per arcmin² if the radii
+        are angles. A Quantity may be a number, a mass or a luminosity per area, or a number per
+        solid angle.
+    error : float, array_like of shape (n,) or (2, n), or Quantity, optional
+        The standard errors. Plain numbers are in the same unit as `value`. Two rows are upper and
+        lower errors, which are averaged. Give either `error` or `covariance`.
+    kernel : TopHat or Epanechnikov, optional
+        The range of radii over which each point was measured. `TopHat(widths)` gives rings of those
+        full widths, which must not reach past the centre. By default each ring is a tenth of its
+        radius wide, or narrower if it would overlap the next ring.
+    covariance : array_like or Quantity, shape (n, n), optional
+        The covariance matrix of the values, in place of `error`, if their errors are correlated.
+    population : int, str or array_like, default 0
+        Which population of stars was measured, if the model has several: a number from 0, or a
+        name. For a mixture, give a coefficient for each population, such as `[1, 1]`.
+    component : str, default "los"
+        This has no meaning for a density. Leave it at its default.
+    angular : bool, default False
+        Whether the radii are angles, in arcmin. It is set for you if `R` is a Quantity in angles.
+        The model then needs a `distance`.
+    proper_motion : bool, default False
+        This has no meaning for a density. Leave it at its default.
+    fit_background : bool, default True
+        Whether a fit adds a uniform background to the model, since published profiles often include
+        field stars. The printed fit reports the level. False holds the background at zero.
+
+    Attributes
+    ----------
+    population_name : str
+        The population's name, or "" if it has only a number.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> R = [0.5, 1.5, 2.5, 3.5] * u.arcmin
+    >>> density = m2m.sphere.SurfaceDensity(
+    ...     R, [410, 190, 62, 21], error=[12, 5, 2, 1], kernel=m2m.TopHat(1 * u.arcmin)
+    ... )
+    >>> len(density), density.angular
+    (4, True)
     """
 
     _: KW_ONLY
@@ -153,33 +203,170 @@ class SurfaceDensity(Constraint):
 
 
 class MeanV2(Constraint):
-    """The mean square of one `component` of velocity, with the system's own motion removed.
+    """The mean square ⟨v²⟩ of one component of the stars' velocities, in rings on the sky.
 
-    `component` is "los", "radial" or "tangential". Quantities in proper motion set `proper_motion`,
-    and velocities are then in mas/yr. The other options are those of `SurfaceDensity`.
+    The system's own motion and the stars' measurement errors must already be removed. For a
+    published dispersion σ, the function `dispersion` makes the `MeanV2` of σ².
+
+    Parameters
+    ----------
+    R : array_like or Quantity, shape (n,)
+        The projected radius of the middle of each ring, which must be positive. Plain numbers are
+        in kpc, or in arcmin if `angular` is set. A Quantity may be a length or an angle.
+    value : array_like or Quantity, shape (n,)
+        The mean squared velocities, in (km/s)², or in (mas/yr)² for proper motions.
+    error : float, array_like of shape (n,) or (2, n), or Quantity, optional
+        The standard errors. Plain numbers are in the same unit as `value`. Two rows are upper and
+        lower errors, which are averaged. Give either `error` or `covariance`.
+    kernel : TopHat or Epanechnikov, optional
+        The range of radii over which each point was measured. `TopHat(widths)` gives rings of those
+        full widths, which must not reach past the centre. By default each ring is a tenth of its
+        radius wide, or narrower if it would overlap the next ring.
+    covariance : array_like or Quantity, shape (n, n), optional
+        The covariance matrix of the values, in place of `error`, if their errors are correlated.
+    population : int, str or array_like, default 0
+        Which population of stars was measured, if the model has several: a number from 0, or a
+        name. For a mixture, give a coefficient for each population, such as `[1, 1]`.
+    component : {"los", "radial", "tangential"}, default "los"
+        The direction of the velocity: along the line of sight, or in the plane of the sky, either
+        away from the centre ("radial") or at right angles to that ("tangential").
+    angular : bool, default False
+        Whether the radii are angles, in arcmin. It is set for you if `R` is a Quantity in angles.
+        The model then needs a `distance`.
+    proper_motion : bool, default False
+        Whether the velocities are proper motions, in mas/yr and not km/s. It is set for you if
+        `value` is a Quantity of that kind. The model then needs a `distance`, and `component` must
+        be "radial" or "tangential".
+
+    Attributes
+    ----------
+    population_name : str
+        The population's name, or "" if it has only a number.
+
+    Examples
+    --------
+    >>> v2 = m2m.sphere.MeanV2([0.1, 0.3], [90.0, 75.0], error=8.0, kernel=m2m.TopHat(0.2))
+    >>> len(v2), v2.component
+    (2, 'los')
     """
 
     power, per_star, symbol = 2, True, r"$\langle v_c^2\rangle$"
 
 
 class MeanV4(Constraint):
-    """The mean fourth power of one `component`. The options are those of `MeanV2`."""
+    """The mean fourth power ⟨v⁴⟩ of one component of the stars' velocities, in rings on the sky.
+
+    Together with ⟨v²⟩, it measures the shape of the velocity distribution, which helps to tell mass
+    from anisotropy. A Gaussian of dispersion σ has ⟨v⁴⟩ = 3 σ⁴. The system's own motion and the
+    stars' measurement errors must already be removed.
+
+    Parameters
+    ----------
+    R : array_like or Quantity, shape (n,)
+        The projected radius of the middle of each ring, which must be positive. Plain numbers are
+        in kpc, or in arcmin if `angular` is set. A Quantity may be a length or an angle.
+    value : array_like or Quantity, shape (n,)
+        The mean fourth powers, in (km/s)⁴, or in (mas/yr)⁴ for proper motions.
+    error : float, array_like of shape (n,) or (2, n), or Quantity, optional
+        The standard errors. Plain numbers are in the same unit as `value`. Two rows are upper and
+        lower errors, which are averaged. Give either `error` or `covariance`.
+    kernel : TopHat or Epanechnikov, optional
+        The range of radii over which each point was measured. `TopHat(widths)` gives rings of those
+        full widths, which must not reach past the centre. By default each ring is a tenth of its
+        radius wide, or narrower if it would overlap the next ring.
+    covariance : array_like or Quantity, shape (n, n), optional
+        The covariance matrix of the values, in place of `error`, if their errors are correlated.
+    population : int, str or array_like, default 0
+        Which population of stars was measured, if the model has several: a number from 0, or a
+        name. For a mixture, give a coefficient for each population, such as `[1, 1]`.
+    component : {"los", "radial", "tangential"}, default "los"
+        The direction of the velocity: along the line of sight, or in the plane of the sky, either
+        away from the centre ("radial") or at right angles to that ("tangential").
+    angular : bool, default False
+        Whether the radii are angles, in arcmin. It is set for you if `R` is a Quantity in angles.
+        The model then needs a `distance`.
+    proper_motion : bool, default False
+        Whether the velocities are proper motions, in mas/yr and not km/s. It is set for you if
+        `value` is a Quantity of that kind. The model then needs a `distance`, and `component` must
+        be "radial" or "tangential".
+
+    Attributes
+    ----------
+    population_name : str
+        The population's name, or "" if it has only a number.
+
+    Examples
+    --------
+    >>> v4 = m2m.sphere.MeanV4([0.1, 0.3], [2.4e4, 1.7e4], error=5e3, kernel=m2m.TopHat(0.2))
+    >>> len(v4)
+    2
+    """
 
     power, per_star, symbol = 4, True, r"$\langle v_c^4\rangle$"
 
 
 def dispersion(
-    R: Any,
-    sigma: Any,
-    error: Any,
+    R: ArrayLike,
+    sigma: ArrayLike,
+    error: ArrayLike,
     *,
     kernel: Kernel | None = None,
-    population: Any = 0,
+    population: int | str | ArrayLike = 0,
     component: str = "los",
     angular: bool = False,
     proper_motion: bool = False,
 ) -> MeanV2:
-    """The `MeanV2` for a published dispersion: σ², with the error 2σ δσ."""
+    """Make a constraint from a profile of the velocity dispersion σ.
+
+    To fit the profile, put it in an `Observations` together with a `SurfaceDensity`.
+
+    Parameters
+    ----------
+    R : array_like or Quantity, shape (n,)
+        The projected radius of the middle of each ring, which must be positive. Plain numbers are
+        in kpc, or in arcmin if `angular` is set. A Quantity may be a length or an angle.
+    sigma : array_like or Quantity, shape (n,)
+        The dispersions, in km/s, or in mas/yr for proper motions. They must be positive, and
+        already corrected for the stars' measurement errors.
+    error : float, array_like of shape (n,) or (2, n), or Quantity
+        The standard errors. Plain numbers are in the same unit as `sigma`. Two rows are upper and
+        lower errors, which are averaged.
+    kernel : TopHat or Epanechnikov, optional
+        The range of radii over which each point was measured. `TopHat(widths)` gives rings of those
+        full widths, which must not reach past the centre. By default each ring is a tenth of its
+        radius wide, or narrower if it would overlap the next ring.
+    population : int, str or array_like, default 0
+        Which population of stars was measured, if the model has several: a number from 0, or a
+        name. For a mixture, give a coefficient for each population, such as `[1, 1]`.
+    component : {"los", "radial", "tangential"}, default "los"
+        The direction of the velocity: along the line of sight, or in the plane of the sky, either
+        away from the centre ("radial") or at right angles to that ("tangential").
+    angular : bool, default False
+        Whether the radii are angles, in arcmin. It is set for you if `R` is a Quantity in angles.
+        The model then needs a `distance`.
+    proper_motion : bool, default False
+        Whether the velocities are proper motions, in mas/yr and not km/s. It is set for you if
+        `sigma` is a Quantity of that kind. The model then needs a `distance`, and `component` must
+        be "radial" or "tangential".
+
+    Returns
+    -------
+    MeanV2
+        The constraint on the mean squared velocity. Its `value` is σ², and its `error` is 2 σ times
+        the error of σ.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> profile = m2m.sphere.dispersion([1, 3, 9] * u.pc, [5.0, 4.0, 3.0], error=0.5)
+    >>> print(profile.R, profile.value, profile.error)
+    [0.001 0.003 0.009] [25. 16.  9.] [5. 4. 3.]
+    >>> on_the_sky = m2m.sphere.dispersion(
+    ...     [1, 4] * u.arcmin, [0.55, 0.48] * u.mas / u.yr, error=0.02, component="radial"
+    ... )
+    >>> on_the_sky.angular, on_the_sky.proper_motion
+    (True, True)
+    """
     in_mas_yr = proper_motion or has_unit(sigma, "mas/yr")
     standards = PROPER_MOTION if in_mas_yr else checks.VELOCITY
     stated = units.unit_of(sigma)
@@ -187,22 +374,65 @@ def dispersion(
     sigma = checks.vector("sigma", sigma)
     checks.require("sigma", sigma, sigma > 0, "positive")
     error = units.converted_error("error", even_error(error, sigma.size), stated, standards)
+    unchecked: dict[str, Any] = {"R": R, "kernel": kernel, "population": population}
     return MeanV2(
-        R,
-        sigma**2,
-        2 * sigma * checks.vector("error", error, size=sigma.size),
-        kernel=kernel,
-        population=population,
+        value=sigma**2,
+        error=2 * sigma * checks.vector("error", error, size=sigma.size),
         component=component,
         angular=angular,
         proper_motion=in_mas_yr,
+        **unchecked,
     )
 
 
 class VelocityHistogram(BaseHistogram, Constraint):
-    """The fraction of the stars in the ring `R_range` between `edges` of one `component`.
+    """A histogram of one component of the velocities of the stars in one ring on the sky.
 
-    `edges` has one more entry than `value`. The options are those of `MeanV2`.
+    The velocities are relative to the system's own motion. The model is not blurred by measurement
+    errors, so if those matter, give the single stars to `from_stars`.
+
+    Parameters
+    ----------
+    edges : array_like or Quantity, shape (n + 1,)
+        The edges of the velocity bins, in increasing order, in km/s, or in mas/yr for proper
+        motions.
+    value : array_like, shape (n,)
+        The fraction of all the ring's stars that is in each bin. It is not divided by the bin's
+        width, and sums to less than 1 if some stars are outside the bins.
+    error : float, array_like of shape (n,) or (2, n), or Quantity, optional
+        The standard errors. Plain numbers are in the same unit as `value`. Two rows are upper and
+        lower errors, which are averaged. Give either `error` or `covariance`.
+    R_range : array_like or Quantity, shape (2,)
+        The ring's inner and outer projected radii. Plain numbers are in kpc, or in arcmin if
+        `angular` is set. A Quantity may be a length or an angle.
+    covariance : array_like or Quantity, shape (n, n), optional
+        The covariance matrix of the values, in place of `error`, if their errors are correlated.
+    population : int, str or array_like, default 0
+        Which population of stars was measured, if the model has several: a number from 0, or a
+        name. For a mixture, give a coefficient for each population, such as `[1, 1]`.
+    component : {"los", "radial", "tangential"}, default "los"
+        The direction of the velocity: along the line of sight, or in the plane of the sky, either
+        away from the centre ("radial") or at right angles to that ("tangential").
+    angular : bool, default False
+        Whether the radii are angles, in arcmin. It is set for you if `R_range` is a Quantity in
+        angles. The model then needs a `distance`.
+    proper_motion : bool, default False
+        Whether the velocities are proper motions, in mas/yr and not km/s. It is set for you if
+        `edges` is a Quantity of that kind. The model then needs a `distance`, and `component` must
+        be "radial" or "tangential".
+
+    Attributes
+    ----------
+    population_name : str
+        The population's name, or "" if it has only a number.
+
+    Examples
+    --------
+    >>> histogram = m2m.sphere.VelocityHistogram(
+    ...     [-20, -10, 0, 10, 20], [0.13, 0.35, 0.34, 0.14], error=0.03, R_range=(0.0, 0.2)
+    ... )
+    >>> len(histogram)
+    4
     """
 
     symbol = "fraction of stars"
@@ -210,13 +440,13 @@ class VelocityHistogram(BaseHistogram, Constraint):
 
     def __init__(
         self,
-        edges: Any,
-        value: Any,
-        error: Any = None,
+        edges: ArrayLike,
+        value: ArrayLike,
+        error: ArrayLike | None = None,
         *,
-        R_range: Any,
-        covariance: Any = None,
-        population: Any = 0,
+        R_range: ArrayLike,
+        covariance: ArrayLike | None = None,
+        population: int | str | ArrayLike = 0,
         component: str = "los",
         angular: bool = False,
         proper_motion: bool = False,
@@ -229,11 +459,11 @@ class VelocityHistogram(BaseHistogram, Constraint):
         R, kernel = self._set_bins(edges, edge_units, value, ring)
         super().__init__(
             R,
-            value,
-            error,
+            value,  # type: ignore[arg-type]  # the fields are typed as they are once checked
+            error,  # type: ignore[arg-type]
             kernel=kernel,
-            covariance=covariance,
-            population=population,
+            covariance=covariance,  # type: ignore[arg-type]
+            population=population,  # type: ignore[arg-type]
             component=component,
             angular=angular,
             proper_motion=in_mas_yr,

@@ -66,13 +66,19 @@ class VelocityCounts(_Counts):
         checks.require("v_min", low, (low >= 0) & (low < high), "from 0, and below v_max")
         checks.require("velocity_errors", errors, errors >= 0, "zero or positive")
         if self.proper_motion:
-            raise ValueError("VelocityCounts are in km/s. Convert proper motions at a distance.")
+            raise ValueError(
+                "Counts of stars in bins of velocity must be in km/s, but these bins are proper "
+                "motions. Convert v_min and v_max to km/s at the system's distance."
+            )
         checks.set_frozen(self, v_min=low, v_max=high, velocity_errors=errors)
         covered = np.bincount(self.ring, high - low)
         top = np.zeros(covered.size)
         np.maximum.at(top, self.ring, high)
         if not np.allclose(covered, top):
-            raise ValueError("A ring's bins must run from 0 up, with no gap or overlap.")
+            raise ValueError(
+                "The counts in each ring need bins of velocity that run from 0 up, with no gap "
+                "or overlap. Check v_min and v_max."
+            )
 
     @property
     def ring(self) -> Any:

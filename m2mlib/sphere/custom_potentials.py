@@ -1,10 +1,13 @@
 """Spherical potentials that come from a function, from galpy, from a table or from particles."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from .. import checks
@@ -21,6 +24,9 @@ from ..model.units import G
 from .particles import Particles
 from .potentials import LOG_RADII, PC3, Potential
 
+if TYPE_CHECKING:
+    import galpy.potential
+
 _RADII = np.exp(LOG_RADII)
 _NEGLIGIBLE = 1e-9  # of the whole mass
 _EDGE_ROUNDS, _EDGE_TRIALS = 5, 200  # they find a truncation to 1e-13, for finite differences
@@ -32,21 +38,45 @@ _FEWEST_IN_CORE = 20  # particles, within which the density is taken to be unifo
 
 
 class CustomMass(FromFunction, Potential):
-    """The mass in Msun within r in kpc is `function(r, **parameters)`, in NumPy.
+    """A spherical potential that is defined by your own function for the enclosed mass.
 
-    A Quantity that the function returns is converted. A parameter that starts positive stays
-    positive.
+    It counts as dark matter. To give a density in place of a mass, use `CustomDensity`.
+
+    Parameters
+    ----------
+    function : callable
+        Called as `function(r, **parameters)`, where `r` is a NumPy array of radii in kpc. It
+        returns the mass within each radius, in Msun or as a Quantity. The mass must be finite
+        from 10⁻⁹ to 10⁷ kpc, and must never fall outward.
+    **parameters : float
+        The starting value of each of the function's other arguments, by name, as a plain number.
+        A fit can free any of them. A parameter that starts positive stays positive.
+
+    Notes
+    -----
+    A saved result holds a table of the mass, and not the function's code. To vary the parameters
+    again, give the potential when loading: `m2m.load(path, potential=...)`.
+
+    Examples
+    --------
+    >>> def hernquist(r, halo_mass, halo_radius):
+    ...     return halo_mass * (r / (r + halo_radius)) ** 2
+    >>> halo = m2m.sphere.CustomMass(hernquist, halo_mass=1e9, halo_radius=1.0)
+    >>> print(f"{halo.circular_speed(1.0):.0f} km/s")
+    33 km/s
     """
 
-    def __init__(self, function: Callable[..., Any], /, **parameters: float) -> None:
+    def __init__(self, function: Callable[..., ArrayLike], /, **parameters: float) -> None:
         super().__init__(function, **parameters)
         with np.errstate(all="ignore"):
             mass = self._mass(_RADII)
         sound = np.shape(mass) == _RADII.shape and np.isfinite(mass).all() and mass[-1] > 0
         if not sound or np.diff(mass).min() < -_NEGLIGIBLE * mass[-1]:
             raise ValueError(
-                "The function must give a finite value for each r from 10⁻⁹ to 10⁷ kpc, and a mass "
-                "that never falls outward."
+                "The potential's function must give a finite value for each radius in an array "
+                "from 1e-9 to 1e7 kpc, and a positive enclosed mass that never falls outward. "
+                "Check the function for overflow at both ends of that range, and for a negative "
+                "density."
             )
 
     def _mass(self, r: Array) -> Array:
@@ -54,10 +84,34 @@ class CustomMass(FromFunction, Potential):
 
 
 class CustomDensity(CustomMass):
-    """The density in Msun/pc³ at r in kpc is `function(r, **parameters)`, in NumPy.
+    """A spherical potential that is defined by your own function for the mass density.
 
-    A Quantity that the function returns is converted. The density may be truncated: that is, it
-    may drop to zero at some radius, and stay there.
+    The density is integrated numerically to give the mass. It counts as dark matter.
+
+    Parameters
+    ----------
+    function : callable
+        Called as `function(r, **parameters)`, where `r` is a NumPy array of radii in kpc. It
+        returns the density at each radius, in Msun/pc³ or as a Quantity. The density must be finite
+        and not negative from 10⁻⁹ to 10⁷ kpc. It may be truncated: that is, it may drop to zero at
+        some radius, and stay there.
+    **parameters : float
+        The starting value of each of the function's other arguments, by name, as a plain number.
+        A fit can free any of them. A parameter that starts positive stays positive.
+
+    Notes
+    -----
+    A saved result holds a table of the mass, and not the function's code. To vary the parameters
+    again, give the potential when loading: `m2m.load(path, potential=...)`.
+
+    Examples
+    --------
+    >>> def burkert(r, core_density, core_radius):
+    ...     x = r / core_radius
+    ...     return core_density / ((1 + x) * (1 + x**2))
+    >>> halo = m2m.sphere.CustomDensity(burkert, core_density=0.1, core_radius=0.5)
+    >>> print(f"{halo.mass_within(0.5):.1e} Msun")
+    2.0e+07 Msun
     """
 
     def _density(self, r: Array) -> Array:
@@ -131,16 +185,41 @@ def as_table(term: Potential) -> MassTable:
 
 
 class GalpyPotential(ScaledGalpy, CustomMass):
-    """A spherical galpy potential, or a sum or list of them, scaled by its parameter `amplitude`.
+    """A spherical potential from the package galpy, times a factor that can be fitted.
 
-    It uses the ro and vo that any of the terms sets, and is tabulated from 0.001 pc to 10 Gpc.
+    Its mass is tabulated once, from 0.001 pc to 10 Gpc, so galpy's own parameters stay fixed. It
+    counts as dark matter.
+
+    Parameters
+    ----------
+    potential : galpy.potential.Potential, or a sum or list of them
+        Three-dimensional potentials whose sum is spherical. They are converted to kpc and km/s with
+        the scales `ro` and `vo` that any of the terms sets, or else with galpy's defaults.
+    amplitude : float, default 1.0
+        A positive factor that multiplies the mass at every radius. It is the only parameter.
+
+    Raises
+    ------
+    ValueError
+        If the potential is not spherical, or its terms set different values of `ro` or `vo`.
+    ImportError
+        If galpy is not installed.
     """
 
-    def __init__(self, potential: Any, *, amplitude: float = 1.0) -> None:
+    def __init__(
+        self,
+        potential: galpy.potential.Potential | Sequence[galpy.potential.Potential],
+        *,
+        amplitude: float = 1.0,
+    ) -> None:
         terms = list(galpy_terms(potential))
         ro, vo = galpy_scales(terms)
         if any(term.dim != 3 for term in terms):
-            raise ValueError("A sphere needs three-dimensional galpy potentials.")
+            raise ValueError(
+                "A sphere needs three-dimensional galpy potentials, but a term of this "
+                "potential is planar or one-dimensional. Give the three-dimensional "
+                "potential that the term was made from."
+            )
 
         def masses(radii: Array, latitude: float, phi: float) -> Array:
             """M = -r² F_r / G, from the radial force along one direction."""
@@ -163,9 +242,30 @@ class GalpyPotential(ScaledGalpy, CustomMass):
 
 @dataclass(frozen=True)
 class SelfGravity(Potential):
-    """The particles' own gravity, so that mass follows light: they share `total_mass` by weight.
+    """The gravity of the model's own particles, for a system in which mass follows light.
 
-    It has a value only within a model: see `Model.snapshot_potential`.
+    The particles share `total_mass` in proportion to their weights, so the shape of the potential
+    is fitted together with the distribution of the stars. This suits a star cluster. Add an `NFW`
+    halo or a `PointMass` with `+`. `SelfGravity` itself does not count as dark matter.
+
+    Parameters
+    ----------
+    total_mass : float or Quantity
+        The mass of all the particles together, in Msun.
+
+    Notes
+    -----
+    This potential depends on the particles, so calling it or its `mass_within` raises a ValueError.
+    Use a model's `snapshot_potential`, which is the potential that its particles now make.
+
+    Fit it with `m2m.fit`. It does not work with `schwarzschild.fit` or the Gibbs sampler.
+
+    Examples
+    --------
+    >>> data = m2m.datasets.m4()
+    >>> model = m2m.Model.guess(data, potential=m2m.sphere.SelfGravity(8e4), n=500, rng=1)
+    >>> print(f"{model.snapshot_potential.mass_within(1.0):.1e} Msun")  # within 1 kpc
+    8.0e+04 Msun
     """
 
     total_mass: float
@@ -195,8 +295,9 @@ class SelfGravity(Potential):
 
     def _mass(self, r: Array) -> Array:
         raise ValueError(
-            "SelfGravity depends on the particles, so it has no value of its own. Use a model's "
-            "snapshot_potential."
+            "SelfGravity depends on the particles, so it cannot be evaluated without a model. "
+            "Use model.snapshot_potential, which is the potential that the model's particles "
+            "make."
         )
 
 

@@ -119,7 +119,8 @@ class SphericalDistribution(SmoothDistribution):
 
         if data.individual.all():
             raise ValueError(
-                "These data have stars' velocities but no light. Pass all that from_stars returned."
+                "These data have stars' velocities but no light (the stars' surface density), "
+                "and a mass needs both. Pass all the constraints that from_stars returned."
             )
         self.profiles = Observations(c for c in data if not c.individual)
         self.f_size = sum(prior.size for prior in self.priors)
@@ -379,7 +380,7 @@ class SphericalDistribution(SmoothDistribution):
         position, velocity, volumes = self._orbits(model, solution).quasi_random_sample(
             self.gravity_grid(model.observer), stars, count or self.particle_count, phase
         )
-        model = replace(model, particles=Particles(position, velocity, 1.0))
+        model = replace(model, particles=Particles(position, velocity, np.ones(volumes.size)))
         volumes /= self.length(model.observer) ** 3
         w = self._particle_masses(model, solution, volumes) + LEAST_WEIGHT
         return model.with_weights(w if len(w) > 1 else w[0])

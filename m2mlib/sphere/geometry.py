@@ -59,10 +59,10 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
             virial_mass = 32 / np.pi * radius * scales.central_dispersion(data, distance) ** 2 / G
             potential = Plummer(virial_mass, radius)
         # One particle on a circular orbit stands in, to give the distribution its scales.
-        place, w = [[radius], [0], [0]], np.ones((data.populations, 1))
+        place, w = np.array([[radius], [0], [0]]), np.ones((data.populations, 1))
         resting = Model(Particles(place, np.zeros((3, 1)), w), potential, distance=distance)
         speed = resting.snapshot_potential.circular_speed(radius)
-        lone = replace(resting, particles=Particles(place, [[0], [speed], [0]], w))
+        lone = replace(resting, particles=Particles(place, np.array([[0], [speed], [0]]), w))
         smooth = SphericalDistribution(lone, data, GaussianProcess())
         coefficients = np.concatenate([prior.isotropic() for prior in smooth.priors])
         return smooth.realise(
@@ -81,20 +81,28 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
     def check_free(self, names: list[str], data: Observations) -> None:
         scales.check_together(data)
         if "distance" in names and not any(c.angular or c.proper_motion for c in data):
-            raise ValueError("Only angles and proper motions depend on the distance. Fix it.")
+            raise ValueError(
+                "Only angles and proper motions depend on the distance, and these data have "
+                'neither, so the distance cannot be fitted. Remove "distance" from free=.'
+            )
         if "distance" in names and any(c.proper_motion and not c.power for c in data):
-            raise ValueError("With a histogram of proper motions the distance must be fixed.")
+            raise ValueError(
+                "The distance cannot be fitted with a histogram of proper motions, whose bins "
+                'are converted to km/s at one fixed distance. Remove "distance" from free=, or '
+                "give the proper motions as dispersions."
+            )
 
     def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
         reasons, of_potential = {}, [name for name in names if name != "distance"]
         moving = {c.proper_motion for c in data if c.per_star}
         if moving != {True, False}:
             reasons["distance"] = (
-                "it needs both proper motions and velocities along the line of sight"
+                "measuring a distance needs both proper motions and velocities along the line of "
+                "sight"
             )
         if data.per_star.all() or not moving:
             reasons |= dict.fromkeys(
-                of_potential, "weighing needs both a surface density and velocities"
+                of_potential, "measuring a mass needs both a surface density and velocities"
             )
         return {name: reason for name, reason in reasons.items() if name in names}
 
@@ -123,9 +131,10 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
         profiles = [c for c in data if isinstance(c, SurfaceDensity) and c.fit_background]
         if by_steps and any(map(scales.evident_background, profiles)):
             caveats.append(
-                "The density profile flattens out into a background, which a fit by steps counts "
-                "as stars of the system. Subtract the background, or use the default fit, which "
-                "fits it."
+                "The density profile flattens out into a background of field stars. A fit by "
+                "steps (one that is given eps= or steps=) counts those as stars of the system, "
+                "which biases the mass. Subtract the background, or use the default fit, which "
+                "models the background."
             )
         return caveats
 

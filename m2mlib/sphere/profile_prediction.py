@@ -86,12 +86,13 @@ def background_note(c: Constraint, name: str, nuisance: float, error: float) -> 
     """What a printed result says of the background of `c`, whose `nuisance` has this `error`."""
     density, relative_error = background_density(c, nuisance), _BACKGROUND_WIDTH * error
     if relative_error > 0.5:  # the density is within two errors of zero
-        return f"Flat background of {name}: none is detected."
+        return f"Uniform background of field stars in {name}: none is detected."
     if isinstance(c, StarCounts):
         unit = f"stars per square {c.axis_units[0]}"
     else:
         unit = c.units[c.conversion.kind] if c.conversion else "in the unit of the density"
-    return f"Flat background of {name}: {density:.3g} ± {density * relative_error:.2g} {unit}."
+    level = f"{density:.3g} ± {density * relative_error:.2g} {unit}"
+    return f"Uniform background of field stars in {name}: {level}."
 
 
 class Contamination(NamedTuple):

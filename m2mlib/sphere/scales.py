@@ -46,8 +46,9 @@ def check_together(data: Observations) -> None:
     on_the_sky = {c.proper_motion for c in data if c.per_star and c.component != "los"}
     if len({c.angular for c in data}) > 1 or len(on_the_sky) > 1:
         raise ValueError(
-            "Give all radii as angles or all as lengths, and all motions on the sky in mas/yr or "
-            "all in km/s. Convert some of them at the system's distance."
+            "These data mix angular and physical units. Give all radii as angles or all as "
+            "lengths, and all motions on the sky in mas/yr or all in km/s. Convert the profiles "
+            "that differ, at the system's distance."
         )
 
 
@@ -182,7 +183,10 @@ def central_dispersion(data: Observations, distance: float) -> float:
     """One dispersion in km/s for all the data, from which a fit can start."""
     estimates = typical_dispersions(data, distance)
     if not estimates:
-        raise ValueError("These data have no velocities to suggest a potential. Give potential=.")
+        raise ValueError(
+            "These data have no velocities, so a starting mass cannot be guessed from them. Add "
+            "velocities, or give Model.guess a potential= with parameters of your own."
+        )
     return float(np.median(estimates))
 
 
@@ -228,5 +232,9 @@ def distance_for(data: Observations, given: Any) -> float:
     if proper_motions and line_of_sight:
         return float(np.median(line_of_sight) / np.median(proper_motions) / KM_S)
     if proper_motions or data[0].angular:
-        raise ValueError("These data are in angles, and cannot suggest a distance. Give distance=.")
+        raise ValueError(
+            "These data are in angles, so the model needs the system's distance, which can be "
+            "guessed only from proper motions together with line-of-sight velocities. Give "
+            "distance=, in kpc."
+        )
     return 0.0

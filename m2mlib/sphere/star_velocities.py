@@ -82,8 +82,9 @@ class StarVelocities(Constraint):
         rough = checks.vector("rough", self.rough)
         if rough.size not in mixture.SIZES:
             raise ValueError(
-                f"A mixture has one of {mixture.SIZES} parameters, but these "
-                f"stars have {rough.size}. Make the data again with sphere.from_stars."
+                f"The model of these stars' members and foreground has {rough.size} parameters "
+                "(the columns mixture_0, mixture_1, ... of a saved table), but that number must "
+                f"be one of {mixture.SIZES}. Make the data again with sphere.from_stars."
             )
         log_odds = checks.vector("log_odds", self.log_odds, size=len(self))
         checks.set_frozen(self, weight=weight, log_odds=log_odds, rough=rough)

@@ -57,7 +57,7 @@ def _resolved(
     return [
         f"Mass within {where}: {_interval(mass[1:-1], '.3g', ' Msun')}.",
         f"Wolf's estimate of that mass: {_interval(wolf, '.3g', ' Msun')}, "
-        f"from a dispersion of {_interval(dispersions, '.2f', ' km/s')}.",
+        f"from a velocity dispersion of σ = {_interval(dispersions, '.2f', ' km/s')}.",
     ]
 
 
@@ -72,16 +72,17 @@ def _unresolved(
     flat = likelihood.quantile(0.95)
     logarithmic = likelihood.quantile(0.95, lowest_log_uniform=min(_LOWEST_DISPERSION, flat / 10))
     fitted_limit = (
-        "sample the fit for its limit."
+        "sample this fit, and print the chain, to get the upper limit."
         if limit is None
         else f"below {limit:.3g} Msun (95%), with the priors listed below."
     )
     return [
-        "The dispersion is not resolved, since the errors alone could explain the velocities. So "
-        "the mass is only an upper limit.",
+        "The velocity dispersion σ is not resolved: the measurement errors alone could explain "
+        "the scatter of the velocities. So the data give only an upper limit on the mass.",
         f"Mass within {where}: {fitted_limit}",
-        f"The limit depends on the prior. At 95%, Wolf's estimate is {wolf_limit(flat)} with a "
-        f"prior that is flat in σ, but {wolf_limit(logarithmic)} with one that is flat in ln σ.",
+        "An upper limit depends on the prior, so quote the prior with the limit. For comparison, "
+        f"Wolf's estimate of that mass is, at 95%, {wolf_limit(flat)} with a prior that is flat "
+        f"in σ, but {wolf_limit(logarithmic)} with a prior that is flat in ln σ.",
     ]
 
 
@@ -89,11 +90,18 @@ def _j_factor(quantiles: Mapping[str, Array], *, resolved: bool) -> list[str]:
     """The lines on the J-factor."""
     log_j = quantiles["log_j"]
     value = _interval(log_j[1:-1], ".2f") if resolved else f"below {log_j[-1]:.2f} (95%)"
-    lines = [f"log10 of the J-factor within 0.5 degrees, in GeV²/cm^5: {value}."]
+    lines = [
+        f"log10 of the J-factor within 0.5 degrees, in GeV^2/cm^5: {value}.",
+        "The J-factor is the squared density of dark matter, integrated along the line of sight "
+        "and over that circle on the sky. The gamma-ray flux from annihilating dark matter would "
+        "be proportional to J.",
+    ]
     if quantiles["j_diverges"][-1] > 0:
         lines.append(
-            "The upper end of that J-factor has inner slopes of 1.5 or more, for which an "
-            "arbitrary inner cutoff sets it. A prior on the slope that ends at 1.5 avoids that."
+            "The upper end of the range of the J-factor comes from halos with inner slopes of "
+            "1.5 or more. For such halos J diverges, and its value is set by an arbitrary inner "
+            "cutoff. To avoid that, give the inner slope a prior that ends at 1.5, as in "
+            "priors={'inner_slope': scipy.stats.uniform(0, 1.5)}."
         )
     return lines
 
@@ -108,8 +116,7 @@ def headline(
     if not quantiles:
         return []
     radius = scales.half_light_radius(data, distance)
-    whose = "the first population's" if data.populations > 1 else "the"
-    where = f"4/3 of {whose} half-light radius ({1e3 * scales.HALF_LIGHT_IN_SPACE * radius:.4g} pc)"
+    where = f"r = {1e3 * scales.HALF_LIGHT_IN_SPACE * radius:.4g} pc"
     first = [c for c in data if c.mix(data.populations)[0] > 0]
     likelihood, *_ = scales.dispersion_likelihoods(first) or scales.dispersion_likelihoods(data)
     mass = 10 ** quantiles["log_mass"]
@@ -118,11 +125,18 @@ def headline(
         lines = _resolved(where, mass, radius, likelihood)
     else:  # such a posterior is far from Gaussian, so its curvature gives no limit
         lines = _unresolved(where, mass[-1] if sampled else None, radius, likelihood)
+    whose = "the first population's" if data.populations > 1 else "the"
+    lines.append(
+        f"The radius r is 4/3 of {whose} projected half-light radius, R = {1e3 * radius:.4g} pc. "
+        "That sphere holds about half of the stars, and its mass is what their velocities measure "
+        "best. Wolf's estimate, 4 σ² R / G (Wolf et al. 2010), is a simple check on the fit."
+    )
     if "log_j" in quantiles and (resolved or sampled):
         lines += _j_factor(quantiles, resolved=resolved)
     if resolved and not sampled:
         lines.append(
-            "These intervals are from the curvature at the mode. Sample the fit before you quote "
-            "them."
+            "The fitted intervals above are approximate, since they come from the curvature of "
+            "the posterior at its peak. For intervals to quote, pass this fit to sample() and "
+            "print the chain."
         )
     return lines

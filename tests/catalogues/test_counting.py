@@ -80,13 +80,17 @@ def test_a_bin_ruled_by_one_weight_is_left_out():
     weights = np.ones(Z.size)
     weights[0] = 1000
     data = catalogues.bin_samples(Z, np.arange(Z.size), EDGES, weights=weights)
-    assert data.left_out[0] == "its weights amount to under 10 stars"
+    assert data.left_out[0] == "weights so unequal that there are in effect fewer than 10 stars"
     assert data.density.z == pytest.approx([0.05])
 
 
 @pytest.mark.parametrize(
     ("vz", "weights", "message"),
-    [(Z[:5], 1, "Give one each"), (Z, -1, "zero or positive"), (0 * Z, 1, "same speed")],
+    [
+        (Z[:5], 1, "one height and one velocity"),
+        (Z, -1, "zero or positive"),
+        (0 * Z, 1, "same speed"),
+    ],
 )
 def test_bad_samples_are_explained(vz, weights, message):
     with pytest.raises(ValueError, match=message):

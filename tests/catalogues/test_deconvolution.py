@@ -103,7 +103,7 @@ def test_only_the_seed_matters_and_rounding_does_not(stars):
 
 @pytest.mark.parametrize("field", [[0, 0, 1], [0.8, 0, 0.6]], ids=["pole", "one field"])
 def test_proper_motions_that_hide_w_are_refused(stars, field):
-    with pytest.raises(ValueError, match="too little of W"):
+    with pytest.raises(ValueError, match="needs more stars, or radial velocities"):
         catalogues.dispersions(stars[stars.direction @ field > 0.95], [-1, 1], min_stars=10)
 
 

@@ -57,7 +57,7 @@ def test_too_few_stars_or_too_narrow_bins_are_explained():
     vz = np.random.default_rng(4).normal(size=500)
     with pytest.raises(ValueError, match="Only 0 stars"):
         catalogues.bin_velocities(0 * vz, vz, EDGES, z_range=(1, 2))
-    with pytest.raises(ValueError, match="Use wider ones"):
+    with pytest.raises(ValueError, match="Use wider bins"):
         catalogues.bin_velocities(0 * vz, vz, np.linspace(-1, 1, 30), z_range=NEAR, vz_error=0.7)
 
 

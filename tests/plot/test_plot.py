@@ -1,4 +1,4 @@
-"""The figures of a disc."""
+"""The figures of a disc, the names of data sets, and the line of a radial profile."""
 
 from dataclasses import replace
 
@@ -8,6 +8,10 @@ import pytest
 
 import m2mlib as m2m
 from benchmarks.mocks import measured
+from m2mlib import sphere
+from m2mlib.plot import sphere as sphere_panels
+from m2mlib.plot import style
+from m2mlib.posterior.mode import ParticlePosterior
 
 from ..conftest import EVERY_KIND
 
@@ -78,3 +82,102 @@ def test_the_user_s_axes_are_for_heights_whatever_comes_first(small_fit):
     m2m.plot.residuals(replace(small_fit, data=data, predicted=data.value), ax=ax)
     assert "height" in ax.get_xlabel()
     plt.close("all")
+
+
+def density_at(z, **options):
+    return m2m.Density(z, np.ones(len(z)), 0.1, kernel=m2m.TopHat(0.1), **options)
+
+
+NEAR, FAR = density_at([0, 0.1]), density_at([0.2, 0.4])
+
+
+@pytest.mark.parametrize(
+    ("constraints", "words"),
+    [
+        ([NEAR], [""]),
+        ([NEAR, FAR], ["z = 0 to 0.1 kpc", "z = 0.2 to 0.4 kpc"]),
+        ([NEAR, NEAR], ["data set 1 of 2", "data set 2 of 2"]),
+        ([NEAR, FAR.with_population([1, 2])], ["population 0", "populations mixed 1 : 2"]),
+        (
+            [NEAR.with_population("old"), FAR.with_population("old"), FAR.with_population("young")],
+            ["old, z = 0 to 0.1 kpc", "old, z = 0.2 to 0.4 kpc", "young"],
+        ),
+    ],
+)
+def test_data_sets_of_one_quantity_are_named_by_what_differs(constraints, words):
+    assert style.distinctions(m2m.Observations(constraints, physical=True)) == words
+
+
+def test_data_sets_are_named_by_their_files(tmp_path):
+    paths = [tmp_path / "north.ecsv", tmp_path / "south.ecsv"]
+    for path in paths:
+        m2m.Observations([NEAR]).write(path)
+    data = m2m.Observations([*m2m.Observations.read(paths), FAR])
+    assert style.distinctions(data) == ["north.ecsv", "south.ecsv", "z = 0.2 to 0.4"]
+
+
+def test_counts_of_stars_are_named_by_the_errors_of_their_velocities():
+    _, *words = style.distinctions(m2m.datasets.sculptor())
+    assert len(set(words)) == 3
+    assert all(x.startswith("errors of about") and x.endswith("km/s") for x in words)
+
+
+def test_a_quantity_with_no_symbol_is_named_by_its_class():
+    class MeanV4(m2m.Constraint):
+        power, per_star = 4, True
+
+    data = m2m.Observations([MeanV4([0.0], [1.0], 0.1, kernel=m2m.TopHat(0.1))])
+    assert style.names(data) == ["MeanV4"]
+
+
+def test_data_sets_in_different_units_share_no_panel():
+    def radial(**options):
+        return sphere.MeanV2([1.0], [1.0], 0.1, kernel=m2m.TopHat(1), component="radial", **options)
+
+    data = m2m.Observations([radial(), radial(proper_motion=True), radial()])
+    assert sphere_panels.data_panels(data) == [[0, 2], [1]]
+
+
+@pytest.fixture(scope="module")
+def m4_fit():
+    data = m2m.datasets.m4()
+    start = m2m.Model.guess(data, potential=sphere.SelfGravity(9e4), n=2000, rng=1)
+    return m2m.fit(start, data, free=["total_mass"], progress=False)
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.slow
+def test_the_legends_of_m4_name_the_telescopes(m4_fit, tmp_path):
+    m4_fit.save(tmp_path / "fit.nc")
+    (ax,) = m2m.plot.residuals(m2m.load(tmp_path / "fit.nc")).axes
+    assert [x.split(", ")[-1] for x in legend_of(ax)[3:]] == ["Hubble", "Hubble", "Gaia", "Gaia"]
+    for ax in m2m.plot.summary(m4_fit).axes[2:4]:
+        assert legend_of(ax) == ["Hubble", "Gaia"]
+        assert len({points.lines[0].get_marker() for points in ax.containers}) == 2
+    plt.close("all")
+
+
+def anisotropy_line(fit):
+    r, beta = m2m.plot.radial_profile(fit, quantity="anisotropy").axes[0].lines[0].get_data()
+    plt.close("all")
+    return r, beta
+
+
+def roughness(curve):
+    return np.abs(np.diff(curve, 2)).max()
+
+
+@pytest.mark.slow
+def test_a_radial_profile_is_of_the_smooth_f_if_the_fit_keeps_its_moments(m4_fit):
+    r, of_particles = anisotropy_line(replace(m4_fit, details={}))
+    assert of_particles == pytest.approx(m4_fit.model.anisotropy(r))
+
+    prior = m4_fit.settings["weight_prior"]
+    posterior = ParticlePosterior(m4_fit.start, m4_fit.data, {"total_mass": None}, prior)
+    moments = posterior.distribution.moments(*posterior.split(posterior.mode().x))
+    _, smooth = anisotropy_line(replace(m4_fit, details=moments))
+    assert roughness(smooth) < roughness(of_particles) / 3
+    assert np.median(np.abs(smooth - of_particles)) < 0.05

@@ -67,8 +67,11 @@ def test_a_reader_finds_the_course_the_reference_and_the_search(site, browser_pa
         solution.locator("summary").click()
         expect(solution.locator("pre")).to_be_visible()
 
-        sidebar.get_by_text("Reference").click()
-        expect(article).to_contain_text("the steps between updates of the potential")
+        sidebar.get_by_text("Functions and classes").click()
+        entry = article.locator("dl.py", has=page.locator('[id="m2mlib.fit"]'))
+        for words in "weight_prior (", "Returns", ">>>":  # a name as it is typed, with its type
+            expect(entry).to_contain_text(words)
+        expect(page.locator(".toc-tree")).to_contain_text("schwarzschild.fit()")
         entries = article.locator("[id]").evaluate_all("all => all.map(each => each.id)")
         for name in (name for section in public_names().values() for name in section):
             assert {f"m2mlib.{name}", f"module-m2mlib.{name}"} & {*entries}, name

@@ -29,9 +29,10 @@ def test_a_sound_problem_lists_its_priors_and_raises_no_warning(solver, gaia):
     assert fit.chi2_by_constraint == pytest.approx([density, v2])
     for text in repr(fit), fit._repr_html_():
         assert f"Density {density:.1f} (33 points), MeanV2 {v2:.1f} (15 points)" in text
-        assert "Prior on zsun: norm, 68% from -0.0199 to 0.0199." in text
-        assert "Prior on omega: automatic lognorm" in text
-        assert "Prior on f: GaussianProcess" in text
+        assert "Prior on zsun: normal, with 68% between -0.0199 and 0.0199." in text
+        assert "Prior on omega (automatic): log-normal" in text
+        assert "Prior on the distribution function f: ln f varies smoothly" in text
+        assert "weight_prior=GaussianProcess(amplitude=1.0," in text
         assert "BARELY" not in text
 
 
@@ -45,7 +46,8 @@ def test_a_parameter_that_echoes_its_start_is_marked(solver, gaia, first):
     assert [each.filename for each in caught] == [__file__]
     assert fit.narrowing["halo_density"] > 0.8 > 0.5 > fit.narrowing["surface_density"]
     believed = {"halo_density": stats.lognorm(0.3, scale=first)}
-    assert repr(solver.fit(model, gaia, free=free, priors=believed)).count("BARELY NARROW") == 1
+    text = " ".join(repr(solver.fit(model, gaia, free=free, priors=believed)).split())
+    assert text.count("BARELY NARROW") == 1
 
 
 @both
@@ -97,7 +99,8 @@ def test_the_guess_leaves_the_sun_in_the_plane_on_one_sided_data(south):
 
 
 @pytest.mark.parametrize(
-    ("n", "sigma", "fault"), [(2000, 3, "do not reach far enough"), (12, 40, "too few are where")]
+    ("n", "sigma", "fault"),
+    [(2000, 3, "do not reach far enough"), (12, 40, "too few particles are")],
 )
 def test_particles_that_miss_the_orbits_are_named_and_do_not_bias_the_answer(gaia, n, sigma, fault):
     potential = m2m.Harmonic(65)
@@ -111,11 +114,17 @@ def test_particles_that_miss_the_orbits_are_named_and_do_not_bias_the_answer(gai
 
 
 def test_a_chain_says_which_chi2_it_holds(default_fit, small_fit):
-    assert "is orbit-averaged" in repr(m2m.sample(default_fit, draws=50, rng=1))
+    assert "orbit-averaged model" in repr(m2m.sample(default_fit, draws=50, rng=1))
     with warnings.catch_warnings(action="ignore", category=m2m.ConvergenceWarning):
         text = repr(m2m.sample(small_fit, draws=2, warmup=0, rng=1))
-    assert "with particle noise" in text
-    assert "depend on its start" in text
+    assert "includes particle noise" in text
+    assert "depend on the starting weights" in text
+
+
+@pytest.mark.parametrize(("reference", "target"), [(None, "starting"), (1e-3, "reference")])
+def test_a_fit_says_what_its_entropy_pulls_toward(small_fit, reference, target):
+    settings = small_fit.settings | {"weight_prior": m2m.Entropy(2.0, reference=reference)}
+    assert f"toward its {target} value" in repr(replace(small_fit, settings=settings))
 
 
 def test_a_disc_with_a_flat_background_is_warned_of():

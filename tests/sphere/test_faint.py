@@ -1,5 +1,6 @@
 """Faint dwarfs: few members, large errors and a foreground."""
 
+import pydoc
 import re
 import shutil
 import warnings
@@ -136,7 +137,7 @@ def test_the_foreground_is_fitted_and_each_row_gets_its_membership(fit):
 
 
 def test_a_result_leads_with_the_mass_beside_wolfs_and_then_j(fit):
-    pattern = r"\((\S+) pc\): (\S+) Msun.*Wolf's estimate of that mass: (\S+) Msun"
+    pattern = r"r = (\S+) pc: (\S+) Msun.*Wolf's estimate of that mass: (\S+) Msun"
     numbers = re.search(pattern + r".*J-factor.*?: (\S+) .*parameter +start", printed(fit))
     radius, mass, wolf, j = map(float, numbers.groups())
     assert radius == pytest.approx(4e3 / 3 * RADIUS, rel=0.005)
@@ -144,6 +145,11 @@ def test_a_result_leads_with_the_mass_beside_wolfs_and_then_j(fit):
     assert j == pytest.approx(fit.model.potential.j_factor(STARS["distance"]), abs=0.01)
     assert wolf == pytest.approx(mass, rel=0.4)
     assert "Wolf&#x27;s estimate" in fit._repr_html_()
+    assert "in GeV^2/cm^5" in printed(fit) and "J-factor is the squared density" in printed(fit)
+
+
+def test_help_lists_from_stars():
+    assert "from_stars(x" in pydoc.plain(pydoc.render_doc(sphere))
 
 
 def test_a_given_membership_is_honoured():
@@ -163,7 +169,7 @@ def test_a_second_cold_peak_is_named_and_can_be_chosen():
     ):
         found = sphere.from_stars(**stars)
     confirmed = sphere.from_stars(**stars, systemic_velocity=MOCK.systemic + 5)
-    with pytest.warns(m2m.ReliabilityWarning, match="far larger than the stated one"):
+    with pytest.warns(m2m.ReliabilityWarning, match="far more stars than the peak at the"):
         other = sphere.from_stars(**stars, systemic_velocity=398 * u.km / u.s)
     peaks = [data[1].rough[0] for data in (found, confirmed, other)]
     assert peaks == pytest.approx([MOCK.systemic, MOCK.systemic, 400], abs=3)
@@ -252,7 +258,7 @@ def test_every_form_of_the_light_gives_one_mass(fit, tmp_path):
         ({"half_light_radius_error": 3.0}, "Check its unit"),
         ({"photometry": (STARS["x"], STARS["y"])}, "The light is given twice"),
         ({"half_light_radius": None, "half_light_radius_error": 1}, "needs half_light_radius"),
-        ({"membership": np.arange(300) < 4}, "It takes at least 5"),
+        ({"membership": np.arange(300) < 4}, "at least 5 are needed"),
     ],
 )
 def test_light_or_members_that_cannot_be_meant_are_refused(change, message):
@@ -368,7 +374,9 @@ def test_coma_berenices_has_its_published_mass():
 
 def test_a_stated_velocity_with_no_peak_is_refused():
     for stars in STARS, rows(MOCK.is_member):
-        with pytest.raises(ValueError, match=f"no cold peak near.*give {MOCK.systemic:.0f}"[:-1]):
+        with pytest.raises(
+            ValueError, match=f"no cold peak .*near.*is at {MOCK.systemic:.0f}"[:-1]
+        ):
             sphere.from_stars(**stars, systemic_velocity=MOCK.systemic + 600)
 
 

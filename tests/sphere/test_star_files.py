@@ -149,7 +149,7 @@ def test_several_memberships_are_never_chosen_among_in_silence(clean):
     with pytest.raises(ValueError, match="Each of 'Member', 'Pmem' could be the membership"):
         from_stars(table)
     assert same(clean, from_stars(table, columns={"membership": "Member"}))
-    with pytest.warns(m2m.ReliabilityWarning, match="'member_strict' could be one too"):
+    with pytest.warns(m2m.ReliabilityWarning, match="'member_strict' could be a membership too"):
         from_stars(with_foreground(Pmem=(1, 0), member_strict=(1, 0)))
 
 
@@ -298,7 +298,7 @@ def test_photometry_with_no_unit_beside_stars_that_have_one(unit, scale, tmp_pat
     positions = saved({"east": scale * X, "north": scale * Y}, tmp_path, "positions.csv")
     options = {"photometry": positions, "distance": DISTANCE}
     names = {"x": "east", "y": "north"}
-    with pytest.raises(ValueError, match=r"positions\.csv gives no unit"):
+    with pytest.raises(ValueError, match=r"positions\.csv have no unit"):
         from_stars(stars, columns=names, **options)
     assert same(
         from_stars(stars, photometry=(X, Y), distance=DISTANCE),
@@ -339,7 +339,7 @@ def test_repeats_are_combined_and_a_varying_star_is_left_out(named):
 def test_stars_whose_rounded_positions_coincide_are_not_repeats():
     (x, y, _), (*_, v) = known.stars(5000, 1)
     data = from_stars(x.round(2), y.round(2), v_los=v, v_los_error=1.0)
-    assert "repeats" not in repr(data)
+    assert "repeated velocities" not in repr(data)
 
 
 @pytest.mark.parametrize("speed", [0, 32])

@@ -101,11 +101,11 @@ def test_what_no_sphere_does_is_warned_of(change, message):
     ("change", "message"),
     [
         ({"x": X * u.arcmin, "y": Y * u.arcmin}, "Give distance="),
-        ({"x": 1e3 * X, "y": 1e3 * Y}, "Plain x and y are in kpc"),
+        ({"x": 1e3 * X, "y": 1e3 * Y}, "x and y .* no unit, so they are taken to be in kpc"),
         ({"x": X * u.kpc}, "Only one of x and y"),
         ({"v_los": VZ[:5]}, "one value for each star"),
         ({"v_los": None}, "No star has a velocity"),
-        ({"v_los": 0 * VZ}, "Mark missing ones with NaN"),
+        ({"v_los": 0 * VZ}, "Mark missing velocities with NaN"),
         ({"v_x": VX}, "both v_x and v_y"),
         ({"membership": 100 + 0 * X}, "from 0 to 1"),
         ({"v_los": VZ * u.km / u.s, "v_los_error": 3 * u.percent}, "absolute"),

@@ -119,8 +119,8 @@ class StarListColumns(StarColumns):
                 self.quantities[key] = self.quantities[key]._replace(unit=angular)
         if unit is None and cells.spelling(header) in _STANDARD_COORDINATES:
             self.faults.append(
-                f"Column {header!r} has no unit, and such coordinates are usually angles. Give "
-                f'units={{"{key}": "arcmin"}}, or "deg", "arcsec" or "kpc", as it may be.'
+                f"Column {header!r} has no unit, and coordinates of that name are usually angles. "
+                f'Give the unit, as in units={{"{key}": "arcmin"}}, or "deg", "arcsec" or "kpc".'
             )
 
     def _take_membership(self) -> None:
@@ -150,7 +150,7 @@ class StarListColumns(StarColumns):
                 if not numbered or "binar" in unread.description(column):
                     self.headers.setdefault("variable", name)
                 else:
-                    what, lack = "a flag of binaries", "so no star is left out by it"
+                    what, lack = "a flag of binaries", "so no star is left out as a binary"
                     self.log.warn(unread.advice([name], what, "variable", lack))
 
     def _label(self, key: str) -> Any:
@@ -181,7 +181,8 @@ class StarListColumns(StarColumns):
         if found and read:
             log.warn(
                 f"The column {read!r} is read as the membership, but {', '.join(map(repr, found))} "
-                f'could be one too. Say which to use, as in columns={{"membership": {read!r}}}.'
+                "could be a membership too. Say which column to use, as in "
+                f'columns={{"membership": {read!r}}}.'
             )
         elif found:
             lack = "so the stars have no given membership"
@@ -214,7 +215,10 @@ class StarListColumns(StarColumns):
     def _meaning(self, key: str) -> str:
         if key == "membership" and membership.are_log_odds(self.headers[key]):
             return "the natural logarithm of the odds of membership"
-        meanings = {"identifier": "the star's name", "variable": "a flag that v_los varies"}
+        meanings = {
+            "identifier": "the star's name",
+            "variable": "a flag for stars whose velocity varies, such as binaries",
+        }
         return meanings.get(key, key)
 
     def _argument_values(self, key: str) -> Any:

@@ -25,15 +25,15 @@ _TOO_HOT = 3  # times the spread along the line of sight: no sphere's is that la
 
 def _ask(given: StarInput, reason: str) -> str:
     """The request for the positions' unit. `reason` says what is wrong if they are in kpc."""
-    names = "R is" if "R" in given.columns else "x and y are"
+    names = "radii R" if "R" in given.columns else "offsets x and y"
     if given.table is None:
-        cure = "Give them as a Quantity, with their unit."
+        cure = "Give the positions as a Quantity, with their unit."
     else:
         key = given.table.position[0]
         cure = f'Give the unit in the header, or as in units={{"{key}": "arcmin"}}, "pc" or "kpc".'
     return (
-        f"Plain {names} in kpc, and {given.log.provenance.name} gives no unit. "
-        f"If read as kpc, {reason}. {cure}"
+        f"The {names} of {given.log.provenance.name} have no unit, so they are taken to be in "
+        f"kpc. But then {reason}. {cure}"
     )
 
 
@@ -53,10 +53,12 @@ def check_size(given: StarInput, stars: StarSample, distance: float | None) -> N
     doubt = ""
     if distance and (extent := given.table.sky_extent()) and np.isfinite(stars.angle).all():
         if _factor_apart(_extent(given), extent * distance) > _SAME_POSITIONS:
-            reason = "the offsets disagree with ra and dec, which need centre="
+            reason = "the offsets disagree with ra and dec (to use those columns, give centre=)"
             raise ValueError(_ask(given, reason))
     elif distance and size > _WIDEST_ON_THE_SKY * distance:
-        doubt = f"half of the stars would be over {np.degrees(size / distance):.0f}° out"
+        doubt = (
+            f"half of the stars would be over {np.degrees(size / distance):.0f}° from the centre"
+        )
     known = np.isfinite(stars.velocity[0])
     dispersion = spread(stars.velocity[0, known], stars.weight[known]) if known.any() else 0.0
     reason = (
@@ -94,10 +96,16 @@ def check_same_size(
         apart_if_shared = _factor_apart(sizes[plain] * in_kpc, sizes[other])
         other_name = inputs[other].log.provenance.name
         if apart > _SAME_SIZE and (_SAME_SIZE * apart_if_shared < apart or apart > _OTHER_SIZE):
-            reason = f"the size differs {apart:.0f}-fold from that in {other_name}"
+            reason = (
+                f"the median radius of these stars would differ {apart:.0f}-fold from that of "
+                f"{other_name}"
+            )
             raise ValueError(_ask(given, reason))
         if in_kpc != 1 and apart_if_shared < _SAME_SIZE and given.table:
-            reason = f"the size is no likelier than in {unit}, the unit of {other_name}"
+            reason = (
+                "the unit is in doubt, since the sizes of the two samples would also agree if "
+                f"these positions were in {unit}, like those of {other_name}"
+            )
             if not isinstance(inputs[other].columns.get("x"), SkyCoord):
                 raise ValueError(_ask(given, reason))
             given.log.warn(_ask(given, reason))
@@ -116,8 +124,8 @@ def check_light_is_among(stars: StarSample, size: float, *, plain: bool) -> None
         raise ValueError(
             f"The half-light radius is {size:.3g} kpc, but the stars are from "
             f"{stars.radius.min():.3g} to {stars.radius.max():.3g} kpc from the centre. Check the "
-            "distance, the centre and the radius. A plain length is in kpc, so give any other with "
-            "its unit, as in 19.5 * u.pc."
+            "distance, the centre and the half-light radius. A plain length is in kpc, so give "
+            "any other length with its unit, as in 19.5 * u.pc."
         )
 
 
@@ -127,15 +135,17 @@ def compare_with_the_light(members: StarSample, size: float, log: ReadingLog) ->
     if not 1 / _MOST_OFF_THE_LIGHT < typical / size < _MOST_OFF_THE_LIGHT:
         log.warn(
             f"Half of the members are within {typical:.3g} kpc, but the half-light radius is "
-            f"{size:.3g} kpc. Check the units of both, and the centre."
+            f"{size:.3g} kpc. The two radii should be similar, and the mass is proportional to "
+            "the half-light radius. Check the units of both, and the centre."
         )
     if np.isfinite(members.angle).all():
         places = members.radius * np.exp(1j * members.angle)
         middle = np.average(places, weights=members.weight)
         if abs(middle) > max(size, median(np.abs(places - middle), members.weight)):
             log.warn(
-                f"The members are lopsided: their middle is {abs(middle) / size:.1f} half-light "
-                "radii from the centre. Unless only one side was observed, check the centre."
+                f"The members are lopsided: their mean position is {abs(middle) / size:.1f} "
+                "half-light radii from the centre. Unless only one side of the system was "
+                "observed, check the centre."
             )
 
 
@@ -149,13 +159,16 @@ def check_spread_on_the_sky(stars: StarSample, log: ReadingLog, *, proper_motion
     if stars.weight[along].sum() >= 2 * FEWEST_STARS:
         expected = np.hypot(spread(stars.velocity[0, along], stars.weight[along]), error)
         doubt = seen > _TOO_HOT * expected > 0
-        comparison = f"where their errors and v_los explain {expected:.3g}"
+        comparison = (
+            f"but their errors and the line-of-sight dispersion explain only {expected:.3g} km/s"
+        )
     else:
         doubt = proper_motions and not error and seen > _HOTTEST_CLUSTER
         comparison = "and have no errors"
     if doubt:
         log.warn(
-            f"The velocities on the sky scatter by {seen:.3g} km/s, {comparison}. Any noise in "
-            "them would be taken for mass. Check the errors of the proper motions, the distance "
-            "and the membership, or leave the proper motions out."
+            f"The velocities on the sky scatter by {seen:.3g} km/s, {comparison}. Noise that the "
+            "errors leave out would be mistaken for orbital motion, and inflate the mass. Check "
+            "the errors of the proper motions, the distance and the membership, or leave the "
+            "proper motions out."
         )

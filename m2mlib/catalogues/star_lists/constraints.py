@@ -57,7 +57,10 @@ def velocity_constraints(
     for row, name in enumerate(COMPONENTS):
         velocities, places = component(stars, row, found.log_odds)
         if places.size and not spread(velocities.value, velocities.weight) > 0:
-            raise ValueError(f"Most {name} velocities are equal. Mark missing ones with NaN.")
+            raise ValueError(
+                f"Most of the stars have exactly the same velocity in the component {name!r}, so "
+                "that value is probably a placeholder. Mark missing velocities with NaN."
+            )
         if velocities.weight.sum() > 1:
             part = _Component(name, velocities, places, found.peak if name == "los" else None)
             parts.append(part if part.peak else part.likely_members())
@@ -65,11 +68,16 @@ def velocity_constraints(
     if total <= (MOST_SINGLE_WITH_FOREGROUND if found.peak else MOST_SINGLE):
         return [_single_stars(stars, part) for part in parts], parts[0].places
 
-    log.note("The velocities are counted in bins, which is quicker for so many.")
+    log.note(
+        f"The {total:,} velocities are counted in bins of radius and velocity, which is quicker "
+        "than fitting so many stars one by one."
+    )
     if found.peak:
         log.note(
-            "Each star then counts by its membership of a Gaussian peak, which is not refitted "
-            "with the mass. With a heavy foreground, that can move the mass by 6%."
+            "In those bins each star counts by its probability of membership. That probability "
+            "assumes a Gaussian distribution for the members' velocities, and is not refitted "
+            "with the mass. If a third of the stars are foreground, this can change the mass by "
+            "up to 6%."
         )
     counts: list[Constraint] = []
     for part in map(_Component.likely_members, parts):
@@ -116,8 +124,9 @@ def _velocity_counts(
             yield _counts_of_one_class(component, radius[own], stars.select(own))
     if left_out := classes.size - counted:
         log.note(
-            f"{left_out:,} {component} velocities are not counted, because their errors are far "
-            "larger than the dispersion, or unlike those of nearly all other stars."
+            f"{left_out:,} velocities of the component {component!r} are not counted, because "
+            "their errors are far larger than the dispersion, or unlike the errors of nearly all "
+            "other stars."
         )
 
 

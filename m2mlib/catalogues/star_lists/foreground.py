@@ -111,9 +111,10 @@ def _check_stated(velocities: Velocities, peak: Peak, stated: float, *, small: b
     if is_all_foreground or not peaks.is_near(peak, stated):
         found = peaks.find_peak(velocities, None, is_los=True, small=small)
         raise ValueError(
-            f"The stars have no cold peak near systemic_velocity = {stated:g} km/s. Left to "
-            f"themselves they give {found.systemic:.0f} km/s, with a dispersion of "
-            f"{found.dispersion:.2g} km/s. Check the velocity's sign and frame, or leave it out."
+            "The stars have no cold peak (a group with nearly the same velocity) near "
+            f"systemic_velocity = {stated:g} km/s. Without that argument, the best peak is at "
+            f"{found.systemic:.0f} km/s, with a dispersion of {found.dispersion:.2g} km/s. Check "
+            "the sign and the frame of systemic_velocity, or leave it out."
         )
 
 
@@ -132,37 +133,48 @@ def _report(
             dispersion = peaks.clean_peak(velocities).dispersion
             if dispersion > peaks.HOTTEST_DWARF:
                 log.warn(
-                    f"The velocities show no cold peak, so all stars are taken as members. Their "
-                    f"dispersion of {dispersion:.0f} km/s is like that of the Milky Way's "
-                    f"foreground. {cure} If all are members, give membership=1."
+                    "The velocities show no cold peak (a group of stars with nearly the same "
+                    "velocity), so all stars are taken as members. But their dispersion of "
+                    f"{dispersion:.0f} km/s is like that of the Milky Way's foreground stars, so "
+                    f"the mass may be far too high. {cure} If all the stars are members, give "
+                    "membership=1."
                 )
         return
     systemic = found.peak.systemic
     log.note(
-        f"About {found.membership.sum():,.0f} of the {found.membership.size:,} stars are members, "
-        f"in a peak at {systemic:.1f} km/s. The others are foreground."
+        f"About {found.membership.sum():,.0f} of the {found.membership.size:,} stars are members "
+        f"of the system, with line-of-sight velocities that peak at {systemic:.1f} km/s. The "
+        "other stars are modelled as foreground stars of the Milky Way."
     )
     if round(found.membership.sum()) < FEWEST_STARS:
         log.warn(
-            f"The peak has under {FEWEST_STARS} members, which is too few to measure a dispersion. "
-            "The mass will come mostly from its prior."
+            f"The system's peak in velocity has under {FEWEST_STARS} members, which is too few to "
+            "measure a dispersion. The fitted mass will mostly repeat its prior, so do not quote "
+            "it as a measurement."
         )
     if peaks.significance(velocities, found.peak) < peaks.CLEAR:
         if stated:
             cure = "Give a membership, or remove some foreground by colour or proper motion."
         log.warn(
-            f"The peak at {systemic:.1f} km/s is so weak that chance could have made it, and the "
-            f"foreground may set its mass. {cure}"
+            f"The peak in the velocities at {systemic:.1f} km/s is so weak that chance could have "
+            f"made it, so the fitted mass may come from foreground stars. {cure}"
         )
     if second := peaks.second_peak(velocities, found.peak):
         velocity, count = second
-        text = f"There is a second cold peak, of about {count:.0f} stars at {velocity:.0f} km/s."
+        text = (
+            f"The velocities have a second cold peak, of about {count:.0f} stars at "
+            f"{velocity:.0f} km/s, which may be a stream or another system."
+        )
         if stated and count < 3 * found.membership.sum():
-            log.note(f"{text} It is counted as foreground.")
+            log.note(f"{text} Those stars are counted as foreground.")
         elif stated:
-            log.warn(f"{text} It is far larger than the stated one. Check systemic_velocity.")
+            log.warn(
+                f"{text} That peak has far more stars than the peak at the systemic_velocity that "
+                "you gave. Check systemic_velocity."
+            )
         else:
             log.warn(
-                f"{text} The one at {systemic:.0f} km/s follows the light better, and is taken to "
-                "be the system. To confirm that or to choose the other, give systemic_velocity=."
+                f"{text} The peak at {systemic:.0f} km/s is taken to be the system, because the "
+                "positions of its stars follow the system's light better. To confirm that "
+                "choice, or to choose the other peak, give systemic_velocity=."
             )

@@ -93,7 +93,9 @@ def gathered(
         counted = StarInput(_photometry_arrays(photometry), ReadingLog("the photometry"))
 
     if not star_table.columns:
-        return StarInput(_positions(x, y, moving=True) | given, ReadingLog("the stars")), counted
+        return StarInput(
+            _positions(x, y, moving=True) | given, ReadingLog("the star list")
+        ), counted
     # A unit that the photometry needed does not also replace one that the stars' table states.
     lent = counted.table.defaults_used if counted and counted.table else set()
     replacing = {key: unit for key, unit in units.items() if key not in lent}

@@ -58,7 +58,8 @@ def plummer_profile(half_light_radius: Any, error: Any, distance: float | None) 
     if relative_error > _LARGEST_ERROR:
         raise ValueError(
             f"half_light_radius_error is {relative_error:.0%} of the radius, but may be at most "
-            f"{_LARGEST_ERROR:.0%}. Check its unit. For so uncertain a radius, fit each extreme."
+            f"{_LARGEST_ERROR:.0%}. Check its unit. If the radius really is so uncertain, make "
+            "one fit with its lowest plausible value and another with its highest."
         )
     density = (1 + _RADII**2) ** -2 / (np.pi * radius**2)
     slope_in_log_radius = density * (4 * _RADII**2 / (1 + _RADII**2) - 2)
@@ -86,7 +87,10 @@ def density_profiles(
             "density_error. For the positions of single stars, use photometry=."
         )
     if len({str(c.population) for c in profiles}) > 1:
-        raise ValueError("density_profile has several populations. Give the one of these stars.")
+        raise ValueError(
+            "density_profile has several populations, but from_stars reads one population at a "
+            "time. Give only the profile of the population that these stars belong to."
+        )
     return [_in_kpc(c, distance) if c.angular else c for c in profiles], options
 
 
@@ -123,7 +127,7 @@ def _in_kpc(c: SurfaceDensity, distance: float | None) -> SurfaceDensity:
         c,
         R=factor * c.R,
         kernel=type(c.kernel)(factor * c.kernel.width),
-        error=c.error if c.covariance is None else None,
+        error=c.error if c.covariance is None else None,  # type: ignore[arg-type]
         angular=False,
     )
     return converted.labelled(provenance=c.provenance, conversion=c.conversion)
@@ -137,8 +141,9 @@ def star_counts(
     inside = stars.select(stars.radius <= complete)
     if inside.weight.sum() < FEWEST_STARS / 2:
         raise ValueError(
-            f"The photometry has too few members within {complete:.3g} kpc, to which it is taken "
-            "as complete. Check the centre, or give a larger max_radius."
+            "The sample of positions that gives the light has too few members within "
+            f"{complete:.3g} kpc, the radius to which it is taken to be complete. Check the "
+            "centre, or give a larger max_radius."
         )
     symmetry.warn_of_shape(inside, log)
     rings = min(round(2.5 * inside.weight.sum() ** 0.25) + 2, _MOST_RINGS)
@@ -171,9 +176,10 @@ def ring_edges(radius: Array, weight: Array, outer: float, rings: int) -> Array:
 def with_error_floor(c: Constraint, members: float, log: ReadingLog) -> Constraint:
     """The light `c`, with an error floor if it is far more precise than few velocities can use.
 
-    Such light ties f to a thin, curved ridge that is slow to sample, yet adds nothing to the mass,
-    whose error is √(2 / members) or more. The floor is a share of the density above any background,
-    such that the whole profile is as precise as a count of several times the members.
+    So precise a profile makes the posterior of f narrow and curved, which is slow to sample. Yet it
+    does not improve the mass, whose relative error is √(2 / members) or more. The floor is a
+    fraction of the density above any background, such that the whole profile is as precise as a
+    count of several times the members.
     """
     if members > FEW_MEMBERS:
         return c
@@ -187,9 +193,9 @@ def with_error_floor(c: Constraint, members: float, log: ReadingLog) -> Constrai
         return c
     floor = min(np.sqrt(len(c) / enough), _HIGHEST_FLOOR)
     log.note(
-        f"The light is known far better than {members:.0f} velocities need, so an error of "
-        f"{floor:.0%} is added in quadrature to each density. That makes sampling quicker, and "
-        "barely changes the mass."
+        f"The surface density is far more precise than a mass from {members:.0f} velocities "
+        f"needs, so an error of {floor:.0%} is added in quadrature to each of its points. That "
+        "makes sampling quicker, and barely changes the mass."
     )
     if isinstance(c, StarCounts):
         per_area = np.hypot(error, floor * excess)
@@ -197,5 +203,6 @@ def with_error_floor(c: Constraint, members: float, log: ReadingLog) -> Constrai
     if c.covariance is None:
         changed = replace(c, error=np.hypot(error, floor * excess))
     else:
-        changed = replace(c, error=None, covariance=c.covariance + np.diag((floor * excess) ** 2))
+        covariance = c.covariance + np.diag((floor * excess) ** 2)
+        changed = replace(c, error=None, covariance=covariance)  # type: ignore[arg-type]
     return changed.labelled(provenance=c.provenance, conversion=c.conversion)

@@ -53,7 +53,8 @@ def _from_flags(values: Any, what: str, log: ReadingLog) -> Array:
     if unclear.any():
         log.warn(
             f"{what} has {listed:.200} in {unclear.sum():,} rows. That is neither a clear yes nor "
-            "a clear no, so those rows are left out. To keep them, flag them as the members are."
+            "a clear no, so those rows are left out. To keep those rows, give them the same flag "
+            "as the members."
         )
     return np.where(member, 1.0, np.where(other | unclear, 0.0, np.nan))
 

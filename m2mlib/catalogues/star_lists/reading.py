@@ -1,12 +1,16 @@
 """`sphere.from_stars`: from a list of stars to the data that a sphere is fitted to."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
+from numpy.typing import ArrayLike
 
 from ... import checks
+from ...checks import TableLike
 from ...model.observations import Observations
 from ...model.provenance import ReadingLog, StarList
 from ...model.units import has_unit, unit_of
@@ -19,109 +23,241 @@ from .inputs import StarInput, gathered
 from .light import FARTHEST
 from .sample import FEWEST_STARS, StarSample, star_sample
 
+if TYPE_CHECKING:
+    from astropy.units import Quantity, UnitBase
+
+    from ...sphere.constraints import SurfaceDensity
+
 _NOT_A_FAIR_SAMPLE = (
-    "The stars with velocities stand in for the light, but such stars are seldom a fair sample of "
-    "it, and then the mass is wrong. Give half_light_radius=, density_profile= or photometry=. If "
-    "these stars are a fair sample, say so with fair_sample=True."
+    "No surface density was given, so the stars with velocities stand in for the light. But "
+    "stars that were chosen for spectra are seldom spread like all the system's stars, and then "
+    "the mass is wrong. Give half_light_radius=, density_profile= or photometry=. If these stars "
+    "are a fair sample of the whole system, say so with fair_sample=True."
 )
 
 
 def from_stars(
-    x: Any,
-    y: Any = None,
+    x: TableLike | SkyCoord | ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    v_los: Any = None,
-    v_los_error: Any = None,
-    v_x: Any = None,
-    v_y: Any = None,
-    v_x_error: Any = None,
-    v_y_error: Any = None,
-    membership: Any = None,
-    variable: Any = None,
-    systemic_velocity: Any = None,
-    half_light_radius: Any = None,
-    half_light_radius_error: Any = None,
-    density_profile: Any = None,
-    photometry: Any = None,
+    v_los: ArrayLike | None = None,
+    v_los_error: ArrayLike | None = None,
+    v_x: ArrayLike | None = None,
+    v_y: ArrayLike | None = None,
+    v_x_error: ArrayLike | None = None,
+    v_y_error: ArrayLike | None = None,
+    membership: ArrayLike | None = None,
+    variable: ArrayLike | None = None,
+    systemic_velocity: float | Quantity | None = None,
+    half_light_radius: float | Quantity | None = None,
+    half_light_radius_error: ArrayLike | None = None,
+    density_profile: TableLike | Observations | SurfaceDensity | None = None,
+    photometry: TableLike | SkyCoord | tuple[ArrayLike, ...] | None = None,
     fair_sample: bool = False,
-    max_radius: Any = None,
-    centre: Any = None,
-    distance: Any = None,
-    population: Any = 0,
-    columns: Mapping[str, str | int | None] | None = None,
-    units: Mapping[str, Any] | None = None,
+    max_radius: float | Quantity | None = None,
+    centre: SkyCoord | None = None,
+    distance: float | Quantity | None = None,
+    population: int | str = 0,
+    columns: Mapping[str, str | int | Mapping[str, str | int | None] | None] | None = None,
+    units: Mapping[str, str | UnitBase | Mapping[str, str | UnitBase]] | None = None,
     format: str | None = None,
     encoding: str | None = None,
     dataset: str | int | None = None,
 ) -> Observations:
-    """The data for a fit, from a list of stars in or near one cluster or dwarf galaxy.
+    """Make the data for a fit from a list of stars in or near one cluster or dwarf galaxy.
 
-    The list may include foreground stars and repeated observations. It needs five members, and
-    may have a million. Print the result to see which columns were read, and what was left out.
+    The list may include foreground stars and repeated observations. It needs at least five members,
+    and may have a million. Print the result to see which columns were read, and what was left out.
+
+    A mass needs the stars' velocities, and also the light: how the system's stars are spread over
+    the sky. The stars that were chosen for spectra seldom show that fairly. So give one of
+    `half_light_radius`, `density_profile` and `photometry`, or set `fair_sample`.
 
     Parameters
     ----------
-    x : path, table, SkyCoord or array_like
-        A file or table with a row for each observation. Its columns are ``ra`` and ``dec``, ``x``
-        and ``y``, or ``R``, and any of the per-star arguments below. Or the stars' coordinates. Or
-        their offsets east of the centre, or with no `y` their radii, in kpc or as a Quantity.
-    y : array_like, optional
-        The offsets north of the centre.
-    v_los, v_x, v_y : array_like, optional
-        The velocities along the line of sight, east and north, in km/s or as Quantities, which for
-        the last two may be proper motions. NaN marks one that is missing.
-    v_los_error, v_x_error, v_y_error : float or array_like, optional
-        Their standard errors. Velocities with no errors at all are exact. Motions on the sky that
-        have none, beside a `v_los` that has, are left out.
-    membership : float or array_like, optional
-        Each star's probability of membership, or a flag such as Y and N. Without it, any
-        foreground is found and fitted. Give 1 to say that there is none.
-    variable : array_like, optional
-        A flag for each star whose `v_los` varies, as a binary's does, and is to be left out.
+    x : str, Path, Table, DataFrame, dict, SkyCoord or array_like
+        The stars, in one of these forms:
+
+        - A file (such as CSV, ECSV, FITS, VOTable or CDS/MRT) or a table, with a row for each
+          observation. The Notes list its columns. Any of the arguments from `v_los` to `variable`
+          then adds a column, or replaces the table's own.
+        - A SkyCoord of shape (n,). Any radial velocities and proper motions in it are used.
+        - With `y`, the offsets east of the centre, of shape (n,).
+        - Without `y`, the projected radii, of shape (n,).
+
+        Plain offsets and radii are in kpc. A Quantity may be a length or an angle.
+    y : array_like or Quantity, shape (n,), optional
+        The offsets north of the centre. Either both or neither of `x` and `y` must have a unit.
+    v_los : array_like or Quantity, shape (n,), optional
+        The line-of-sight velocities, in km/s. The system's own velocity need not be subtracted. NaN
+        marks a velocity that is missing.
+    v_los_error : float, array_like of shape (n,), or Quantity, optional
+        The standard errors of `v_los`. Plain numbers are in the unit of `v_los`. If no velocities
+        have errors, they are all taken as exact, as in a simulation.
+    v_x, v_y : array_like or Quantity, shape (n,), optional
+        The velocities toward the east and the north. Give both or neither. Plain numbers are in
+        km/s. Give proper motions as Quantities, such as in mas/yr, with the factor cos(dec)
+        included in `v_x`. They are converted to km/s at `distance`.
+    v_x_error, v_y_error : float, array_like of shape (n,), or Quantity, optional
+        The standard errors of `v_x` and `v_y`. Plain numbers are in the unit of those velocities.
+        If `v_los` has errors and these are missing, `v_x` and `v_y` are left out, with a warning.
+    membership : float or array_like of shape (n,), optional
+        Each star's probability of belonging to the system, from 0 to 1, or a flag such as Y/N, M/NM
+        or True/False. Each star counts by its probability. Give 1 to say that all stars are
+        members. If neither this nor a column gives it, any foreground is found and fitted.
+    variable : array_like, shape (n,), optional
+        A flag (1, Y or True) for each star whose line-of-sight velocity varies, as a binary's does.
+        The `v_los` of such a star is left out.
     systemic_velocity : float or Quantity, optional
-        Roughly the system's own `v_los`, in km/s. It chooses among several peaks.
-    half_light_radius, half_light_radius_error : float or Quantity, optional
-        The light, as its projected and circularised half-light radius: in kpc, or as a length or
-        an angle. A plain error is in the radius's unit.
-    density_profile : path, table, Observations or SurfaceDensity, optional
-        The light, as a surface density against radius, in lengths or angles.
-    photometry : path, table, SkyCoord or tuple, optional
-        The light, as a fair sample of positions. A tuple is (x, y) or (x, y, membership).
-    fair_sample : bool
-        Whether the stars in `x` are themselves a fair sample of the light.
+        The system's approximate line-of-sight velocity, in km/s, which chooses among several peaks
+        in the stars' velocities. By default the peak whose stars best follow the light is chosen.
+        It is not used if the membership is given.
+    half_light_radius : float or Quantity, optional
+        The light, as the projected radius that holds half of it: in kpc, or as a Quantity that is a
+        length or an angle. For a flattened system, give the circularised radius, which is the
+        semi-major axis times √(1 - ellipticity). It stands for a Plummer profile at 8 radii, with
+        errors of 10% near the half-light radius and up to 40% far from it, to allow other shapes.
+    half_light_radius_error : float, Quantity, or a pair of them, optional
+        The standard error of `half_light_radius`, which may be up to half of that radius. The
+        default is no error. A plain number is in the radius's unit. A pair is an upper and a lower
+        error, which are averaged.
+    density_profile : str, Path, Table, Observations or SurfaceDensity, optional
+        The light, as a surface density against radius. A file or table has the columns `R` (a
+        length or an angle), `density` and `density_error`. A uniform background is fitted.
+    photometry : str, Path, Table, SkyCoord or tuple, optional
+        The light, as the positions of a sample of stars that is equally complete everywhere within
+        `max_radius`. A file or table has columns of position, as in the Notes, and may have a
+        membership. A tuple is (x, y) or (x, y, membership). The stars are counted in rings, and a
+        uniform background is fitted.
+    fair_sample : bool, default False
+        Whether the stars in `x` are themselves such a sample of the light. If no other argument
+        gives the light, these stars are counted in any case, and True silences the warning.
     max_radius : float or Quantity, optional
-        The radius to which a sample of positions is complete. By default it is that of the farthest
-        star, or of the nearest edge of a field that is clearly not round.
+        The radius to which `photometry`, or the fair sample, is complete: in kpc, or as a length or
+        an angle. By default it is the radius of the farthest star, or of the nearest edge of a
+        field that is clearly not round. It is refused with `half_light_radius` or
+        `density_profile`.
     centre : SkyCoord, optional
-        The system's centre, which sky coordinates need.
+        The system's centre. It is needed with sky coordinates, and refused without them.
     distance : float or Quantity, optional
-        In kpc. Anything in angles needs it, and so does the J-factor.
-    population : int or str
-        The number or name of these stars' population, if a fit is to have several.
-    columns, units : dict, optional
-        A table's own names for the columns, as in ``{"v_los": "HRV"}``, and their units, as in
-        ``{"x": "arcmin"}``. With two tables, a name applies to those that have such a column, and
-        a unit to those that state none. An entry under a file's name is for that file alone.
-    format, encoding, dataset : optional
-        How to open the file `x`, as in `Observations.read`.
+        The distance to the system, in kpc. Sky coordinates, other angles, proper motions and the
+        J-factor all need it. `Model.guess` takes it from the data, and a fit holds it fixed.
+    population : int or str, default 0
+        The number or name of these stars' population. To fit several populations, read each with
+        its own light, and join them with `Observations([*one, *other], physical=True)`.
+    columns : dict, optional
+        Your table's names for columns that are not recognised, as in `{"v_los": "speed"}`. The keys
+        are the first names in the Notes. A number is a column's position from 0, and None says that
+        there is no such column. With two tables, a name applies to each table that has it.
+    units : dict, optional
+        The units of columns, under the same keys, as in `{"x": "arcmin"}`. With two tables, a unit
+        applies to each table that states none. In `units` and `columns` alike, an entry under a
+        file's name, as in `{"positions.csv": {"x": "arcmin"}}`, is for that file alone.
+    format : str, optional
+        The format of the file `x`, such as "csv" or "fits". By default its content decides.
+    encoding : str, optional
+        The encoding of a text file `x`. By default UTF-8 is tried, and then Windows-1252.
+    dataset : str or int, optional
+        Which table to read if the file `x` has several: the name or number of a FITS extension, or
+        a name in an HDF5 or `.npz` file. The default is the first table of a FITS file.
 
     Returns
     -------
     Observations
-        The light, and then the velocities.
+        The constraints on the light, and then those on the velocities, in kpc and km/s. Pass all of
+        it to `Model.guess` and to a fit.
+
+    Raises
+    ------
+    ValueError
+        If there are under five members or velocities, if a column or a unit is ambiguous or
+        implausible, if angles come without `distance`, or if no peak is near `systemic_velocity`.
+    TypeError
+        If sky coordinates come without `centre`.
 
     Warns
     -----
     ReliabilityWarning
         If an unread column could be an error or a membership, if nothing gives the light, if the
-        system's peak is in doubt, or if the stars clearly rotate, or are flattened or lopsided.
+        system's peak in velocity is in doubt, or if the stars clearly rotate, or are flattened or
+        lopsided.
+
+    Notes
+    -----
+    **Columns.** A table needs one form of position, and `v_los` or the motions on the sky. Case and
+    punctuation in a name do not matter. A unit that the table states is converted, and the units
+    below apply if it states none. An empty cell or a placeholder such as -999 is a missing value.
+
+    - `ra` and `dec`: the sky position, in degrees. They need `centre` and `distance`.
+    - Or `x` and `y`: the offsets east and north of the centre, in kpc. A name may end in its unit,
+      as in `x_arcmin`. `xi` and `eta` are recognised too, but must have a unit.
+    - Or `R` (also `radius`, `rad`): the projected radius, in kpc.
+    - `v_los` (also `RV`, `HRV`, `Vel`, `vhelio`, `vz`, `cz`): the line-of-sight velocity, in km/s.
+    - `pmra` and `pmdec`, in mas/yr, or `v_x` and `v_y`, in km/s: the motion on the sky.
+    - `v_los_error`, `pmra_error` and so on (also as in `rv_err`, `e_HRV`, or `error` just after its
+      value): the standard errors, in the unit of their values.
+    - `membership` (also `Pmem`, `prob_member`, `Member`, `Mm`, `is_member`): a probability or a
+      flag. A column `logodds` is read as ln(p / (1 - p)), for the probability p.
+    - `variable` (also `Var`, `binary`): a flag for a star whose velocity varies.
+    - `id`, `name` or `source_id`: the star's name, by which repeated observations are matched.
+
+    **The foreground.** Unless the membership is given, each star is modelled as either a member or
+    a foreground star of the Milky Way. The odds of membership fall outward with the light, and the
+    foreground's velocities are two broad Gaussians. These and the system's own velocity are fitted
+    together with the mass. `fit.membership` and `chain.membership` then give the probability of
+    membership of each row, in the order of the input, or NaN for a row with no position.
+
+    **Repeats and binaries.** Rows are of one star if they share a name and a place, or are within
+    0.5 arcsec in a field that is not crowded. Their velocities are averaged, with weights from
+    their errors. If the repeats disagree at the 1% level, the star's `v_los` is left out. A binary
+    that was observed only once cannot be found, and inflates the mass, especially if the dispersion
+    is under about 4 km/s.
+
+    **Other cuts.** Stars beyond 20 half-light radii are left out. So are velocities over 3,000 km/s
+    from the rest, which are taken to be background galaxies.
+
+    **Few or many stars.** If the errors alone could explain the scatter of the velocities, a
+    printed chain gives an upper limit on the mass. Each star has its own likelihood, up to 2,500
+    velocities, or 6,000 with a foreground. Beyond that, the stars are counted in bins of radius and
+    velocity, and their membership is not refitted.
 
     Examples
     --------
-    >>> centre = SkyCoord(151.75, 16.08, unit="deg")
-    >>> data = sphere.from_stars(
-    ...     "segue_1.csv", centre=centre, distance=23, half_light_radius=19.5 * u.pc
-    ... )  # doctest: +SKIP
+    Read the stars toward the dwarf galaxy Coma Berenices. The path of a file with the same columns
+    can take the place of `stars`.
+
+    >>> import astropy.units as u
+    >>> from astropy.coordinates import SkyCoord
+    >>> from m2mlib import sphere
+    >>> stars = m2m.datasets.coma_berenices()
+    >>> stars.colnames
+    ['ra', 'dec', 'v_los', 'v_los_error', 'variable']
+    >>> centre = SkyCoord(186.7454, 23.9069, unit="deg")
+    >>> data = sphere.from_stars(stars, centre=centre, distance=42.27, half_light_radius=55 * u.pc)
+    >>> print(data)
+    Observations(...
+    About 94 of the 199 stars are members...
+
+    Fit a halo of dark matter. The stars measure best the mass within 4/3 of the half-light radius.
+
+    >>> halo = sphere.NFW.guess(data)
+    >>> model = m2m.Model.guess(data, potential=halo, n=500, rng=1)
+    >>> fit = m2m.schwarzschild.fit(model, data, free=list(halo.parameters))
+    >>> print(f"{np.log10(fit.model.potential.mass_within(73 * u.pc)):.1f}")  # log10 of Msun
+    5.8
+    >>> fit.membership.shape
+    (199,)
+
+    For intervals to quote, go on with `chain = m2m.schwarzschild.sample(fit, rng=2)` and
+    `print(chain)`, which gives that mass and the J-factor.
+
+    Arrays serve as well as a table. Here are the radii in kpc and the velocities of 40 members:
+
+    >>> rng = np.random.default_rng(1)
+    >>> R, v = rng.uniform(0.01, 0.2, 40), rng.normal(100, 5, 40)
+    >>> data = sphere.from_stars(R, v_los=v, v_los_error=2.0, membership=1, half_light_radius=0.1)
+    >>> [len(constraint) for constraint in data]  # the light, and the velocities
+    [8, 40]
     """
     distance = None if distance is None else checks.positive("distance", distance, checks.LENGTH)
     if systemic_velocity is not None:
@@ -150,6 +286,11 @@ def from_stars(
     inputs = [spectra, imaged] if imaged else [spectra]
     log = spectra.log
     _check_centre(centre, inputs)
+    if half_light_radius is not None:
+        log.note(
+            f"The SurfaceDensity is a Plummer profile at {len(profiles[0])} radii, which is made "
+            "from half_light_radius. Its errors allow for other shapes of profile."
+        )
     stars, star_of_row = _possible_members(spectra, centre, distance)
     if imaged:
         counted, _ = _possible_members(imaged, centre, distance)
@@ -200,10 +341,13 @@ def _in_the_rest_frame(
 ) -> StarSample:
     """The members' steady velocities, in polar axes and less the system's own motion."""
     log = spectra.log
-    if varying := members.weight[members.varies & np.isfinite(members.velocity[0])].round().sum():
+    varies = members.varies & np.isfinite(members.velocity[0])
+    if varying := members.weight[varies].round().sum():
         log.note(
-            f"The velocities of {varying:,.0f} probable members vary, by their repeats or by a "
-            "flag, and are left out."
+            f"The velocities of {varying:,.0f} probable members vary, according to repeated "
+            "observations or to a flag. Such stars may be binaries, which would inflate the "
+            f"dispersion, so every varying line-of-sight velocity is left out ({varies.sum():,} "
+            "in all)."
         )
     members.velocity[0, members.varies] = np.nan
     proper_motions = has_unit(spectra.columns.get("v_x"), "mas/yr")
@@ -215,7 +359,9 @@ def _check_one_light(radius: Any, error: Any, profile: Any, photometry: Any) -> 
     forms = {"half_light_radius": radius, "density_profile": profile, "photometry": photometry}
     given = [name for name, form in forms.items() if form is not None]
     if len(given) > 1:
-        raise ValueError(f"The light is given twice, as {' and '.join(given)}. Give one of them.")
+        raise ValueError(
+            f"The light is given twice, as {' and '.join(given)}. Give only one of these arguments."
+        )
     if error is not None and radius is None:
         raise ValueError("half_light_radius_error needs half_light_radius.")
 
@@ -225,7 +371,10 @@ def _check_centre(centre: Any, inputs: list[StarInput]) -> None:
         return
     checks.instance("centre", centre, SkyCoord, 'SkyCoord(15.04, -33.71, unit="deg")')
     if centre.size != 1:
-        raise ValueError(f"centre has {centre.size} positions. Give the one of this system.")
+        raise ValueError(
+            f"centre has {centre.size} positions. Give a single position, the centre of this "
+            "system."
+        )
     if not any(isinstance(each.columns.get("x"), SkyCoord) for each in inputs):
         raise ValueError(
             "centre= is for sky coordinates, but these stars are given by offsets or radii, which "
@@ -239,8 +388,9 @@ def _possible_members(
     stars, star_of_row = star_sample(given, centre, distance)
     if round(stars.weight.sum()) < FEWEST_STARS:
         raise ValueError(
-            f"Only {stars.weight.sum():.3g} of {given.log.provenance.name} are members. It takes "
-            f"at least {FEWEST_STARS}. Check the membership and the choice of rows."
+            f"Only {stars.weight.sum():.3g} stars of {given.log.provenance.name} are members, "
+            f"counting each by its probability of membership, but at least {FEWEST_STARS} are "
+            "needed. Check the membership and the choice of rows."
         )
     return stars, star_of_row
 

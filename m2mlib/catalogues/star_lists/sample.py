@@ -83,7 +83,10 @@ def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[
     placed = np.isfinite(positions.radius)
     size = placed.size
     if not placed.any():
-        raise ValueError(f"No row of {log.provenance.name} has a position. Check those columns.")
+        raise ValueError(
+            f"No row of {log.provenance.name} has a position. Check that the columns of position "
+            "are not empty."
+        )
     if not placed.all():
         log.warn(f"{np.sum(~placed):,} rows have no position, and are left out.")
     for name in "membership", "variable":
@@ -103,10 +106,14 @@ def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[
     stars, number[placed] = _one_entry_a_star(rows.select(placed), given, distance)
     if unknown := int(np.isnan(stars.weight).sum()):
         log.warn(
-            f"{unknown:,} stars have no membership, and are left out. To keep them, fill it in."
+            f"{unknown:,} stars have no membership, and are left out. To keep those stars, fill "
+            "in their membership."
         )
     if "membership" in columns and (rejected := int(np.sum(stars.weight < LEAST_WEIGHT))):
-        log.note(f"{rejected:,} of {stars.weight.size:,} stars are not members, and are left out.")
+        log.note(
+            f"By the given membership, {rejected:,} of {stars.weight.size:,} stars are not "
+            "members, and are left out."
+        )
     return stars.select(stars.weight >= LEAST_WEIGHT), number
 
 
@@ -121,8 +128,9 @@ def _check_not_inverted(columns: Mapping[str, Any], weight: Array, log: ReadingL
         if hot > _INVERTED * cold > 0:
             log.warn(
                 f"The members' velocities scatter {hot / cold:.0f} times as much as those of the "
-                "other stars, so the membership seems to be inverted. It must be 1 or True for a "
-                'member. Give its opposite as membership=, or use columns={"membership": None}.'
+                "other stars, so the membership seems to be inverted. A member must have 1 or "
+                "True. Give the opposite values as membership=, or ignore the column with "
+                'columns={"membership": None}.'
             )
 
 
@@ -149,7 +157,8 @@ def needed(distance: float | None) -> float:
     """The distance, which anything in angles cannot do without."""
     if distance is None:
         raise ValueError(
-            "These stars are given in angles. Give distance=, in kpc or as a Quantity."
+            "A position, a radius or a proper motion is given in angles, which cannot be "
+            "converted without the system's distance. Give distance=, in kpc or as a Quantity."
         )
     return distance
 
@@ -190,7 +199,9 @@ def _positions(columns: Mapping[str, Any], centre: Any, distance: float | None) 
         angle, inward = centre.position_angle(x).rad, x.position_angle(centre).rad  # east of north
         return _Positions(radius, np.pi / 2 - angle, -np.pi / 2 - inward)
     if (unit_of(x) is None) != (unit_of(y) is None):
-        raise ValueError("Only one of x and y has a unit. Give both one, or neither.")
+        raise ValueError(
+            "Only one of x and y has a unit. Give a unit to both, or to neither if both are in kpc."
+        )
     east = _lengths("x", x, None, distance)
     north = _lengths("y", y, east.size, distance)
     if distance and has_unit(x, "arcmin"):
@@ -198,8 +209,9 @@ def _positions(columns: Mapping[str, Any], centre: Any, distance: float | None) 
         size = np.nanmedian(np.hypot(east - middle[0], north - middle[1]))
         if np.hypot(*middle) > max(20 * size, np.radians(1) * distance):
             raise ValueError(
-                "x and y must be offsets from the centre, but these stars are all far from it. If "
-                "they are ra and dec, give SkyCoord(ra, dec) in their place, and centre=."
+                "x and y must be offsets from the centre, but these stars are all far from (0, "
+                "0). If they are ra and dec, give SkyCoord(ra, dec) in their place, and the "
+                "system's centre as centre=."
             )
     angle = np.arctan2(north, east)
     return _Positions(np.hypot(east, north), angle, angle)
@@ -232,14 +244,15 @@ def _usable(name: str, velocity: Array, error: Array, wanted: Any, log: ReadingL
         measured &= (error != 0) | (velocity != 0)  # 0 ± 0 is a placeholder
         if (exact := np.sum(measured & (error == 0))) > 1 + measured.sum() / 20:
             log.warn(
-                f"For {exact:,} stars the error of {name} is 0, so it is taken as exact. If those "
-                "errors are unknown, fill them in, or leave them empty to leave the stars out."
+                f"For {exact:,} stars the error of {name} is 0, so those velocities are taken as "
+                "exact. If the errors are really unknown, fill in an estimate, or leave them "
+                "empty to leave those velocities out."
             )
     no_error = measured & ~((error >= 0) & (error < np.inf))
     if no_error.any():
         log.warn(
             f"For {no_error.sum():,} stars {name} is left out, because its error is missing or "
-            "negative. To keep them, fill in their errors."
+            "negative. To keep those velocities, fill in their errors."
         )
     return measured & ~no_error
 
@@ -264,8 +277,8 @@ def _far_from_the_rest(velocity: Array, wanted: Any, log: ReadingLog) -> Any:
     far = measured & (offset > FASTEST + 5 * typical)
     if far.any():
         log.note(
-            f"{far.sum():,} velocities are over {FASTEST:,.0f} km/s from the others, as those of "
-            "background galaxies are, and are left out."
+            f"{far.sum():,} velocities are over {FASTEST:,.0f} km/s from the stars' median "
+            "velocity. They are taken to be background galaxies, and are left out."
         )
     return far
 
@@ -292,13 +305,17 @@ def _velocities(
     if 0 < on_the_sky.sum() < FEWEST_STARS:
         log.note(
             f"The proper motions are left out, because only {on_the_sky.sum()} of the stars have "
-            f"one. It takes {FEWEST_STARS} to tell their dispersion from the system's own motion."
+            f"a proper motion. At least {FEWEST_STARS} are needed to separate their dispersion "
+            "from the system's own motion."
         )
         on_the_sky[:] = False
     velocity[1:, ~on_the_sky] = error[1:, ~on_the_sky] = np.nan
     along = np.isfinite(velocity[0])
     if 0 < along.sum() < FEWEST_STARS <= on_the_sky.sum():
-        log.note(f"v_los is left out, because only {along.sum()} of the stars have one.")
+        log.note(
+            f"v_los is left out, because only {along.sum()} of the stars have a line-of-sight "
+            f"velocity, and a dispersion needs at least {FEWEST_STARS}."
+        )
         velocity[0] = error[0] = np.nan
     return velocity, error, far
 
@@ -316,14 +333,14 @@ def _components_to_use(columns: Mapping[str, Any], log: ReadingLog) -> tuple[str
     if measured and set(exact) - {"v_los"}:
         log.warn(
             "The proper motions are left out, because they have no errors while other velocities "
-            "do, and their noise would be taken for mass. To use them, give their errors as "
-            "columns or as v_x_error= and v_y_error=, which may be 0 if they are exact."
+            "do, and their noise would inflate the mass. To use the proper motions, give their "
+            "errors as columns or as v_x_error= and v_y_error=, which may be 0 if they are exact."
         )
         return VELOCITIES[:1]
     if measured and exact:
         log.warn(
-            "v_los has no errors, though the proper motions do, so it is taken as exact. Any noise "
-            "in it would be taken for mass. Give v_los_error=, which may be 0."
+            "v_los has no errors, though the proper motions do, so v_los is taken as exact. Any "
+            "noise in v_los would inflate the mass. Give v_los_error=, which may be 0."
         )
     elif exact:
         log.note("The velocities have no errors, so they are taken as exact.")
@@ -358,6 +375,7 @@ def _one_entry_a_star(
     stars.velocity[1:, star[moving]] = rows.velocity[1:, moving]
     stars.error[1:, star[moving]] = rows.error[1:, moving]
     given.log.note(
-        f"The {star.size:,} rows are of {first.size:,} stars, whose repeats are combined."
+        f"The {star.size:,} rows are of {first.size:,} stars. The repeated velocities of each "
+        "star are averaged, with weights from their errors."
     )
     return stars, star

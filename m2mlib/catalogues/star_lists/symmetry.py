@@ -120,9 +120,11 @@ def _allowing_for_depth(
     velocity[1:][dropped] = error[1:][dropped] = np.nan
     if dropped.any():
         log.note(
-            f"The system crosses the sky at {np.median(np.hypot(*bulk)):.3g} km/s, so a star's "
-            f"unknown depth adds to its proper motion. That is allowed for, and {dropped.sum():,} "
-            f"of the {2 * known.sum():,} components on the sky are left out, where it dominates."
+            f"The system crosses the sky at {np.median(np.hypot(*bulk)):.3g} km/s, so each star's "
+            "unknown depth along the line of sight adds scatter to its proper motion. That "
+            "scatter is added to the errors. It is too large beside the dispersion for "
+            f"{dropped.sum():,} of the {2 * known.sum():,} components of proper motion, which are "
+            "left out."
         )
     return stars._replace(velocity=velocity, error=error)
 
@@ -157,8 +159,8 @@ def _warn_of_rotation(
         if chi2 > _CLEAR and ratio > _HARMLESS_ROTATION:
             log.warn(
                 f"The stars rotate {where}, at {speed:.2g} km/s or {ratio:.2g} of their "
-                "dispersion. The model counts that as random motion, so take its anisotropy with "
-                "caution."
+                "dispersion. The model does not rotate, and counts the rotation as random "
+                "motion, so treat the fitted anisotropy with caution."
             )
 
 
@@ -191,11 +193,15 @@ def warn_of_shape(stars: StarSample, log: ReadingLog) -> None:
     ellipticity = 2 * quadrupole / (1 + quadrupole)
     if chi2 > _CLEAR and ellipticity > _HARMLESS_ELLIPTICITY:
         log.warn(
-            f"The stars are flattened, with an ellipticity of about {ellipticity:.2f}. A sphere "
-            "averages over that, and its errors leave out the unknown depth."
+            f"The stars are flattened, with an ellipticity of about {ellipticity:.2f}. A "
+            "spherical model averages over the flattening, and its errors leave out the system's "
+            "unknown extent along the line of sight. So the mass is less certain than those "
+            "errors say."
         )
     dipole, chi2 = _harmonic(stars, 1)
     if chi2 > _CLEAR and dipole > _HARMLESS_ELLIPTICITY:
         log.warn(
-            "The stars are lopsided. Check the centre, and that the photometry covers all sides."
+            "The stars are lopsided: more of them lie on one side of the centre than chance can "
+            "explain, which distorts the density profile. Check the centre, and that the sample "
+            "of positions covers all sides."
         )
