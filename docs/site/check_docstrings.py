@@ -41,7 +41,10 @@ def _defining_function(found):
 
 
 def _untyped(function):
-    """The arguments of a function or a class that have no type, or have the type `Any`."""
+    """The arguments of a function or a class that have no type, or have the type `Any`.
+
+    The `settings` of a result are excused, since options of every type are among their values.
+    """
     if inspect.isclass(function) and issubclass(function, Exception):
         return []
     signature = inspect.signature(function)
@@ -51,7 +54,7 @@ def _untyped(function):
     return [
         name
         for name, annotation in types.items()
-        if name not in ("self", "cls")
+        if name not in ("self", "cls", "settings")
         and (annotation is signature.empty or re.search(r"\bAny\b", str(annotation)))
     ]
 

@@ -46,7 +46,7 @@ class Control:
         }
         if self.kind == "switch":
             return ui.Checkbox(**look)
-        # A slider reports only where it is let go, so that a drag costs one fit.
+        # A slider reports only where it is released, so that a drag costs one fit.
         look |= {"layout": ui.Layout(width="29em"), "continuous_update": False}
         if self.kind == "count":
             return ui.IntSlider(min=self.low, max=self.high, **look)

@@ -119,10 +119,10 @@ class GalaxyDistribution(LibraryDistribution):
         return PotentialShape(float(np.log(squares.mean()) / 2), shape)
 
     def run_orbits(
-        self, model: Model, length: float, log_speed: float, expected: Array
+        self, model: Model, run_fraction: float, log_speed: float, expected: Array
     ) -> "GalaxyKernels":
         operator = ObservationOperator(self.maps, expected)
-        return GalaxyKernels(self, operator, model, int(length * STEPS), log_speed)
+        return GalaxyKernels(self, operator, model, int(run_fraction * STEPS), log_speed)
 
     def realise(self, model: Model, coefficients: Array) -> Model:
         return with_particles_on_orbits(model, self.prior, self.weights(coefficients), phase=0.0)

@@ -9,7 +9,8 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.model import BaseParticles3D, Model, resampled
+from ..model.model import Model
+from ..model.particles import BaseParticles3D, resampled
 from . import orbits
 from .potentials import Potential
 

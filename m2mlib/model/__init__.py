@@ -1,1 +1,1 @@
-"""The nouns that every geometry shares, and the seam that a geometry fills in."""
+"""The nouns that every geometry shares, and the interfaces that a geometry implements."""

@@ -213,9 +213,9 @@ class LibraryDistribution(Distribution):
 
     @abstractmethod
     def run_orbits(
-        self, model: Model, length: float, log_speed: float, expected: Array
+        self, model: Model, run_fraction: float, log_speed: float, expected: Array
     ) -> LibraryKernels:
-        """Run the orbits for a share `length` of a full run, in `model` scaled to `log_speed`.
+        """Run the orbits for this fraction of a full run, in `model` scaled to `log_speed`.
 
         The kernels need be accurate only for predictions near the `expected` one.
         """

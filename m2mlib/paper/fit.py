@@ -357,7 +357,8 @@ def _check_problem(model: Model, data: Observations, settings: Settings) -> None
     prior, w = settings.weight_prior, model.particles.w
     if not isinstance(prior, Entropy | GaussianProcess | None):
         raise TypeError("weight_prior must be Entropy(mu), GaussianProcess() or None.")
-    if isinstance(prior, Entropy) and np.shape(prior.reference) not in ((), w.shape):
+    reference = prior.reference if isinstance(prior, Entropy) else None
+    if reference is not None and np.shape(reference) not in ((), w.shape):
         raise ValueError(f"The entropy's reference must have the weights' shape, {w.shape}.")
     if isinstance(prior, GaussianProcess) and (settings.fixed_total or w.ndim > 1):
         raise ValueError(

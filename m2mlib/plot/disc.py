@@ -37,7 +37,8 @@ def curve_of(constraint: Constraint) -> tuple[Array, Constraint]:
     margin = 0.1 * np.ptp(constraint.z) or 3 * np.max(constraint.kernel.reach)
     z = np.linspace(constraint.z.min() - margin, constraint.z.max() + margin, 150)
     kernel = type(constraint.kernel)(np.median(constraint.kernel.width))
-    return z, replace(constraint, z=z, value=z, error=1.0, covariance=None, kernel=kernel)
+    unused = np.ones_like(z)  # a prediction needs no values or errors
+    return z, replace(constraint, z=z, value=unused, error=unused, covariance=None, kernel=kernel)
 
 
 def _draw_models(

@@ -7,15 +7,16 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypedDict
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import Array, FilePath, FrozenDistribution
+from ..checks import Array, FilePath
 from ..model.interfaces import QUANTILES, Headline
-from ..model.model import BasePotential, Model, RadialProfiles
+from ..model.model import Model, RadialProfiles
+from ..model.potentials import BasePotential
 from . import storage
 from .encoding import saved_as
 from .fit import FROM_THE_START, Fit, closing_lines, membership_of, prior_notes
@@ -98,29 +99,6 @@ TOO_SHORT = "This chain is too short to trust"
 _FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
 
 
-class ChainSettings(TypedDict, total=False):
-    """The keys of `Chain.settings`, which are the options of `m2m.sample` unless noted."""
-
-    chains: int
-    warmup: int
-    seed: int
-    priors: dict[str, FrozenDistribution]
-    automatic_priors: tuple[str, ...]  # the parameters to which the user gave no prior
-    scheme: str  # "paper" or "joint", or "independent" for refits to resampled data
-    # Only from the Gibbs sampler, whose `GibbsSettings` describes them:
-    proposals: dict[str, float]
-    tuned: tuple[str, ...]
-    updates: dict[str, int]
-    windows: dict[str, int]
-    periods: int
-    ramp: int
-    steps: int
-    # Only from the No-U-Turn sampler:
-    automatic_length: bool  # whether the number of draws was left open
-    stride: int  # the trajectories in one draw
-    divergences: int  # how many draws came from a trajectory that diverged
-
-
 @saved_as("fit draws snapshots acceptance settings thin state narrowing caveats moments notes")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Chain(Report):
@@ -147,6 +125,7 @@ class Chain(Report):
         are independent refits to resampled data, it is the fraction of the refits that converged.
     settings : dict
         The sampler's options by name, whether given or chosen, with the "priors" and the "seed".
+        `schwarzschild.sample` adds "divergences", the number of draws whose trajectory diverged.
     thin : int
         The number of draws from one snapshot of the particles to the next.
     state : dict of str to ndarray
@@ -184,7 +163,7 @@ class Chain(Report):
     draws: dict[str, Array]
     snapshots: dict[str, Array]
     acceptance: dict[str, float]
-    settings: ChainSettings
+    settings: dict[str, Any]
     thin: int = 1
     state: dict[str, Array] = field(default_factory=dict)  # what resuming needs
     narrowing: dict[str, float] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """The one driver of all samplers. It runs a chain, saves it along the way, and resumes it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -330,14 +331,11 @@ class IndependentSampler(SweepSampler):
         chains, (done, total) = self.settings["chains"], self.progress()
         indices = range(done, min(done + self.jobs * self.at_once // chains, total))
         places = [(chain, index) for index in indices for chain in range(chains)]
-        size = -(-len(places) // self.jobs)  # rounded up
-        shared = (
-            self.sweep,
-            self.constants,
-            self.settings,
-            self.sweeps[-1][0]._replace(particles=()),
-        )
-        jobs = [(*shared, places[first : first + size]) for first in range(0, len(places), size)]
+        per_job = math.ceil(len(places) / self.jobs)
+        batches = [places[first : first + per_job] for first in range(0, len(places), per_job)]
+        # These sweeps do not use the last draw's particles, so those are not sent to the workers.
+        last = self.sweeps[-1][0]._replace(particles=())
+        jobs = [(self.sweep, self.constants, self.settings, last, batch) for batch in batches]
         draws = [draw for batch in workers.run(_several_sweeps, jobs) for draw in batch]
         for first in range(0, len(draws), chains):
             self._append(draws[first : first + chains])

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from .. import checks
-from ..checks import Array, FilePath, FrozenDistribution, ReliabilityWarning
+from ..checks import Array, FilePath, ReliabilityWarning
 from ..model.interfaces import Headline, StarLists
 from ..model.model import Model
 from ..model.observations import Observations
-from ..model.priors import Entropy, GaussianProcess
+from ..model.priors import Entropy
 from . import storage
 from .encoding import saved_as
 from .report import Report
@@ -37,26 +37,6 @@ _ABOUT_ERRORS = (
 _PRIOR_NAMES = {"norm": "normal", "lognorm": "log-normal", "loguniform": "log-uniform"}
 _FAR_OUT = 3.0  # standard deviations of a prior
 _NEAR_A_BOUND = 2.3  # the same, beyond which 1% of a prior is left
-
-
-class FitSettings(TypedDict, total=False):
-    """The keys of `Fit.settings`, which are the options of `m2m.fit` unless noted."""
-
-    free: Collection[str]  # from `m2m.fit`, a dict from each name to its rate or None
-    priors: dict[str, FrozenDistribution]
-    weight_prior: Entropy | GaussianProcess | None
-    steps: int
-    dt: float
-    eps: float
-    deltas: dict[str, float]
-    steady: bool
-    update_every: int
-    smoothing: str | bool | None
-    alpha: float
-    individual_steps: bool
-    fixed_total: bool
-    chosen: tuple[str, ...]  # the options and the rates that the user left out
-    automatic_priors: tuple[str, ...]  # the parameters to which the user gave no prior
 
 
 class Diagnosis(NamedTuple):
@@ -276,7 +256,8 @@ class Fit(Report):
         in a galaxy.
     settings : dict
         Every option of the fit by name, whether given or chosen. Iterating over its "free" gives
-        the names of the free parameters, and its "priors" includes the automatic priors.
+        the names of the free parameters. Its "priors" includes the automatic priors, whose
+        parameters "automatic_priors" names. "chosen" names the options that you left out.
 
         A default `m2m.fit` takes no steps. Its "dt", "eps" and "steps" are suggestions for going on
         from `model` with a fit by steps: the time step and the rate of the weights that such a fit
@@ -325,7 +306,7 @@ class Fit(Report):
     chi2: float
     predicted: Array
     history: dict[str, Array]
-    settings: FitSettings
+    settings: dict[str, Any]
     converged: bool | None = None
     method: str = "m2m"
     errors: dict[str, float] = field(default_factory=dict)

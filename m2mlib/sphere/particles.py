@@ -9,7 +9,8 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, Seed
-from ..model.model import MAX_PARTICLES, BaseParticles3D, Model, resampled
+from ..model.model import Model
+from ..model.particles import MAX_PARTICLES, BaseParticles3D, resampled
 from .orbits import Orbits, angular_momentum, rotated
 from .potentials import Potential
 

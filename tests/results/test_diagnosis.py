@@ -63,12 +63,14 @@ def test_heights_in_the_wrong_unit_fit_far_too_poorly(solver):
 
 
 @both
-@pytest.mark.parametrize(("kept", "lacks"), [(0, "a dispersion as well"), (1, "a density as well")])
+@pytest.mark.parametrize(
+    ("kept", "lacks"), [(0, "a dispersion as well"), (1, "a density profile as well")]
+)
 def test_one_profile_alone_cannot_weigh(solver, gaia, kept, lacks):
     data = m2m.Observations([gaia[kept]])
     model = m2m.Model.guess(data, potential=m2m.Harmonic(60), n=400, rng=1)
     with pytest.warns(
-        m2m.ReliabilityWarning, match=f"cannot measure omega: weighing needs {lacks}"
+        m2m.ReliabilityWarning, match=f"cannot measure omega: measuring a mass needs {lacks}"
     ):
         fit = solver.fit(model, data, free=["omega"])
     assert fit.narrowing["omega"] > 0.5
