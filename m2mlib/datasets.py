@@ -21,9 +21,8 @@ from .disc.constraints import Constraint, Density, DensityV2, MeanV2
 from .disc.orbits import Particles
 from .disc.potentials import Harmonic
 from .model.constraints import Epanechnikov, Kernel
-from .model.model import Model
+from .model.model import MAX_PARTICLES, Model
 from .model.observations import Observations
-from .model.particles import MAX_PARTICLES
 from .model.provenance import Provenance
 
 if TYPE_CHECKING:

@@ -88,7 +88,8 @@ class VerticalDistribution(SmoothDistribution):
 
     @property
     def region(self) -> str:
-        return f"within {self.pivot:.3g} of the plane"
+        unit = " kpc" if self.data.physical else ""
+        return f"within {self.pivot:.3g}{unit} of the mid-plane"
 
     def mass_among_stars(self, term: Potential) -> float:
         return float(term._energy(np.array([self.pivot]))[0])

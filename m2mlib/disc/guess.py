@@ -9,9 +9,8 @@ from scipy.optimize import least_squares
 
 from .. import checks
 from ..checks import Array
-from ..model.model import Model
+from ..model.model import MAX_PARTICLES, Model
 from ..model.observations import Observations
-from ..model.particles import MAX_PARTICLES
 from ..numerics.interpolation import LARGEST_LOG
 from . import isothermal, orbits
 from .constraints import VelocityHistogram, shows_the_plane

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
-from ..model.particles import MAX_PARTICLES, BaseParticles
+from ..model.model import MAX_PARTICLES, BaseParticles
 from .potentials import Harmonic, Potential
 
 if TYPE_CHECKING:

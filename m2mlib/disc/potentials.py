@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
-from ..model.potentials import BasePotential, SumOfTerms
+from ..model.model import BasePotential, SumOfTerms
 from ..model.units import G
 
 FORCE_PER_SURFACE_DENSITY = 2e6 * np.pi * G  # 2πG, in (km/s)²/kpc for 1 Msun/pc²

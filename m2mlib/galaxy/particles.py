@@ -9,8 +9,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.model import Model
-from ..model.particles import BaseParticles3D, resampled
+from ..model.model import BaseParticles3D, Model, resampled
 from . import orbits
 from .potentials import Potential
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array
-from ..model.potentials import BasePotential, SumOfTerms, sum_of
+from ..model.model import BasePotential, SumOfTerms, sum_of
 from ..model.units import G
 from .mge import DEGREES, MGE, gauss_legendre
 

@@ -111,10 +111,11 @@ class OrbitPrior:
         """A note on what the `process` stands for in a galaxy."""
         size, psi, chi = self.lengths
         return (
-            f"For a galaxy, that GaussianProcess gives the logarithm of each orbit's weight a "
-            f"standard deviation of {self.amplitude:g}, in {self.basis.shape[1]} modes. Its "
-            f"correlation lengths are {size:g} in the logarithm of an orbit's size, and {psi:g} "
-            f"and {chi:g} radians in the direction of its velocity."
+            "For a galaxy, the arguments of weight_prior are scaled as follows. The logarithm of "
+            f"an orbit's weight has a standard deviation of {self.amplitude:g}, in "
+            f"{self.basis.shape[1]} modes. The correlation lengths are {size:g} in the logarithm "
+            f"of the orbit's size, and {psi:g} and {chi:g} radians in the direction of its "
+            "velocity."
         )
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from .potentials import BasePotential
+from .model import BasePotential
 from .units import unit_of
 
 

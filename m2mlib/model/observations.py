@@ -351,10 +351,19 @@ class Observations(Generic[C]):
 
     @property
     def names(self) -> list[str]:
-        """Each constraint's class, with its place where several share one."""
+        """Each constraint's class, with its source or else its place where several share one."""
         kinds = [constraint.name for constraint in self]
-        counts = Counter(kinds)
-        return [f"{kind} data[{k}]" if counts[kind] > 1 else kind for k, kind in enumerate(kinds)]
+        sources = [c.provenance[-1].name if c.provenance else "" for c in self]
+        with_kind, with_source = Counter(kinds), Counter(zip(kinds, sources, strict=True))
+        names = []
+        for place, (kind, source) in enumerate(zip(kinds, sources, strict=True)):
+            if with_kind[kind] == 1:
+                names.append(kind)
+            elif source and with_source[kind, source] == 1:
+                names.append(f"{kind} from {source}")
+            else:
+                names.append(f"{kind} data[{place}]")
+        return names
 
     @property
     def size(self) -> int:

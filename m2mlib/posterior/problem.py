@@ -15,9 +15,8 @@ from scipy.special import ndtri
 from ..checks import Array
 from ..model.distributions import Distribution, SmoothDistribution
 from ..model.interfaces import QUANTILES, Headline, SmoothPosterior, StarLists
-from ..model.model import Model, RadialProfiles, checked_names
+from ..model.model import BasePotential, Model, RadialProfiles, checked_names
 from ..model.observations import Observations
-from ..model.potentials import BasePotential
 from ..model.priors import GaussianProcess
 from ..progress import Tick, no_tick
 from ..results.driver import ChainOptions

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..checks import Array
-from ..model.potentials import BasePotential
+from ..model.model import BasePotential
 from ..progress import Tick, no_tick
 from .problem import TABLE_STEP, FormulaPosterior, Optimum
 

@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..checks import Array, FilePath
 from ..model.interfaces import QUANTILES, Headline
-from ..model.model import Model, RadialProfiles
-from ..model.potentials import BasePotential
+from ..model.model import BasePotential, Model, RadialProfiles
 from . import storage
 from .encoding import saved_as
 from .fit import FROM_THE_START, Fit, closing_lines, membership_of, prior_notes

@@ -11,9 +11,8 @@ import numpy as np
 
 from ..checks import Array
 from ..model.constraints import BaseConstraint, Epanechnikov, TopHat
-from ..model.model import Model
+from ..model.model import Model, sum_of
 from ..model.observations import Observations
-from ..model.potentials import sum_of
 from ..model.priors import Entropy, GaussianProcess
 from ..model.provenance import Provenance, StarList
 

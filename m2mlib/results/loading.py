@@ -7,8 +7,7 @@ from typing import Any
 
 from ..checks import FilePath
 from ..model.custom_potentials import FixedTable
-from ..model.model import Model
-from ..model.potentials import BasePotential
+from ..model.model import BasePotential, Model
 from . import storage
 from .chain import Chain
 from .fit import Fit

@@ -71,7 +71,8 @@ class Constraint(BaseConstraint):
             checks.set_frozen(self, kernel=_narrow_rings(radii, units.unit_of(self.R)))
         super().__post_init__()
         inner = self.R - self.kernel.reach
-        checks.require("R", self.R, inner > -1e-9 * self.R, "at least half of its ring's width")
+        wanted = "at least half of its ring's width, so that no ring reaches past the centre"
+        checks.require("R", self.R, inner > -1e-9 * self.R, wanted)
 
     @property
     def axis_units(self) -> Units:  # type: ignore[override]

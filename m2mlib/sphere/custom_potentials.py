@@ -19,7 +19,7 @@ from ..model.custom_potentials import (
     galpy_scales,
     galpy_terms,
 )
-from ..model.potentials import sum_of
+from ..model.model import sum_of
 from ..model.units import G
 from .particles import Particles
 from .potentials import LOG_RADII, PC3, Potential

@@ -12,9 +12,8 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.interfaces import Channel, ForceOfChange, Headline, Measure, SmoothPosterior, StarLists
-from ..model.model import Geometry, Model, RadialProfiles
+from ..model.model import MAX_PARTICLES, Geometry, Model, RadialProfiles
 from ..model.observations import Observations
-from ..model.particles import MAX_PARTICLES
 from ..model.priors import GaussianProcess
 from ..model.units import ARCMIN, KM_S, G
 from ..numerics.kernel_sums import Cells

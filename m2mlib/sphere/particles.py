@@ -9,8 +9,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array, Seed
-from ..model.model import Model
-from ..model.particles import MAX_PARTICLES, BaseParticles3D, resampled
+from ..model.model import MAX_PARTICLES, BaseParticles3D, Model, resampled
 from .orbits import Orbits, angular_momentum, rotated
 from .potentials import Potential
 

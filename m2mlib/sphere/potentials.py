@@ -11,8 +11,8 @@ from scipy.interpolate import CubicSpline
 
 from .. import checks
 from ..checks import Array
+from ..model.model import BasePotential, SumOfTerms, sum_of
 from ..model.observations import Observations
-from ..model.potentials import BasePotential, SumOfTerms, sum_of
 from ..model.units import G
 from ..numerics.jit import entry_point, jit
 from . import scales

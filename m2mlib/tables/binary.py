@@ -115,12 +115,10 @@ def _only(names: list[str], wanted: str | int | None) -> str:
         return names[0]
     if (name := str(wanted).strip("/") or "/") in names:
         return name
-    choices = (
-        f"Choose one of {', '.join(names):.300} with dataset="
-        if names
-        else "Save a table in the file"
-    )
-    raise ValueError(f"the file has {len(names)} tables. {choices}.")
+    if not names:
+        raise ValueError("the file has no tables. Give a file that holds a table.")
+    found = f"{len(names)} tables" if wanted is None else f"no table named {wanted!r}"
+    raise ValueError(f"the file has {found}. Choose one of {', '.join(names):.300} with dataset=.")
 
 
 def _fits(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[Table]:
@@ -129,7 +127,9 @@ def _fits(opener: Opener, dataset: str | int | None, check: Check) -> Iterator[T
             k for k, hdu in enumerate(units) if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
         ]
         if not tables:
-            raise ValueError("the file has images but no table")
+            raise ValueError(
+                "the file has images but no table. Give a FITS file that has a table extension."
+            )
         index = tables[0] if dataset is None else units.index_of(dataset)
         header = units[index].header
     check(header["NAXIS2"], 0)

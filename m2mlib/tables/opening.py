@@ -139,9 +139,8 @@ def _read(path: Path, opening: Opening, limits: Limits, positional: bool, essent
         )
     for name, sign in _UNSUPPORTED.items():
         if re.match(sign, head):
-            raise ValueError(
-                f"the file is {name}. Unpack it, or export it as CSV, FITS or Parquet."
-            )
+            cure = "Unpack it, or export" if "archive" in name else "Export"
+            raise ValueError(f"the file is {name}. {cure} the table as CSV, FITS or Parquet.")
     most = min(limits.rows, text.MAX_ROWS)
     table = text.parse(
         _whole(opener, limits), format, opening.encoding, most, positional=positional

@@ -441,8 +441,8 @@ class ProfileTable(ABC):
         for key in self.lower, self.upper, *VELOCITY_EDGES:
             if key not in columns:
                 raise ValueError(
-                    f"The table has fraction but no {key}. A histogram needs the columns "
-                    f"{self.lower}, {self.upper}, v_min and v_max for the edges of its bins."
+                    f"The table has a histogram of velocities, but no {key}. A histogram needs the "
+                    f"columns {self.lower}, {self.upper}, v_min and v_max for its bins' edges."
                 )
             is_open = columns.empty(key)[rows]
             columns.refuse_rows(

@@ -9,9 +9,7 @@ import pytest
 import m2mlib as m2m
 from m2mlib.model.constraints import BaseConstraint
 from m2mlib.model.interfaces import OrbitIntegration, advance
-from m2mlib.model.model import Geometry
-from m2mlib.model.particles import BaseParticles
-from m2mlib.model.potentials import BasePotential
+from m2mlib.model.model import BaseParticles, BasePotential, Geometry
 from m2mlib.model.registry import GEOMETRIES
 
 

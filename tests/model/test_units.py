@@ -34,7 +34,7 @@ def test_a_plain_error_is_in_the_unit_of_its_value():
         (lambda: m2m.Density(1e2 * Z, N, 1, kernel=m2m.TopHat(5 * u.pc)), "points in kpc"),
         (lambda: m2m.MeanV2(4e3 * Z, V2 * KM_S**2, 1, kernel=m2m.TopHat(200)), "they reach 200"),
         (lambda: m2m.VelocityHistogram([0, 1] * KM_S, [1], 1, z_range=(0, 80)), "plain z_range"),
-        (lambda: catalogues.bin_samples(1e3 * Z * u.pc, V2, [-50, 0, 50]), "both are in kpc"),
+        (lambda: catalogues.bin_samples(1e3 * Z * u.pc, V2, [-50, 0, 50]), "taken to be in kpc"),
         (
             lambda: m2m.Observations(
                 [

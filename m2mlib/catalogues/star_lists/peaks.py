@@ -298,6 +298,8 @@ def _divided(stars: Velocities, peak: Peak, stated: float | None) -> Peak:
     if inside.weight.sum() < 3 * FEWEST_STARS:
         return peak
     observed = spread(inside.value, inside.weight)
+    if observed == 0:  # equal velocities cannot be divided
+        return peak
     velocities = np.quantile(inside.value, np.linspace(0.05, 0.95, 19))
     trials = _trial_peaks(inside, velocities, observed * _DIVIDED_DISPERSIONS, observed)
     foreground = peak.parameters[CLEAN:]

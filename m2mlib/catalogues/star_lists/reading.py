@@ -363,7 +363,10 @@ def _check_one_light(radius: Any, error: Any, profile: Any, photometry: Any) -> 
             f"The light is given twice, as {' and '.join(given)}. Give only one of these arguments."
         )
     if error is not None and radius is None:
-        raise ValueError("half_light_radius_error needs half_light_radius.")
+        raise ValueError(
+            "half_light_radius_error needs half_light_radius. Give the radius too, or leave out its "
+            "error."
+        )
 
 
 def _check_centre(centre: Any, inputs: list[StarInput]) -> None:
