@@ -154,6 +154,7 @@ def test_the_legends_of_m4_name_the_telescopes(m4_fit, tmp_path):
     m4_fit.save(tmp_path / "fit.nc")
     (ax,) = m2m.plot.residuals(m2m.load(tmp_path / "fit.nc")).axes
     assert [x.split(", ")[-1] for x in legend_of(ax)[3:]] == ["Hubble", "Hubble", "Gaia", "Gaia"]
+    assert "MeanV2 radial from Hubble" in m4_fit.data.names
     for ax in m2m.plot.summary(m4_fit).axes[2:4]:
         assert legend_of(ax) == ["Hubble", "Gaia"]
         assert len({points.lines[0].get_marker() for points in ax.containers}) == 2

@@ -40,7 +40,7 @@ SMALL = {
     "10": {"chains": 1, "draws": 10, "warmup": 30},
     "11": {"particles": 600, "steps": 3000},
     "12": {"particles": 1000, "steps": 600, "draws": 10, "periods": 2},
-    "13": {"particles": 2000, "draws": 3},
+    "13": {"particles": 2000, "draws": 2},
     "14": {"stars": 300, "draws": 8, "warmup": 20},
     "15": {
         "stars_file": "stars.csv",

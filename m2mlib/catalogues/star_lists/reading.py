@@ -364,8 +364,8 @@ def _check_one_light(radius: Any, error: Any, profile: Any, photometry: Any) -> 
         )
     if error is not None and radius is None:
         raise ValueError(
-            "half_light_radius_error needs half_light_radius. Give the radius too, or leave out its "
-            "error."
+            "half_light_radius_error needs half_light_radius. Give the radius too, or leave out "
+            "its error."
         )
 
 
