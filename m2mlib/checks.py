@@ -132,27 +132,29 @@ def count(name: str, value: Any, *, least: int = 1, most: int = 2**62) -> int:
     return int(value)
 
 
-def known(what: str, names: Iterable[Any], choices: Iterable[str]) -> None:
-    """Raise if any of `names` is not among `choices`, suggesting the nearest."""
+def known(what: str, names: Iterable[Any], choices: Iterable[str], *, cure: str = "") -> None:
+    """Raise if any of `names` is not among `choices`, suggesting the nearest, and any `cure`."""
     choices = list(choices)
     for name in names:
         if name not in choices:
             near = difflib.get_close_matches(str(name), choices, n=1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
-            options = f"Choose from: {', '.join(choices)}." if choices else "There are none here."
-            raise ValueError(f"Unknown {what} {name!r}.{hint} {options}")
+            listed = ", ".join(choices)
+            options = f"Choose from: {listed}." if choices else "There are none to choose from."
+            raise ValueError(f"Unknown {what} {name!r}.{hint} {options} {cure}".rstrip())
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     """Raise unless `value` is a `kind`."""
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be like {example}, but is a {type(value).__name__}.")
+        raise TypeError(f"{name} must be like {example}, but has the type {type(value).__name__}.")
 
 
 def priors(given: Mapping[str, Any] | None, start: Mapping[str, float]) -> dict[str, Any]:
     """Return priors that are distributions of the parameters in `start`, and allow that start."""
     checked = dict(given or {})
-    known("free parameter in priors", checked, start)
+    cure = "A parameter can have a prior only if free= names that parameter."
+    known("free parameter in priors", checked, start, cure=cure)
     for name, prior in checked.items():
         if not (hasattr(prior, "dist") and hasattr(prior.dist, "logpdf")):
             raise TypeError(

@@ -201,7 +201,7 @@ def m4() -> Observations:
     Examples
     --------
     >>> m2m.datasets.m4()[1]
-    MeanV2(15 points, R from 0.7828 to 16.64)
+    MeanV2(15 points, R from 0.7828 to 16.64 arcmin)
     """
     data = Observations.read(FOLDER / "m4.ecsv")
     constraints = list(data)

@@ -131,7 +131,8 @@ def fit(
     alpha : float or Quantity, optional
         The inverse of the smoothing time, at most 1/`dt`. Give it together with `smoothing`.
     individual_steps : bool, default False
-        Whether each particle has its own time step, in proportion to its orbital period.
+        Whether each particle of a disc has its own time step, in proportion to its orbital period.
+        A sphere's particles always do.
     fixed_total : bool, default False
         Whether to hold the total weight of each population at its starting value. `eps` is then
         the rate of the coordinates that `m2mlib.simplex` describes.
@@ -198,7 +199,8 @@ def fit(
     rates = {k: x for k, x in free.items() if x is not None} if isinstance(free, Mapping) else {}
     of_potential = [name for name in names if name in model.potential.parameters]
     deltas = dict(deltas or {})
-    checks.known("free parameter of the potential in deltas", deltas, of_potential)
+    cure = "deltas= is only for the potential's parameters that free= names."
+    checks.known("free parameter of the potential in deltas", deltas, of_potential, cure=cure)
     if smoothing:
         checks.known("smoothing", [smoothing], ["residuals", "force"])
     if (not smoothing) != (alpha is None):
@@ -385,10 +387,12 @@ def sample(
     There are three samplers.
 
     - After a default fit, each draw is a new fit to a copy of the data and of the priors to which
-      random noise has been added. These draws are independent of each other.
-    - Single stars, and velocity histograms that count fewer than 500 stars, have likelihoods that
-      are too far from Gaussian for that. Their draws come from the No-U-Turn sampler, an exact
-      Markov chain method that `schwarzschild.sample` also uses.
+      random noise has been added. These draws are independent of each other. They follow the
+      posterior exactly if it is Gaussian, and otherwise approximately.
+    - A sphere's single stars, or its counts of fewer than 500 stars in bins of velocity, have
+      likelihoods that are too far from Gaussian for that. Their draws come from the No-U-Turn
+      sampler, an exact Markov chain method that `schwarzschild.sample` also uses. A
+      `VelocityHistogram` has Gaussian errors, so it does not select this sampler.
     - After a fit by steps, the paper's Gibbs sampler refits the weights to noisy data, and then
       updates each parameter by Metropolis-Hastings. Its errors depend on the starting weights.
       Setting any option from `proposals` to `ramp` also selects this sampler, and a default fit

@@ -24,7 +24,7 @@ your files in their place, with `light = galaxy.MGE.read("mge.csv", distance=40 
 ... )
 >>> stars = galaxy.Stars(light, mass_to_light=4.0, inclination=66)
 >>> halo = sphere.NFW(scale_density=0.02, scale_radius=15.0, inner_slope=1.0)
->>> model = m2m.Model.guess(data, potential=stars + halo, n=1000, rng=1)  # leave n out in earnest
+>>> model = m2m.Model.guess(data, potential=stars + halo, n=1000, rng=1)  # omit n for real work
 >>> fit = m2m.fit(model, data, free=["mass_to_light", "scale_density"])
 >>> print(f"{fit.model.potential.mass_within(1.5):.0e} Msun within 1.5 kpc")
 3e+10 Msun within 1.5 kpc

@@ -36,7 +36,8 @@ SYSTEMIC, GRAVITY, MODES = 0, 1, slice(2, None)  # places among the coefficients
 _LARGEST_LOG = 50.0  # of a weight over its guess, so that no trial step can overflow
 
 ONE_INCLINATION = (
-    "Several Stars have to share one inclination, so it cannot be fitted. Leave it out of free."
+    "This potential has several Stars, which have to share one inclination. A fit would change "
+    "the inclination of only one of them, so leave the inclinations out of free=."
 )
 
 

@@ -47,7 +47,10 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
         """The weights of a round, isotropic galaxy. With no potential, edge-on `Stars` alone."""
         maps = Maps.of(data)
         if distance is not None:
-            raise ValueError("A galaxy's distance is that of its MGE. Leave distance out here.")
+            raise ValueError(
+                "A galaxy's distance is that of its MGE, so give the distance to galaxy.MGE or "
+                "MGE.read. Leave distance= out of Model.guess."
+            )
         least, most = distribution.FEWEST_PARTICLES, distribution.MOST_PARTICLES
         n = distribution.PARTICLES if n is None else checks.count("n", n, least=least, most=most)
         if potential is None:
@@ -84,7 +87,7 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
     def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
         reason = (
             "orbits can fit such maps almost equally well at any inclination, and the small "
-            "differences favour edge-on models falsely, so the fit ignores them"
+            "differences in χ² falsely favour edge-on models, so the fit ignores those differences"
         )
         return {name: reason for name in names if name in GalaxyDistribution.unmeasurable}
 

@@ -154,7 +154,10 @@ def snapshot(model: Model, n: int, *, rng: checks.Seed = None) -> Table:
     checks.instance("model", model, Model, "fit.model")
     particles, potential = model.particles, model.potential
     if not isinstance(particles, Particles):
-        raise ValueError(f"galaxy.snapshot is for a galaxy, not for a {model.geometry.name}.")
+        raise ValueError(
+            f"galaxy.snapshot is for a galaxy, not for a {model.geometry.name}. For a sphere, use "
+            "sphere.snapshot. A disc has no snapshot, but its particles are in model.particles."
+        )
     n, random = checks.count("n", n, most=MOST_BODIES), np.random.default_rng(rng)
     chosen = resampled(particles.rows.sum(axis=0), (n + 1) // 2, random)
     sizes, _ = particles.labels(potential)

@@ -1,1 +1,1 @@
-"""The nouns that every geometry shares, and the interfaces that a geometry implements."""
+"""The classes that every geometry shares, and the interfaces that a geometry implements."""

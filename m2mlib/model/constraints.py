@@ -273,9 +273,12 @@ class BaseConstraint:
         return self.coordinate.size
 
     def __repr__(self) -> str:
-        span = f"{self.axis} from {self.coordinate.min():.4g} to {self.coordinate.max():.4g}"
         population = f", population {self.population_name!r}" if self.population_name else ""
-        return f"{type(self).__name__}({len(self)} points, {span}{population})"
+        return f"{type(self).__name__}({len(self)} points, {self._coverage()}{population})"
+
+    def _coverage(self) -> str:
+        """Where the measurements are, in words."""
+        return f"{self.axis} from {self.coordinate.min():.4g} to {self.coordinate.max():.4g}"
 
     @property
     def coordinate(self) -> Array:

@@ -845,8 +845,8 @@ def checked_names(free: Iterable[str] | None, model: Model, data: Observations) 
     if isinstance(free, Mapping):
         raise TypeError(
             "In this function free must be a list of names of parameters, and not a dictionary. "
-            "Give priors on the parameters with priors=, or the widths of their proposals with "
-            "proposals=."
+            "Give priors on the parameters with priors=. Only m2m.fit takes a dictionary of rates, "
+            "and m2m.sample takes the widths of proposals as proposals=."
         )
     if isinstance(free, str):
         free = [free]

@@ -264,7 +264,7 @@ class Observations(Generic[C]):
         ...     units={"R": "arcmin", "sigma_los": "km/s"},
         ... )
         >>> list(data)
-        [SurfaceDensity(3 points, R from 1 to 9), MeanV2(3 points, R from 1 to 9)]
+        [SurfaceDensity(3 points, R from 1 to 9 arcmin), MeanV2(3 points, R from 1 to 9 arcmin)]
         """
         read = table_function("Observations.read")
         return read(source, columns, units, kernel, (format, encoding, dataset), by_row)
@@ -313,7 +313,10 @@ class Observations(Generic[C]):
         lines = [f"Population {k} is {name!r}." for name, k in self.population_names.items()]
         lines += [line for source in self.provenance for line in source.lines()]
         wrapped = (textwrap.fill(line, _PRINTED_WIDTH, subsequent_indent="    ") for line in lines)
-        return "\n".join([f"Observations({list(self.constraints)})", *wrapped])
+        listed = f"Observations({list(self.constraints)})"
+        if len(listed) > _PRINTED_WIDTH:
+            listed = "\n".join(["Observations([", *(f"    {c!r}," for c in self), "])"])
+        return "\n".join([listed, *wrapped])
 
     @property
     def provenance(self) -> list[Provenance]:

@@ -359,7 +359,10 @@ def _check_problem(model: Model, data: Observations, settings: Settings) -> None
         raise TypeError("weight_prior must be Entropy(mu), GaussianProcess() or None.")
     reference = prior.reference if isinstance(prior, Entropy) else None
     if reference is not None and np.shape(reference) not in ((), w.shape):
-        raise ValueError(f"The entropy's reference must have the weights' shape, {w.shape}.")
+        raise ValueError(
+            f"The entropy's reference must have the weights' shape, {w.shape}, but has the shape "
+            f"{np.shape(reference)}. Give one reference for each weight, or one number for all."
+        )
     if isinstance(prior, GaussianProcess) and (settings.fixed_total or w.ndim > 1):
         raise ValueError(
             "In a fit by steps, a GaussianProcess prior works with neither fixed_total nor several "
@@ -367,7 +370,11 @@ def _check_problem(model: Model, data: Observations, settings: Settings) -> None
             "options of a fit by steps, to get the default fit."
         )
     if settings.fixed_total and not w.all():
-        raise ValueError("With fixed_total, every starting weight must be above zero.")
+        raise ValueError(
+            "With fixed_total, every starting weight must be above zero, because the fit works "
+            "with the weights' logarithms. Raise the zero weights a little with "
+            "model.with_weights, or leave out fixed_total."
+        )
     if data.counted.any() or data.individual.any():
         raise ValueError(
             "These data hold single stars or counts of stars, which need their own likelihood, but "

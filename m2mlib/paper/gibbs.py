@@ -276,7 +276,10 @@ def _checked_settings(fit: Fit, options: ChainOptions, given: Mapping[str, Any])
         proposals[name] = _BEST_PROPOSAL * error
     steps = checks.count("steps", given.get("steps", _refit_steps(fit)), least=0)
     if not (steps or names):
-        raise ValueError("With steps=0 and no free parameter there is nothing to sample.")
+        raise ValueError(
+            "With steps=0 and no free parameter there is nothing to sample, since steps=0 holds "
+            "the weights fixed. Name a parameter in free=, or leave out steps."
+        )
     scheme = given.get("scheme") or ("joint" if "eps" in fit.settings["chosen"] else "paper")
     checks.known("scheme", [scheme], ["paper", "joint"])
     ramp = given.get("ramp", round(_RAMP_PERIODS * model.period / fit.settings["dt"]))

@@ -124,7 +124,7 @@ class Chain(Report):
         are independent refits to resampled data, it is the fraction of the refits that converged.
     settings : dict
         The sampler's options by name, whether given or chosen, with the "priors" and the "seed".
-        `schwarzschild.sample` adds "divergences", the number of draws whose trajectory diverged.
+        The No-U-Turn sampler adds "divergences", the number of draws whose trajectory diverged.
     thin : int
         The number of draws from one snapshot of the particles to the next.
     state : dict of str to ndarray
@@ -245,8 +245,9 @@ class Chain(Report):
 
         Parameters
         ----------
-        r : array_like, shape (n,)
-            Radii in three dimensions (not projected), in kpc or as a Quantity.
+        r : float or array_like of shape (n,)
+            Radii in three dimensions (not projected), in kpc or as a Quantity. With a single
+            number, the results have no axis of length n.
         population : int or str, default 0
             The population of stars to describe: its number, or a name from
             `chain.fit.data.population_names`.

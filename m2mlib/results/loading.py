@@ -23,8 +23,8 @@ def load(path: FilePath, *, potential: BasePotential | None = None) -> Fit | Cha
     potential : Potential, optional
         The potential that the saved model had. It is needed only if that potential uses code from
         outside m2mlib, such as a `CustomPotential` or a `GalpyPotential`. A file holds no code, so
-        by default such a potential comes back as a fixed table of its force. Give the original
-        here to be able to change, fit or sample its parameters again.
+        by default such a potential comes back as a fixed table of its force or mass. Give the
+        original here to be able to change, fit or sample its parameters again.
 
     Returns
     -------

@@ -92,6 +92,11 @@ class Constraint(BaseConstraint):
         kind = type(self).__name__
         return f"{kind} {self.component}" if self.per_star else kind
 
+    def _coverage(self) -> str:
+        unit = " arcmin" if self.angular else ""
+        component = "" if self.component == "los" else f", {self.component}"
+        return f"{super()._coverage()}{unit}{component}"
+
     def scales(self, distance: float) -> tuple[float, float]:
         """The kpc in a unit of `R`, and the km/s in a unit of velocity."""
         if (self.angular or self.proper_motion) and not distance:

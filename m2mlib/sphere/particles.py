@@ -163,7 +163,11 @@ def snapshot(
     checks.instance("model", model, Model, "fit.model")
     particles = model.particles
     if not isinstance(particles, Particles):
-        raise ValueError(f"snapshot is for a sphere, and this model is of a {model.geometry.name}.")
+        raise ValueError(
+            f"sphere.snapshot is for a sphere, and this model is of a {model.geometry.name}. For a "
+            "galaxy, use galaxy.snapshot. A disc has no snapshot, but its particles are in "
+            "model.particles."
+        )
     n = checks.count("n", n, most=MAX_PARTICLES)
     rows = particles.rows
     w = rows.sum(axis=0)

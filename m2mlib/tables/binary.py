@@ -62,7 +62,10 @@ def read(
         except (_TooLarge, MemoryError, PermissionError):
             raise
         except Exception as error:  # these libraries raise many kinds on a damaged file
-            raise ValueError(f"reading the file as {format} fails with: {error}") from error
+            raise ValueError(
+                f"reading the file as {format} fails ({error}). The file may be damaged or cut "
+                "short, so download or export it again."
+            ) from error
 
     pieces = read_pieces()
     first = next(pieces, Table())

@@ -84,7 +84,10 @@ def parse(
     except MemoryError:
         raise
     except Exception as error:  # astropy's parsers raise many kinds on a damaged file
-        raise ValueError(f"reading the file as {format} fails with: {error}") from error
+        raise ValueError(
+            f"reading the file as {format} fails ({error}). If the file has another format, name "
+            "that format with format=. Otherwise export the table again, for example as CSV."
+        ) from error
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
