@@ -101,7 +101,7 @@ def _in_memory(source: Any) -> Table:
         if len(set(lengths.values())) != 1 or () in lengths.values():
             raise ValueError(
                 "The dictionary's columns must be equally long arrays, but their lengths are "
-                f"{lengths}. Give every column one value for each row, with NaN where none is known."
+                f"{lengths}. Give every column one value for each row, with NaN if not measured."
             )
         return Table({str(name): column for name, column in source.items()}, copy=False)
     if isinstance(source, np.ndarray | list):
