@@ -2,7 +2,7 @@
 
 Every job takes the same four steps: read the data, guess a model, fit it, and sample the
 uncertainties. Lengths are in kpc, velocities in km/s and masses in Msun, and astropy Quantities are
-converted. Only the names in `__all__` are public.
+converted. Only the names in `__all__` are public. The help assumes `import m2mlib as m2m`.
 
 - For the vertical motion of a disc, see `help(m2m.Observations.read)` and the example below.
 - For a star cluster or a dwarf galaxy, see `help(m2m.sphere)`.
@@ -21,6 +21,10 @@ Measure the Sun's height and the frequency of a harmonic potential, in a mock di
 >>> chain = m2m.sample(fit, rng=2)
 >>> print(f"omega = {chain['omega'].mean():.1f} ± {chain['omega'].std():.1f}")
 omega = 1.3 ± 0.1
+
+A harmonic potential suits only data near the plane. For data that reach farther, give `Model.guess`
+a `potential=m2m.Sheet(40, 0.2) + m2m.Halo(0.01)`, and free its parameters. Then quote the mass per
+unit area within some height in kpc, from `chain.estimate(lambda p: p.surface_density_within(0.8))`.
 """
 
 __version__ = "1.2.0"

@@ -1,6 +1,8 @@
 """The command line: `python -m m2mlib course FOLDER`."""
 
 import argparse
+import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -13,13 +15,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"m2mlib {__version__}")
     summary = "Write the notebooks, the manual and its data into a folder. Nothing is overwritten."
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(required=True, metavar="course FOLDER")
     command = commands.add_parser("course", help=summary, description=summary)
     command.add_argument("folder", type=Path, help="the folder, which is made if need be")
     command.add_argument(
         "--no-answers",
         action="store_true",
-        help="leave out the answers to the exercises, so that they can be homework",
+        help="leave out the answers to the exercises, so that they can be homework (the hints for "
+        "the open problems stay)",
     )
     return parser
 
@@ -31,19 +34,21 @@ def _report(folder: Path, written: course.Written, *, no_answers: bool) -> str:
     lines = [f"Notebooks written to {folder}{kind}: {len(new)}."]
     if written.kept:
         lines.append(
-            f"Files that were already there, and are unchanged: {len(written.kept)}. For a fresh "
-            "copy of a file, move it away and run this command again."
+            f"Files that were already there, and were left as they are: {len(written.kept)}. For "
+            "a fresh copy of a file, move it away and run the same command again."
         )
     if kept and no_answers:
         lines.append(
             "The notebooks that were already there may still have their answers. To be sure that "
             "none does, choose a new folder."
         )
+    first = str(folder / course.FIRST_NOTEBOOK)
+    quoted = f'"{first}"' if os.name == "nt" else shlex.quote(first)  # for the user's shell
     lines += [
         "",
         "To open the course in JupyterLab, run:",
         "",
-        f'    python -m jupyterlab "{folder / course.FIRST_NOTEBOOK}"',
+        f"    python -m jupyterlab {quoted}",
     ]
     return "\n".join(lines)
 

@@ -81,7 +81,9 @@ def _converted(name: str, value: Any, units: Units) -> Array:
         if value.unit.is_equivalent(unit):
             return value.unit.to(unit, np.asarray(value, dtype=np.float64))
     wanted = units[0] or "a pure number"
-    raise ValueError(f"{name} is in {value.unit}, which does not convert to {wanted}.")
+    is_angle_for_length = units == LENGTH and value.unit.is_equivalent("rad")
+    cure = " Multiply the angle in radians by the distance." if is_angle_for_length else ""
+    raise ValueError(f"{name} is in {value.unit}, which does not convert to {wanted}.{cure}")
 
 
 def require(name: str, values: Array, good: Any, what: str) -> None:

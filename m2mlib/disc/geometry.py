@@ -21,7 +21,7 @@ from ..model.interfaces import (
 from ..model.model import Geometry, Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
-from ..model.units import LARGEST
+from ..model.units import LARGEST, oversized_lengths
 from ..numerics.jit import aligned
 from ..numerics.kernel_sums import Cells
 from ..results.encoding import register
@@ -40,6 +40,7 @@ from .distribution import VerticalDistribution
 from .orbits import Particles
 
 _LAYER_THICKNESS = 5  # in mean heights; hardly any particle is farther from the plane
+_HIGHEST_UNIFORM = 0.6  # kpc, about twice the scale height of the Milky Way's thin disc
 _TABLE_NODES = 4096
 _TERM_NANOSECONDS, _SORT_NANOSECONDS = 3, 80
 # For each term that `motion.py` has a closed form of: its kind, and its constant.
@@ -101,8 +102,8 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
         return {name: reason for name, reason in reasons.items() if name in names}
 
     def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-        """Heights that cannot be in kpc, and a density that has a flat background."""
-        caveats = []
+        """Lengths that cannot be in kpc, too simple a potential, and a flat background."""
+        caveats = oversized_lengths(model.potential, float(np.median(np.abs(data.coordinate))))
         units = {unit for term in model.potential.terms for unit in term.units.values()}
         farthest = np.abs(data.coordinate).max()
         if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
@@ -111,6 +112,14 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
                 f"{farthest:g}, which in kpc is far beyond any disc. If the heights are in "
                 'another unit, the fitted masses are wrong. State the unit, with units={"z": '
                 '"pc"} in Observations.read or by giving z as a Quantity.'
+            )
+        is_harmonic = isinstance(model.potential, potentials.Harmonic)
+        if data.physical and is_harmonic and farthest > _HIGHEST_UNIFORM:
+            caveats.append(
+                f"The data reach {farthest:.3g} kpc from the Sun, but a Harmonic potential has the "
+                "same mass density at every height. A real disc thins out within a few hundred pc, "
+                "so the mass far from the plane will come out too high. Give Model.guess a "
+                "potential that thins out, such as m2m.Sheet(40, 0.2) + m2m.Halo(0.01)."
             )
         if any(_levels_off(c) for c in data if not c.per_star and c.power == 0):
             caveats.append(

@@ -61,4 +61,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__  # so that help() lists from_maps too
+    """The module's names with `from_maps`, so that help() and tab completion show it."""
+    return sorted({*globals(), *__all__})

@@ -82,7 +82,7 @@ class GalaxyDistribution(LibraryDistribution):
     def notes(self, coefficients: Array, errors: Array) -> list[str]:
         error = self.systemic_width * errors[SYSTEMIC]
         return [
-            f"The systemic velocity is {self.systemic(coefficients):.1f} ± {error:.1f} km/s.",
+            f"The systemic velocity is {self.systemic(coefficients):z.1f} ± {error:.1f} km/s.",
             summary.sense_of_rotation(self.weights(coefficients)),
             self.prior.description,
         ]

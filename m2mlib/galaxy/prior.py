@@ -109,13 +109,9 @@ class OrbitPrior:
     @property
     def description(self) -> str:
         """A note on what the `process` stands for in a galaxy."""
-        size, psi, chi = self.lengths
         return (
-            "For a galaxy, the arguments of weight_prior are scaled as follows. The logarithm of "
-            f"an orbit's weight has a standard deviation of {self.amplitude:g}, in "
-            f"{self.basis.shape[1]} modes. The correlation lengths are {size:g} in the logarithm "
-            f"of the orbit's size, and {psi:g} and {chi:g} radians in the direction of its "
-            "velocity."
+            "For a galaxy, the prior on f lets the weight of an orbit differ by a typical factor "
+            f"of {np.exp(self.amplitude):.2g} from its weight in a round, isotropic galaxy."
         )
 
     @cached_property

@@ -103,6 +103,14 @@ class BasePotential:
                 owners[name] = index, own
         return owners
 
+    @property
+    def parameter_units(self) -> dict[str, Units]:
+        """The units of each parameter, which for a user's own function are not known."""
+        return {
+            name: self.terms[index].units.get(own, checks.PURE)
+            for name, (index, own) in self.owners.items()
+        }
+
     def with_parameters(self, **values: float) -> Self:
         """Return a copy of the potential with some parameters changed.
 
@@ -497,6 +505,10 @@ class Model(Generic[P, V]):
             if value < geometry.observer_floor:
                 raise ValueError(f"{name} must be positive, but is {value:g}.")
             checks.set_frozen(self, **{name: value})
+
+    def __repr__(self) -> str:
+        observer = "".join(f", {name}={value!r}" for name, value in self.observer.items())
+        return f"Model(particles={self.particles!r}, potential={self.potential!r}{observer})"
 
     @staticmethod
     def guess(

@@ -87,7 +87,10 @@ def make_cells(
     """
     centre, reach = kernels[:, CENTRE], kernels[:, REACH]
     if np.any(reach < 1e-9 * np.abs(centre)):
-        raise ValueError("A kernel is over 10⁹ times narrower than its height. Check their units.")
+        raise ValueError(
+            "A kernel is over 10⁹ times narrower than the height or radius at which it is centred. "
+            "Give the kernel's width and that position in the same unit."
+        )
     inner = np.unique([centre - reach, centre + reach])
     buckets = min(_BUCKETS_PER_CELL * inner.size, _MOST_BUCKETS)
     bucket_width = np.ptp(inner) / (buckets - 4)

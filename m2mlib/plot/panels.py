@@ -66,6 +66,11 @@ class GeometryPanels(Protocol):
 
 def geometry_panels(fit: Fit) -> GeometryPanels:
     """The module that draws the geometry of `fit`, which is imported only when it is needed."""
+    if isinstance(fit, Chain):
+        raise TypeError(
+            "This figure needs a Fit as its first argument, but was given a Chain. A chain holds "
+            "its fit, so give chain.fit, as in plot.summary(chain.fit, chain)."
+        )
     checks.instance("fit", fit, Fit, "the result of m2m.fit")
     return importlib.import_module(f".{fit.model.geometry.name}", __package__)
 

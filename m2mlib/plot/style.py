@@ -264,8 +264,10 @@ def _distinctions(group: list[BaseConstraint], data: Observations) -> list[str]:
     for descriptions in kinds:
         earlier = list(words)
         for k, description in enumerate(descriptions):
-            rivals = [j for j, x in enumerate(earlier) if x == earlier[k] or not earlier[k]]
-            if description and any(descriptions[j] != description for j in rivals):
+            # A constraint with no words yet could be mistaken for any other in the group.
+            look_alikes = [j for j, x in enumerate(earlier) if x == earlier[k] or not earlier[k]]
+            tells_apart = any(descriptions[j] != description for j in look_alikes)
+            if description and tells_apart:
                 words[k] = f"{earlier[k]}, {description}" if earlier[k] else description
     return [x.replace("$", r"\$") for x in words]
 

@@ -78,9 +78,10 @@ class ParticlePosterior(FormulaPosterior):
         else:
             return []
         return [
-            f"The particles do not cover the orbits that the data need: {fault}. The fitted "
-            "parameters are still valid, but the particles of fit.model do not reproduce the data. "
-            "Fit again, starting from Model.guess(data)."
+            f"The particles do not cover the orbits that the data need: {fault}. This does not "
+            "affect the fitted parameters, but the particles of fit.model do not reproduce the "
+            "data. Deal with any other warning first. Then fit again, starting from "
+            "Model.guess(data) with a larger number of particles, n."
         ]
 
 

@@ -25,6 +25,7 @@ from ..results.fit import (
     Diagnosis,
     Fit,
     FittedParameter,
+    improbable_fit,
     poor_fit,
     prior_conflicts,
     unmeasured,
@@ -230,13 +231,15 @@ class Problem:
         narrowing |= {name: min(narrowing[name], BARELY_NARROWED) for name in conflicts}
         without_priors = [name for name in self.automatic if name not in conflicts]
         unmeasured, findings = self._what_is_measured(best, without_priors, narrowing)
+        predicted = self.predict(best.x)
         caveats = (
-            *poor_fit(self.data, self.predict(best.x)),
+            *poor_fit(self.data, predicted),
             *self.start.geometry.input_caveats(self.start, self.data, by_steps=False),
             *conflicts.values(),
             *unmeasured,
         )
-        return Diagnosis(narrowing, caveats, (*findings, *at_floors))
+        notes = (*findings, *at_floors, *improbable_fit(self.data, predicted))
+        return Diagnosis(narrowing, caveats, notes)
 
     def details(self, x: Array) -> dict[str, Array]:
         """The prediction, as "predicted", with anything that `Fit.details` keeps."""
@@ -374,7 +377,7 @@ class Posterior(Problem, Generic[D]):
                     notes.append(
                         f"The data measure the mass {region}, but different combinations of the "
                         f"parameters {', '.join(own)} give that same mass. So the data say little "
-                        f"about {' and '.join(vague)}. Such a degeneracy is normal: quote the "
+                        f"about {', '.join(vague)}. Such a degeneracy is normal: quote the "
                         "mass, and not the separate parameters."
                     )
         rest = {name: share for name, share in narrowing.items() if name not in explained}

@@ -42,10 +42,13 @@ class Estimate(Report):
         The quantity at every draw. Any further axes are those of the quantity itself.
     caveats : tuple of str
         The warnings that were raised while the quantity was computed.
+    notes : tuple of str
+        Remarks on the chain that the draws come from, which are printed below the table.
     """
 
     draws: Array
     caveats: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def mean(self) -> float | Array:
@@ -88,7 +91,7 @@ class Estimate(Report):
         return f"Estimate from {_length(*self.draws.shape[:2])}", rows
 
     def _notes(self) -> list[str]:
-        return [f"WARNING: {caveat}" for caveat in self.caveats]
+        return [*self.notes, *(f"WARNING: {caveat}" for caveat in self.caveats)]
 
 
 ENOUGH_DRAWS = 50  # effective draws that pin a standard deviation to about a tenth
@@ -304,7 +307,8 @@ class Chain(Report):
         quantity : callable
             A function that takes a potential and returns a plain number or an array. It is called
             for every draw. Examples are `lambda p: p.density(0)` for a disc, and
-            `lambda p: p.mass_within(0.3)` for a sphere or a galaxy.
+            `lambda p: p.mass_within(0.3)` for a sphere or a galaxy. A plain height or radius is in
+            kpc, whatever the unit of your file was.
 
         Returns
         -------
@@ -343,7 +347,14 @@ class Chain(Report):
             caveats.append(f"This concerns {draws:,} of the {len(values):,} draws. {message}")
             checks.warn(caveats[-1], category)
         array = np.array(values, dtype=float)
-        return Estimate(array.reshape(*self["chi2"].shape, *array.shape[1:]), tuple(caveats))
+        notes = [self.advice] if self.advice else []
+        if not self.draws.keys() & self.fit.model.potential.parameters.keys():
+            notes.append(
+                "None of the potential's parameters was free, so these data have not measured this "
+                "quantity. Name those parameters in free=, and fit and sample again."
+            )
+        draws = array.reshape(*self["chi2"].shape, *array.shape[1:])
+        return Estimate(draws, tuple(caveats), tuple(notes))
 
     @property
     def membership(self) -> Array:
@@ -464,7 +475,7 @@ class Chain(Report):
             accepted = f"{self.acceptance[name]:.2f}" if name in self.acceptance else ""
             checked = f"{self.ess[name]:.0f}", f"{self.rhat[name]:.2f}"
             rows.append([name, f"{x.mean():.3g}", f"{x.std():.2g}", accepted, *checked])
-        return title, rows
+        return title, self.fit._with_units(rows)
 
     def _notes(self) -> list[str]:
         if self._independent:
@@ -481,7 +492,10 @@ class Chain(Report):
         if self.settings.get("scheme") == "paper":
             chi2 = "chi2 compares each draw with the observed data, and includes particle noise."
         else:
-            chi2 = "chi2 compares each draw's orbit-averaged model with the observed data."
+            chi2 = (
+                "chi2 compares each draw's orbit-averaged model with the observed data. It is "
+                "normally higher than the fit's, since the draws scatter around the best model."
+            )
         return [
             columns,
             chi2,

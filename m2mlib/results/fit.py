@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from .. import checks
 from ..checks import Array, FilePath, ReliabilityWarning
@@ -35,6 +35,8 @@ _ABOUT_ERRORS = (
     "Each ± is an approximate standard deviation, from the curvature of the posterior at its peak."
 )
 _PRIOR_NAMES = {"norm": "normal", "lognorm": "log-normal", "loguniform": "log-uniform"}
+_UNIT_NAMES = {checks.VELOCITY: "km/s", checks.FREQUENCY: "km/s/kpc"}  # where astropy's are obscure
+_IMPROBABLE = 1e-3  # the chance of so high a χ², below which a result remarks on it
 _FAR_OUT = 3.0  # standard deviations of a prior
 _NEAR_A_BOUND = 2.3  # the same, beyond which 1% of a prior is left
 
@@ -79,6 +81,19 @@ def poor_fit(data: Observations, predicted: Array) -> list[str]:
         "m2m.plot.residuals(fit). Then free more of the potential's parameters, or try another "
         "potential."
         for poorest in poor[:1]
+    ]
+
+
+def improbable_fit(data: Observations, predicted: Array) -> list[str]:
+    """A note if χ² is higher than chance allows, but the fit is not far too poor."""
+    chi2 = data.chi2(predicted)
+    if poor_fit(data, predicted) or chdtrc(data.size, chi2) > _IMPROBABLE:
+        return []
+    return [
+        f"The fit is imperfect: chance would give χ² = {chi2:,.0f} for {data.size} points less "
+        "than once in a thousand times. Either the data's errors are too small, or the model lacks "
+        "something. So the result may be off by more than its errors. Look for a pattern in "
+        "m2m.plot.residuals(fit), and see whether another potential changes the result."
     ]
 
 
@@ -230,7 +245,9 @@ class Fit(Report):
     """The result of `m2m.fit` or `schwarzschild.fit`: a fitted model, and how well it fits.
 
     Print it to see the fitted values, the priors that they rest on, and any warnings. The values
-    themselves are in `fit.model.parameters`. You do not make a Fit yourself.
+    themselves are in `fit.model.parameters`. The printed "total weight" is the sum of the
+    particles' weights, which counts the tracer stars or their light, and is not the mass. You do
+    not make a Fit yourself.
 
     There are two kinds. The default fit finds the mode (the peak) of the posterior. A fit by steps
     follows the made-to-measure algorithm through time, and has no `errors` or `narrowing`.
@@ -390,7 +407,17 @@ class Fit(Report):
             elif value or name not in hidden_if_zero:
                 rows.append([name, f"{value:.3g}", "fixed"])
         totals = (f"{model.particles.w.sum():.3g}" for model in (self.start, self.model))
-        return title, [*rows, ["total weight", *totals]]
+        return title, self._with_units([*rows, ["total weight", *totals]])
+
+    def _with_units(self, rows: list[list[str]]) -> list[list[str]]:
+        """A table of parameters with a last column of their units, unless any units would do."""
+        units = self.model.geometry.observer | self.model.potential.parameter_units
+        has_a_mass = any("Msun" in unit for unit, *_ in units.values())
+        if not (self.data.physical or has_a_mass):
+            return rows
+        names = {name: _UNIT_NAMES.get(unit, unit[0]) for name, unit in units.items()}
+        heading, *body = rows
+        return [[*heading, "unit"], *([*row, names.get(row[0], "")] for row in body)]
 
     def _headline(self) -> list[str]:
         geometry = self.model.geometry

@@ -85,7 +85,8 @@ def read(path: str | os.PathLike[str]) -> Any:
     except Exception as error:  # HDF5 reports damage in many ways
         raise ValueError(
             f"{str(path)!r} is damaged, or was not saved by m2mlib ({error}). The file has not "
-            "been changed. Restore it from a copy, or choose another file."
+            "been changed. If it is a saved result, restore it from a copy. If it is a table of "
+            "data, open it with Observations.read."
         ) from error
     raise ValueError(
         f"{str(path)!r} was saved by a newer release, in file format {version}, and this release "

@@ -15,7 +15,7 @@ from ..model.interfaces import Channel, ForceOfChange, Headline, Measure, Smooth
 from ..model.model import MAX_PARTICLES, Geometry, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
-from ..model.units import ARCMIN, KM_S, G
+from ..model.units import ARCMIN, KM_S, G, oversized_lengths
 from ..numerics.kernel_sums import Cells
 from ..results.encoding import register
 from . import deposit, profiles, scales, star_likelihood, summary
@@ -107,14 +107,14 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
         return {name: reason for name, reason in reasons.items() if name in names}
 
     def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-        caveats = []
         radius = scales.half_light_radius(data, model.distance)
+        caveats = oversized_lengths(model.potential, radius)
         dispersion = max(
             scales.typical_dispersions(data, model.distance, quantile=0.9), default=0.0
         )
         if scales.too_diffuse(radius, dispersion):
             caveats.append(
-                f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of only "
+                f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of at most "
                 f"{dispersion:.2g} km/s, which is more diffuse than any known cluster or dwarf. "
                 "Check the unit of the radii and of the distance: a plain number is taken as kpc."
             )

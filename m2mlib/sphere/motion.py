@@ -73,7 +73,8 @@ def _tabulate(potential: Potential, s: Array) -> Array:
     dphi_ds = potential.circular_speed(np.sqrt(s)) ** 2 / (2 * s)
     if not np.all(np.isfinite(dphi_ds)):
         raise ValueError(
-            f"The mass of {potential!r} is not finite out to r = {np.sqrt(s[-1]):.3g}."
+            f"The mass of {potential!r} is not finite out to r = {np.sqrt(s[-1]):.3g}. Rewrite "
+            "the potential's function so that it does not overflow at large radii."
         )
     increments = np.diff(s) * (dphi_ds[1:] + dphi_ds[:-1]) / 2
     inside, outside = np.split(increments, [np.searchsorted(s, s[0] / _INNERMOST**2)])

@@ -41,7 +41,8 @@ class ProfileColumns(MatchedColumns):
     """
 
     def __init__(self, table: Table, standards: Standards, options: Options) -> None:
-        checks.known("key of columns= (the standard name comes first)", options.names, standards)
+        cure = 'The standard name comes first, as in columns={"density": "my_column"}.'
+        checks.known("key of columns=", options.names, standards, cure=cure)
         super().__init__(table, options.names)
         self.standards = dict(standards)
         self._match_standard_names()

@@ -59,7 +59,17 @@ def _read_one(
         name for name in GEOMETRIES_WITH_TABLES if table_class(name).recognises(table, keys)
     )
     geometry = next(recognised, GEOMETRIES_WITH_TABLES[0])
-    return table_class(geometry)(table, options, kernel, log).observations()
+    try:
+        return table_class(geometry)(table, options, kernel, log).observations()
+    except ValueError as error:
+        if not {"ra", "dec"} <= set(map(cells.spelling, table.colnames)):
+            raise
+        raise ValueError(
+            "This table has the columns ra and dec, so it looks like a list of stars, but "
+            "Observations.read takes binned profiles. Read the stars of a cluster or a dwarf with "
+            "sphere.from_stars, and stars near the Sun with catalogues.read. If the table is a "
+            f"profile after all, this is what is wrong with it: {error}"
+        ) from None
 
 
 def _opened(source: Any, opening: Opening, names: Names, by_row: bool | None) -> Table:

@@ -1,6 +1,7 @@
 """`python -m m2mlib course`. The notebooks' small runs are made from the files that it writes."""
 
 import re
+import shlex
 
 import nbformat
 import pytest
@@ -25,7 +26,7 @@ def prose(path):
 def test_the_course_is_whole_and_its_links_stay_within_its_folder(tmp_path, capsys):
     folder = tmp_path / "my cours é" / "new"
     main(["course", str(folder)])
-    assert f'python -m jupyterlab "{folder / NAMES[0]}"' in capsys.readouterr().out
+    assert f"python -m jupyterlab {shlex.quote(str(folder / NAMES[0]))}" in capsys.readouterr().out
     assert sorted(path.name for path in folder.glob("*.ipynb")) == NAMES
     for name in NAMES:
         assert cells(folder / name, "code") == cells(ROOT / "notebooks" / name, "code")
@@ -61,7 +62,7 @@ def test_nothing_is_overwritten_and_what_is_missing_is_restored(tmp_path, capsys
     said = capsys.readouterr().out
     assert {path: path.read_bytes() for path in before} == before
     assert (tmp_path / NAMES[2]).exists()
-    assert "answers: 1." in said and f"unchanged: {len(before)}." in said
+    assert "answers: 1." in said and f"as they are: {len(before)}." in said
     assert "may still have their answers" in said
 
 

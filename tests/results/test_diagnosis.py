@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy import units as u
 from scipy import stats
 
 import m2mlib as m2m
@@ -138,3 +139,83 @@ def test_a_disc_with_a_flat_background_is_warned_of():
     with pytest.warns(m2m.ReliabilityWarning) as caught:
         m2m.schwarzschild.fit(m2m.Model.guess(data, n=400, rng=1), data, free=["omega"])
     assert any("levels off" in str(each.message) for each in caught)
+
+
+def thinning_disc(top, *, scatter=0.0):
+    """An isothermal tracer in Sheet + Halo, out to `top` kpc, with errors of 3%."""
+    z, sigma, bins = np.linspace(-top, top, 20), 20.0, m2m.TopHat(top / 50)
+    density = np.exp(-(m2m.Sheet(40, 0.2) + m2m.Halo(0.01))(z) / sigma**2)
+    zigzag = 1 + scatter * (-1) ** np.arange(z.size)
+    v2 = np.full(z.size, sigma**2)
+    constraints = [
+        m2m.Density(z, density * zigzag, 0.03 * density, kernel=bins),
+        m2m.MeanV2(z, v2 * zigzag, 0.03 * v2, kernel=bins),
+    ]
+    return m2m.Observations(constraints, physical=True)
+
+
+def fit_of(data, potential, free):
+    model = m2m.Model.guess(data, potential=potential, n=400, rng=1)
+    return m2m.schwarzschild.fit(model, data, free=free)
+
+
+def test_a_harmonic_potential_is_warned_of_only_far_from_the_plane():
+    with pytest.warns(m2m.ReliabilityWarning, match="same mass density at every height"):
+        fit_of(thinning_disc(0.95), None, ["omega"])
+    assert not fit_of(thinning_disc(0.3), None, ["omega"]).caveats
+
+
+@pytest.mark.parametrize(("scatter", "is_remarked"), [(0.03, False), (0.045, True)])
+def test_a_chi2_beyond_chance_is_remarked_on(scatter, is_remarked):
+    """The zigzag makes χ² about 40 or 90 for 40 points, whose 0.1% point is 73."""
+    potential = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
+    fit = fit_of(thinning_disc(0.95, scatter=scatter), potential, ["surface_density"])
+    assert not fit.caveats
+    assert ("The fit is imperfect" in repr(fit)) == is_remarked
+
+
+def test_a_length_that_was_meant_in_pc_is_warned_of():
+    with pytest.warns(m2m.ReliabilityWarning) as caught:
+        fit_of(thinning_disc(0.95), m2m.Sheet(40, 200) + m2m.Halo(0.01), ["halo_density"])
+    assert any("scale_height = 200 kpc is over 300 times" in str(w.message) for w in caught)
+    data = m2m.datasets.m4()
+    model = m2m.Model.guess(data, potential=m2m.sphere.Plummer(9e4, 0.003), n=400, rng=1)
+    assert model.geometry.input_caveats(model, data, by_steps=False) == []
+    in_pc = model.with_parameters(plummer_radius=3)
+    (caveat,) = model.geometry.input_caveats(in_pc, data, by_steps=False)
+    assert "plummer_radius = 3 kpc" in caveat
+
+
+def test_a_printed_result_gives_its_units_unless_any_would_do(default_fit):
+    potential = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
+    fit = fit_of(thinning_disc(0.95), potential, ["zsun", "surface_density"])
+    last_words = {line.split()[0]: line.split()[-1] for line in repr(fit).splitlines()}
+    assert last_words["zsun"] == last_words["scale_height"] == "kpc"
+    assert (last_words["surface_density"], last_words["halo_density"]) == ("Msun/pc2", "Msun/pc3")
+    assert "kpc" not in repr(default_fit)
+
+
+@pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
+def test_an_estimate_says_when_it_is_no_measurement(default_fit):
+    def printed(**options):
+        chain = m2m.sample(default_fit, rng=1, **options)
+        return repr(chain.estimate(lambda potential: potential.omega))
+
+    held, free = printed(free=["zsun"], draws=3), printed(draws=50)
+    assert "have not measured" in held and "too short to trust" in held
+    assert "have not measured" not in free and "too short" not in free
+
+
+def test_a_newcomer_s_slips_are_answered_with_the_next_step(default_fit, tmp_path):
+    path = tmp_path / "stars.csv"
+    path.write_text("RA,Dec,v\n151.7,16.1,208\n151.8,16.0,211\n")
+    with pytest.raises(ValueError, match=r"looks like a list of stars.*sphere\.from_stars"):
+        m2m.Observations.read(path)
+    with pytest.raises(ValueError, match=r"open it with Observations\.read"):
+        m2m.load(path)
+    with pytest.raises(ValueError, match="Multiply the angle in radians by the distance"):
+        m2m.sphere.Plummer(1e5, 0.003).mass_within(10 * u.arcsec)
+    with pytest.warns(m2m.ConvergenceWarning):
+        chain = m2m.sample(default_fit, draws=2, rng=1)
+    with pytest.raises(TypeError, match=r"give chain\.fit"):
+        m2m.plot.summary(chain)
