@@ -15,7 +15,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"m2mlib {__version__}")
     summary = "Write the notebooks, the manual and its data into a folder. Nothing is overwritten."
-    commands = parser.add_subparsers(required=True, metavar="course FOLDER")
+    commands = parser.add_subparsers(required=True)
     command = commands.add_parser("course", help=summary, description=summary)
     command.add_argument("folder", type=Path, help="the folder, which is made if need be")
     command.add_argument(

@@ -353,8 +353,8 @@ class Chain(Report):
                 "None of the potential's parameters was free, so these data have not measured this "
                 "quantity. Name those parameters in free=, and fit and sample again."
             )
-        draws = array.reshape(*self["chi2"].shape, *array.shape[1:])
-        return Estimate(draws, tuple(caveats), tuple(notes))
+        by_chain = array.reshape(*self["chi2"].shape, *array.shape[1:])
+        return Estimate(by_chain, tuple(caveats), tuple(notes))
 
     @property
     def membership(self) -> Array:

@@ -114,9 +114,10 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
         )
         if scales.too_diffuse(radius, dispersion):
             caveats.append(
-                f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of at most "
-                f"{dispersion:.2g} km/s, which is more diffuse than any known cluster or dwarf. "
-                "Check the unit of the radii and of the distance: a plain number is taken as kpc."
+                f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of at "
+                f"most {dispersion:.2g} km/s, which is more diffuse than any known cluster or "
+                "dwarf. Check the unit of the radii and of the distance: a plain number is taken "
+                "as kpc."
             )
         lit: set[int] = set()
         moving: set[int] = set()
