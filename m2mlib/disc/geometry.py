@@ -21,7 +21,7 @@ from ..model.interfaces import (
 from ..model.model import Geometry, Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
-from ..model.units import LARGEST, oversized_lengths
+from ..model.units import LARGEST
 from ..numerics.jit import aligned
 from ..numerics.kernel_sums import Cells
 from ..results.encoding import register
@@ -103,7 +103,7 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
 
     def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
         """Lengths that cannot be in kpc, too simple a potential, and a flat background."""
-        caveats = oversized_lengths(model.potential, float(np.median(np.abs(data.coordinate))))
+        caveats = model.potential.oversized_lengths(float(np.median(np.abs(data.coordinate))))
         units = {unit for term in model.potential.terms for unit in term.units.values()}
         farthest = np.abs(data.coordinate).max()
         if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:

@@ -16,7 +16,7 @@ from ..model.model import Geometry, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
 from ..model.registry import GEOMETRIES
-from ..model.units import G, oversized_lengths
+from ..model.units import G
 from ..numerics.matrices import times_matrix
 from ..results.encoding import register
 from . import distribution, profiles, summary
@@ -92,7 +92,7 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
         return {name: reason for name in names if name in GalaxyDistribution.unmeasurable}
 
     def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-        return oversized_lengths(model.potential, Maps.of(data).light.half_light_radius)
+        return model.potential.oversized_lengths(Maps.of(data).light.half_light_radius)
 
     def as_table(self, term: Any, model: Model) -> Any:
         if term.geometry == self.name:

@@ -111,6 +111,17 @@ class BasePotential:
             for name, (index, own) in self.owners.items()
         }
 
+    def oversized_lengths(self, size: float) -> list[str]:
+        """A warning for each of the potential's lengths far beyond the system's `size` in kpc."""
+        units = self.parameter_units
+        return [
+            f"{name} = {value:g} kpc is over {_OVERSIZED} times the size of the system that the "
+            f"data cover, which is {size:.3g} kpc. A plain number is taken as kpc. If you meant "
+            f"pc, the result is wrong: give {name} in kpc or as a Quantity."
+            for name, value in self.parameters.items()
+            if units[name] == checks.LENGTH and value > _OVERSIZED * size > 0
+        ]
+
     def with_parameters(self, **values: float) -> Self:
         """Return a copy of the potential with some parameters changed.
 
@@ -249,6 +260,7 @@ class SumOfTerms(BasePotential):
         return sum((term._force(z) for term in self.addends[1:]), self.addends[0]._force(z))
 
 
+_OVERSIZED = 300  # a length in pc that is taken as kpc is 1,000 times too large
 MAX_PARTICLES = 10**8
 _TRACKED_WEIGHTS = 10
 _KERNELS_AT_ONCE = 2**18  # particles × points, which bounds the memory of a prediction
@@ -326,7 +338,8 @@ class BaseParticles3D(BaseParticles):
     def __post_init__(self) -> None:
         position = checks.array("position", self.position, checks.LENGTH)
         velocity = checks.array("velocity", self.velocity, checks.VELOCITY)
-        if position.shape != velocity.shape or position.ndim != 2 or len(position) != 3:
+        shapes, expected = {position.shape, velocity.shape}, (3, position.size // 3)
+        if shapes != {expected}:
             raise ValueError(
                 f"position and velocity have the shapes {position.shape} and {velocity.shape}. "
                 "Give both the shape (3, particles)."

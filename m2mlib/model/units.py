@@ -12,7 +12,6 @@ KM_S = 4.740470463533348  # the speed of 1 mas/yr at 1 kpc, which is 1 au/yr
 ARCMIN = np.pi / 10800  # in radians
 
 LARGEST = 50.0  # kpc; a plain length beyond it is in some other unit
-_OVERSIZED = 300  # a length in pc that is taken as kpc is 1,000 times too large
 _WIDEST_KERNEL = 10  # in spans of the points
 _NARROWEST_KERNEL = 1 / 100  # in spacings of the points
 _USUAL_BIN = 0.1  # kpc; it stands in for the spacing of a single point
@@ -129,14 +128,3 @@ def check_same_tracer(conversions: dict[str, Conversion | None]) -> None:
             "Make them agree: state units of one kind for all (all number densities, for "
             "example), or state no unit for any."
         )
-
-
-def oversized_lengths(potential: Any, size: float) -> list[str]:
-    """A caveat for each of the potential's lengths far beyond the stars' `size` in kpc."""
-    return [
-        f"{name} = {value:g} kpc is over {_OVERSIZED} times the size of the system that the data "
-        f"cover, which is {size:.3g} kpc. A plain number is taken as kpc. If you meant pc, the "
-        f"result is wrong: give {name} in kpc or as a Quantity."
-        for name, value in potential.parameters.items()
-        if potential.parameter_units[name] == checks.LENGTH and value > _OVERSIZED * size > 0
-    ]

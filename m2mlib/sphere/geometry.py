@@ -15,7 +15,7 @@ from ..model.interfaces import Channel, ForceOfChange, Headline, Measure, Smooth
 from ..model.model import MAX_PARTICLES, Geometry, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
-from ..model.units import ARCMIN, KM_S, G, oversized_lengths
+from ..model.units import ARCMIN, KM_S, G
 from ..numerics.kernel_sums import Cells
 from ..results.encoding import register
 from . import deposit, profiles, scales, star_likelihood, summary
@@ -108,7 +108,7 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
 
     def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
         radius = scales.half_light_radius(data, model.distance)
-        caveats = oversized_lengths(model.potential, radius)
+        caveats = model.potential.oversized_lengths(radius)
         dispersion = max(
             scales.typical_dispersions(data, model.distance, quantile=0.9), default=0.0
         )

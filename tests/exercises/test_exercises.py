@@ -52,6 +52,7 @@ def test_a_starter_is_blank_and_its_solution_is_correct(name):
 
 LEAPFROG = "z = z + v * dt / 2\n        v = v + force(z, strength) * dt\n        z = z + v * dt / 2"
 HALF_KICK = "v = v + force(z, strength) * dt / 2"
+FORCE = "(misfit / error) @ kernels - mu * np.log(w / reference)"
 CHOLESKY = "np.linalg.cholesky(covariance)"
 
 
@@ -77,7 +78,7 @@ def test_other_right_ways_pass(name, old, new):
     [
         ("force_of_change", "value - kernels @ w", "kernels @ w - value", "data's force has the"),
         ("force_of_change", "(misfit / error)", "misfit", "each error once"),
-        ("force_of_change", "return ", "return w * ", "multiplied by the weights"),
+        ("force_of_change", FORCE, f"w * ({FORCE})", "multiplied by the weights"),
         ("force_of_change", "return ", "return 2 * ", "2 times the right answer"),
         ("force_of_change", " - mu * np.log(w / reference)", "", "entropy's is missing"),
         ("force_of_change", "- mu", "+ mu", "entropy has the wrong sign"),

@@ -160,8 +160,9 @@ def fit_of(data, potential, free):
 
 
 def test_a_harmonic_potential_is_warned_of_only_far_from_the_plane():
-    with pytest.warns(m2m.ReliabilityWarning, match="same mass density at every height"):
+    with pytest.warns(m2m.ReliabilityWarning) as caught:
         fit_of(thinning_disc(0.95), None, ["omega"])
+    assert any("same mass density at every height" in str(w.message) for w in caught)
     assert not fit_of(thinning_disc(0.3), None, ["omega"]).caveats
 
 
@@ -195,13 +196,14 @@ def test_a_printed_result_gives_its_units_unless_any_would_do(default_fit):
     assert "kpc" not in repr(default_fit)
 
 
-@pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 def test_an_estimate_says_when_it_is_no_measurement(default_fit):
     def printed(**options):
         chain = m2m.sample(default_fit, rng=1, **options)
         return repr(chain.estimate(lambda potential: potential.omega))
 
-    held, free = printed(free=["zsun"], draws=3), printed(draws=50)
+    with pytest.warns(m2m.ConvergenceWarning):
+        held = printed(free=["zsun"], draws=3)
+    free = printed(draws=50)
     assert "have not measured" in held and "too short to trust" in held
     assert "have not measured" not in free and "too short" not in free
 

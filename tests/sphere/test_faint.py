@@ -340,7 +340,9 @@ def test_single_stars_save_resume_and_are_drawn(fit, tmp_path):
     chain = m2m.load(tmp_path / "c.nc")
     assert chain["scale_radius"] == pytest.approx(whole["scale_radius"])
     assert repr(chain.fit) == repr(fit) and repr(chain.fit.data) == repr(fit.data)
-    assert chain.membership == pytest.approx(fit.membership, abs=0.4)
+    assert chain.membership == pytest.approx(whole.membership)
+    # Over ten seeds this is 0.031 ± 0.017, and the probabilities themselves spread by 0.4.
+    assert np.sqrt(np.mean((chain.membership - fit.membership) ** 2)) < 0.1
 
     (ax, _) = m2m.plot.membership(fit).axes
     assert np.sort(fit.membership) == pytest.approx(ax.collections[-1].get_array().data)

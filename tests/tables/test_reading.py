@@ -193,7 +193,7 @@ def test_width_from_spacing(z, width):
         ("z,density ([pc-3]),density_error\n0,1,1", "not a multiple"),
         ("z,density,density_error (pc-3)\n0,1,1", "its value is in no unit"),
         ("z (pc),density (kpc-3),e_density,density_v2 (km2/s2),e_density_v2\n0,1,1,1,1", "agree"),
-        (b"PK\3\4\0\0 a spreadsheet", "export it as CSV"),
+        (b"PK\3\4\0\0 a spreadsheet", "export the table as CSV"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "damaged"),
         (b"SIMPLE  = cut short", "as fits"),
         (VOTABLE.format('<BINARY><STREAM href="rows.bin"/></BINARY>'), "in another file"),
