@@ -114,7 +114,7 @@ def fit_at(problem: Problem, best: Optimum, found: Diagnosis, **fields: Any) -> 
     give_warnings(found.caveats)
     if not best.converged:
         checks.warn(NOT_CONVERGED, ConvergenceWarning)
-    details = problem.details(best.x)
+    details = problem.details_of_fit(best.x)
     predicted = details.pop("predicted")
     return Fit(
         start=problem.start,

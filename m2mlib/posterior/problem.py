@@ -242,8 +242,12 @@ class Problem:
         return Diagnosis(narrowing, caveats, notes)
 
     def details(self, x: Array) -> dict[str, Array]:
-        """The prediction, as "predicted", with anything that `Fit.details` keeps."""
+        """The prediction, as "predicted", with anything else that both fits and draws keep."""
         return {"predicted": self.predict(x)}
+
+    def details_of_fit(self, x: Array) -> dict[str, Array]:
+        """The prediction, as "predicted", with all that `Fit.details` keeps."""
+        return self.details(x)
 
     def quantiles(self, best: Optimum) -> dict[str, Array]:
         """See `Fit.quantiles`."""
@@ -396,6 +400,10 @@ class Posterior(Problem, Generic[D]):
         if not isinstance(self.start.geometry, RadialProfiles | StarLists):
             return {}
         return self.distribution.moments(*self.split(x)) | self.details(x)
+
+    def details_of_fit(self, x: Array) -> dict[str, Array]:
+        """The details with any moments of f, so that the fit's profiles have no particle noise."""
+        return self.moments(x) or self.details(x)
 
 
 class FormulaPosterior(Posterior[SmoothDistribution]):

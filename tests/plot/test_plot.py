@@ -11,7 +11,6 @@ from benchmarks.mocks import measured
 from m2mlib import sphere
 from m2mlib.plot import sphere as sphere_panels
 from m2mlib.plot import style
-from m2mlib.posterior.mode import ParticlePosterior
 
 from ..conftest import EVERY_KIND
 
@@ -172,13 +171,12 @@ def roughness(curve):
 
 
 @pytest.mark.slow
-def test_a_radial_profile_is_of_the_smooth_f_if_the_fit_keeps_its_moments(m4_fit):
-    r, of_particles = anisotropy_line(replace(m4_fit, details={}))
-    assert of_particles == pytest.approx(m4_fit.model.anisotropy(r))
-
-    prior = m4_fit.settings["weight_prior"]
-    posterior = ParticlePosterior(m4_fit.start, m4_fit.data, {"total_mass": None}, prior)
-    moments = posterior.distribution.moments(*posterior.split(posterior.mode().x))
-    _, smooth = anisotropy_line(replace(m4_fit, details=moments))
+def test_a_fit_s_radial_profile_is_of_the_smooth_f_and_not_of_its_particles(m4_fit, tmp_path):
+    m4_fit.save(tmp_path / "fit.nc")
+    r, smooth = anisotropy_line(m2m.load(tmp_path / "fit.nc"))
+    of_particles = m4_fit.model.anisotropy(r)
     assert roughness(smooth) < roughness(of_particles) / 3
     assert np.median(np.abs(smooth - of_particles)) < 0.05
+
+    _, of_an_older_file = anisotropy_line(replace(m4_fit, details={}))
+    assert of_an_older_file == pytest.approx(of_particles)
