@@ -6,7 +6,7 @@ NOTEBOOKS ?= $(sort $(wildcard notebooks/*.ipynb))
 
 BIN := $(CURDIR)/$(VENV)/bin
 READY := $(VENV)/.ready
-INSTALL := "$(BIN)/python" -m pip install --quiet --editable ".[dev]"
+INSTALL := "$(BIN)/python" -m pip install --quiet --no-compile --editable ".[dev]"
 QUICK := -m pytest -q -n 2 -m "not slow"
 
 # Notebook kernels start whichever python comes first.
@@ -45,8 +45,10 @@ lint-docstrings: $(READY)
 quick-tests: $(READY)
 	"$(BIN)/python" $(QUICK)
 
+# The notebooks go first, since a long one at the end would leave the other core idle.
 all-tests: $(READY)
-	"$(BIN)/pytest" -q -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
+	"$(BIN)/pytest" -q -n 2 --dist loadscope --no-loadscope-reorder \
+	  --nbval --nbval-current-env notebooks tests
 
 check-plain: $(READY)  ## the quick tests, with the loop compiled for a plain processor
 	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= NUMBA_CACHE_DIR="$(CURDIR)/$(VENV)/numba-plain" \

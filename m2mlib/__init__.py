@@ -19,8 +19,8 @@ Measure the Sun's height and the frequency of a harmonic potential, in a mock di
 >>> model = m2m.Model.guess(data, rng=1)
 >>> fit = m2m.fit(model, data, free=["zsun", "omega"])
 >>> chain = m2m.sample(fit, rng=2)
->>> print(f"omega = {chain['omega'].mean():.1f} ± {chain['omega'].std():.1f}")
-omega = 1.3 ± 0.1
+>>> print(f"omega = {chain['omega'].mean():.2f} ± {chain['omega'].std():.2f}")
+omega = 1.24 ± 0.09
 
 A harmonic potential suits only data near the plane. For data that reach farther, give `Model.guess`
 a `potential=m2m.Sheet(40, 0.2) + m2m.Halo(0.01)`, and free its parameters. Then quote the mass per

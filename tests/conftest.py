@@ -28,6 +28,27 @@ EVERY_KIND = m2m.Observations(
     ]
 )
 
+# The chains of these notebooks are chaotic, so nbval does not compare anything that comes of them.
+# It still runs every cell, but with these lengths. test_notebooks.py checks the chains' results.
+SHORT_CHAINS = {
+    "09": "draws, mocks = 10, 2",
+    "10": "draws, warmup = 10, 30",
+    "12": "draws = 10",
+    "13": "draws = 2",
+    "14": "draws, warmup = 8, 20",
+    "15": "draws = 8",
+    "16": "draws, warmup = 8, 20",
+    "17": "draws = 4",
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        number = item.path.name[:2]
+        is_shortened = item.path.suffix == ".ipynb" and number in SHORT_CHAINS
+        if is_shortened and "parameters" in item.cell.metadata.get("tags", []):
+            item.cell.source += f"\n{SHORT_CHAINS[number]}"
+
 
 @pytest.fixture
 def browser_path():

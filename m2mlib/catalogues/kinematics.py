@@ -141,7 +141,7 @@ def dispersions(
     Examples
     --------
     >>> from m2mlib import catalogues
-    >>> stars = catalogues.read(catalogues.mock(3000, sigma=12.0, rng=1))
+    >>> stars = catalogues.read(catalogues.mock(10_000, sigma=12.0, rng=1))
     >>> profile = catalogues.dispersions(stars, [-0.2, 0.2], bootstraps=10, rng=2, progress=False)
     >>> print(f"{np.sqrt(profile.v2.value[0]):.0f} km/s")
     12 km/s
@@ -260,8 +260,8 @@ def histogram(
     >>> from m2mlib import catalogues
     >>> stars = catalogues.read(catalogues.mock(3000, rng=1))
     >>> shape = catalogues.histogram(stars, [-37, -17, 3, 23], z_range=(-0.1, 0.1))
-    >>> print(shape.value.round(1))
-    [0.2 0.6 0.2]
+    >>> print(shape.value.round(2))
+    [0.15 0.67 0.16]
     """
     checks.instance("stars", stars, Stars, 'catalogues.read("gaia.vot")')
     sample = _Sample.of(stars, _within(stars.z, edges, z_range))

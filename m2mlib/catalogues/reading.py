@@ -146,8 +146,8 @@ def read(
     >>> table = m2m.catalogues.mock(500, rng=1)  # or the name of a file
     >>> table.rename_column("parallax", "corrected")
     >>> stars = m2m.catalogues.read(table, columns={"parallax": "corrected"})
-    >>> stars.velocity.shape
-    (500, 3)
+    >>> stars.velocity.shape  # two stars are left out for their poor parallaxes
+    (498, 3)
     """
     least = checks.positive("min_parallax_over_error", min_parallax_over_error, or_zero=True)
     for name, option in {"columns": columns, "units": units, "errors": errors}.items():

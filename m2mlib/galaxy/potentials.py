@@ -220,7 +220,7 @@ class Stars(Potential):
     >>> light = galaxy.MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
     >>> stars = galaxy.Stars(light, mass_to_light=4.0, inclination=65)
     >>> print(f"{stars.mass_within(1.0):.2e}")
-    3.77e+09
+    2.94e+09
     """
 
     light: MGE

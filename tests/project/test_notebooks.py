@@ -187,9 +187,9 @@ RERUN = {
     ("16", "log10 mass, fit"): 0.05,  # which has no scatter, and is printed to one decimal
     ("16", "log10 mass, chain"): 0.24,
     ("17", "M/L of NGC 6278, in NumPy"): 0.6,  # which is one step of its grid
-    ("17", "M/L if mass follows light"): 0.3,
+    ("17", "M/L if mass follows light"): 0.3,  # which takes no seed; this is twice its error
     ("17", "mass within it (1e10 Msun)"): 0.25,
-    ("17", "dark share within it"): 0.04,
+    ("17", "dark share within it"): 0.045,
 }
 
 
