@@ -13,6 +13,9 @@ QUICK := -m pytest -q -n 2 -m "not slow"
 export PATH := $(BIN):$(PATH)
 # The matrices here are small, so BLAS threads would only compete with the chains for cores.
 export OPENBLAS_NUM_THREADS := 1
+# The tests start Python over a hundred times. Each module's bytecode is compiled once, when it is
+# first imported, and must be kept. Most installed modules are never imported, hence --no-compile.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: check test lint lint-rules lint-format lint-types lint-docstrings quick-tests all-tests
 .PHONY: check-plain check-lowest pins notebooks examples animation docs lab

@@ -108,7 +108,7 @@ class Profile(Report, Observations):
         Whether heights are in kpc and velocities in km/s.
     density : Density or None
         The density of the stars, or None if it was not measured.
-    v2 : MeanV2 or None
+    v2 : m2mlib.MeanV2 or None
         The mean squared vertical velocity, or None if it was not measured.
     mean_v : MeanV or None
         The mean vertical velocity, or None if it was not measured. It is not among the constraints,
