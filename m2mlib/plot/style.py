@@ -141,7 +141,7 @@ def _fitted_profiles(fit: Fit, r: Array, population: int) -> dict[str, Array]:
     """`Model.profiles` of the fitted f, computed in the same way as `Chain.profiles` of a draw.
 
     The model's particles are only a noisy sample of f. They are used if the fit did not keep the
-    moments of f, as with a fit by steps, a library of orbits or an older file.
+    moments of f, as with a fit by steps or an older file.
     """
     if "radii" not in fit.details:
         return fit.model.profiles(r, population=population)
