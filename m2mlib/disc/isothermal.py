@@ -38,13 +38,15 @@ def kernel_quadrature(constraint: Constraint, count: int = 12) -> tuple[Array, A
     return heights, kernel(heights, constraint.z) * kernel.reach * weights[:, None]
 
 
-def _velocity_moment(constraint: Constraint, sigma: float, vsun: float) -> Array:
+def _velocity_moment(constraint: Constraint, sigma: float, vsun: float) -> Array | float:
     """I_p = ∫ u^p G(u) du over each point's velocity bin, where p is the constraint's power.
 
     G is the normal distribution of the measured velocity u, with mean μ and dispersion σ.
     Integrating by parts gives I_(k+1) = μ I_k + k σ² I_(k-1) - [σ² u^k G(u)] between the edges.
     """
     mean = -vsun * constraint.heliocentric
+    if constraint.power <= 2 and np.isinf(constraint.velocity_bins).all():  # the usual case
+        return (1.0, mean, mean * mean + sigma**2)[constraint.power]
     tail = _FARTHEST_TAIL * sigma
     edges = np.clip(constraint.velocity_bins, mean - tail, mean + tail)
     x = (edges - mean) / sigma

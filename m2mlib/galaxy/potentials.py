@@ -13,11 +13,13 @@ from .. import checks
 from ..checks import Array
 from ..model.model import BasePotential, SumOfTerms, sum_of
 from ..model.units import G
+from ..numerics.jit import LANES, entry_point
+from ..numerics.simd import load, splat, store
+from ..numerics.vector_math import exp, sin
 from .mge import DEGREES, MGE, gauss_legendre
 
 _NODES, _WEIGHTS = gauss_legendre(32)
 _WIDTHS = 6.5  # a Gaussian is negligible beyond this many standard deviations
-_POINTS_AT_ONCE = 2048  # which bounds the memory of the quadrature
 
 
 class Gravity(NamedTuple):
@@ -44,18 +46,46 @@ def gaussian_gravity(light: MGE, inclination: float, R: Array, z: Array) -> Grav
     sigma = light.sigma * light.kpc_per_arcsec
     e = np.sqrt(np.maximum(1 - light.axis_ratios(inclination) ** 2, 1e-12))
     depth = np.sqrt(2 / np.pi) * G * light.luminosities / sigma
-    gravity = np.empty((3, R.size))
-    for first in range(0, R.size, _POINTS_AT_ONCE):
-        part = slice(first, first + _POINTS_AT_ONCE)
-        # The axes are now (points, nodes, Gaussians).
-        R2, z2 = (np.square(x.flat[part])[:, None, None] for x in (R, z))
-        last_t = 1 / np.maximum(1, np.sqrt(R2 + z2) / (_WIDTHS * sigma))
-        last_angle = np.arcsin(e * last_t)
-        sine_squared = np.sin(last_angle * _NODES[:, None]) ** 2
-        s2, rate = 1 - sine_squared, sine_squared / (e * sigma) ** 2  # the rate is t² / σ²
-        terms = np.exp(-rate * (R2 + z2 / s2) / 2) * _WEIGHTS[:, None] * (depth * last_angle / e)
-        gravity[:, part] = [x.sum(axis=(1, 2)) for x in (-terms, terms * rate, terms * rate / s2)]
-    return Gravity(*gravity.reshape(3, *R.shape))
+    R2, z2 = (np.square(x, dtype=float).ravel() for x in (R, z))
+    partial_sums = np.empty((len(Gravity._fields), R.size, LANES))
+    _integrate_gaussians(R2, z2, sigma, e, depth, _NODES, _WEIGHTS, partial_sums)
+    return Gravity(*partial_sums.sum(axis=2).reshape(len(partial_sums), *R.shape))
+
+
+@entry_point
+def _integrate_gaussians(
+    R2: Array,
+    z2: Array,
+    sigma: Array,
+    e: Array,
+    depth: Array,
+    nodes: Array,
+    weights: Array,
+    partial_sums: Array,
+) -> None:
+    """The integrals of `gaussian_gravity` over θ, by a quadrature that takes four nodes at a time.
+
+    `partial_sums` has the shape (the fields of `Gravity`, points, 4). It is filled so that the sum
+    over its last axis is the gravity of all the Gaussians.
+    """
+    for point in range(R2.size):
+        radius = np.sqrt(R2[point] + z2[point])
+        potential = omega2_R = omega2_z = splat(0.0)
+        for k in range(sigma.size):
+            last_t = 1 / max(1.0, radius / (_WIDTHS * sigma[k]))
+            last_angle = np.arcsin(e[k] * last_t)
+            factor = depth[k] * last_angle / e[k]
+            for node in range(0, nodes.size, LANES):
+                sine = sin(last_angle * load(nodes, node))
+                inverse_s2 = 1.0 / (1.0 - sine * sine)
+                t2_over_sigma2 = sine * sine * (1 / (e[k] * sigma[k]) ** 2)
+                exponent = -0.5 * t2_over_sigma2 * (R2[point] + z2[point] * inverse_s2)
+                term = factor * load(weights, node) * exp(exponent)
+                potential = potential - term
+                omega2_R = omega2_R + term * t2_over_sigma2
+                omega2_z = omega2_z + term * t2_over_sigma2 * inverse_s2
+        for field, total in enumerate((potential, omega2_R, omega2_z)):
+            store(partial_sums[field], LANES * point, total)
 
 
 def positive_radii(name: str, r: Any) -> Array:

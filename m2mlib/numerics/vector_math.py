@@ -1,6 +1,6 @@
 """Functions that act on every lane of the vectors in `simd.py`, which explains `@intrinsic`.
 
-`exp` and `log` are written out here, because the C library's versions take one number at a time.
+`exp`, `log` and `sin` are written out, because the C library's versions take one number at a time.
 """
 
 import math
@@ -12,11 +12,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import jit
-from .simd import lowered, spread_over
+from .simd import lowered, splat, spread_over
 
 # A positive float64 is 2^n × (1 + fraction). Its bits are n + 1023, then 52 bits of the fraction.
 _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 _LN2 = math.log(2)
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10))
 
 
 def _from_llvm(name: str) -> Any:
@@ -125,3 +126,12 @@ def log(x: Any) -> Any:
     s = t * t
     tail = 1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15)))
     return twos * _LN2 + 2.0 * t * (1.0 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * tail))))
+
+
+@jit
+def sin(x: Any) -> Any:
+    """sin x = x - x³/3! + ... - x¹⁹/19!, to 1e-15, for four x from -π/2 to π/2."""
+    series = splat(0.0)
+    for k in range(len(_SINE_SERIES) - 1, -1, -1):  # Horner's rule
+        series = series * (x * x) + _SINE_SERIES[k]
+    return x * series
