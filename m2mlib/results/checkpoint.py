@@ -12,7 +12,8 @@ from .chain import Chain
 from .fit import Fit, give_warnings
 from .loading import with_potential_code
 
-_LEAST_SECONDS = 2.0
+_LEAST_SECONDS = 2.0  # between two saves
+_RUNNING_PER_SAVING = 20  # the least ratio of the time between saves to the time of a save
 _GIBBS_CONTINUED = (
     "The checkpoint holds a chain from the Gibbs sampler, which began from a fit by steps to the "
     "same data. So that chain goes on, and its errors depend on the starting weights. To sample "
@@ -48,10 +49,12 @@ class Checkpoint:
 
     def write(self, chain: Chain) -> None:
         """Replace the file by `chain`."""
-        began = time.monotonic()
+        is_first_save, began = self.done < 0, time.monotonic()
         chain.save(self.path)
         self.done, now = chain.state["done"].item(), time.monotonic()
-        self.next_time = now + max(_LEAST_SECONDS, 20 * (now - began))
+        # The first save also imports xarray, so its duration says little about the later saves.
+        duration = 0.0 if is_first_save else now - began
+        self.next_time = now + max(_LEAST_SECONDS, _RUNNING_PER_SAVING * duration)
 
     def own_fit(self, fit: Fit) -> Fit:
         """The saved chain's own fit if `fit` is that fit made again, and otherwise `fit`.

@@ -8,12 +8,14 @@ import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import m2mlib as m2m
 from m2mlib.posterior import nuts
+from m2mlib.results import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 OPTIONS = {"draws": 7, "chains": 2, "warmup": 3, "thin": 2, "updates": 3, "rng": 9}
@@ -45,6 +47,7 @@ class Interrupting(Executor):
         return future
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [0, 3, 6, 9, 12, 19])
 def test_an_interrupted_chain_resumes_without_repeating_work(small_fit, unbroken, tmp_path, jobs):
     options = OPTIONS | {"checkpoint": tmp_path / "run.nc"}
@@ -56,6 +59,7 @@ def test_an_interrupted_chain_resumes_without_repeating_work(small_fit, unbroken
     )
 
 
+@pytest.mark.slow
 def test_a_finished_chain_extends_and_is_never_cut(small_fit, unbroken, tmp_path):
     path = tmp_path / "run.nc"
     short = m2m.sample(small_fit, **OPTIONS | {"draws": 4})
@@ -87,6 +91,7 @@ def test_another_runs_checkpoint_is_refused_and_untouched(small_fit, unbroken, t
     assert path.read_bytes() == before[:5000]
 
 
+@pytest.mark.slow
 def test_a_default_chain_resumes_and_extends(default_fit, tmp_path):
     options, path = {"draws": 7, "chains": 2, "thin": 2, "rng": 9}, tmp_path / "run.nc"
     with pytest.raises(KeyboardInterrupt):
@@ -97,6 +102,7 @@ def test_a_default_chain_resumes_and_extends(default_fit, tmp_path):
         m2m.sample(default_fit, free=["omega"], checkpoint=path, **options)
 
 
+@pytest.mark.slow
 def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
     monkeypatch.setattr("m2mlib.posterior.nuts.LONGEST_ROUND", 4)
     fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["zsun", "omega"])
@@ -117,6 +123,7 @@ def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
         sample(0, checkpoint=path, rng=2)
 
 
+@pytest.mark.slow
 def test_a_nuts_chain_that_chose_its_own_length_extends(default_fit, tmp_path, monkeypatch):
     monkeypatch.setattr(nuts, "LONGEST_ROUND", 3)
     monkeypatch.setattr(nuts, "FOR_PROFILES", nuts.FOR_PROFILES._replace(rounds=(2, 3)))
@@ -134,6 +141,25 @@ def wait_for(condition):
             return
         time.sleep(0.05)
     raise AssertionError("gave up waiting")
+
+
+def test_slow_saves_are_spaced_out_but_a_slow_first_save_delays_nothing(
+    unbroken, tmp_path, monkeypatch
+):
+    clock = SimpleNamespace(now=0.0)
+
+    def save_in_three_seconds(chain, path):
+        clock.now += 3
+
+    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(m2m.Chain, "save", save_in_three_seconds)
+    file = checkpoint.Checkpoint(tmp_path / "run.nc")
+    for seconds_until_due in 2, 60:
+        file.write(unbroken)
+        clock.now += seconds_until_due - 1
+        assert not file.is_due
+        clock.now += 1
+        assert file.is_due
 
 
 @pytest.mark.slow
