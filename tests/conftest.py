@@ -9,6 +9,8 @@ from hypothesis import settings
 
 import m2mlib as m2m
 
+from .nbval_runs import pytest_collection_modifyitems  # noqa: F401 (pytest finds it here)
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -28,26 +30,13 @@ EVERY_KIND = m2m.Observations(
     ]
 )
 
-# The chains of these notebooks are chaotic, so nbval does not compare anything that comes of them.
-# It still runs every cell, but with these lengths. test_notebooks.py checks the chains' results.
-SHORT_CHAINS = {
-    "09": "draws, mocks = 10, 2",
-    "10": "draws, warmup = 10, 30",
-    "12": "draws = 10",
-    "13": "draws = 2",
-    "14": "draws, warmup = 8, 20",
-    "15": "draws = 8",
-    "16": "draws, warmup = 8, 20",
-    "17": "draws = 4",
-}
 
-
-def pytest_collection_modifyitems(items):
-    for item in items:
-        number = item.path.name[:2]
-        is_shortened = item.path.suffix == ".ipynb" and number in SHORT_CHAINS
-        if is_shortened and "parameters" in item.cell.metadata.get("tags", []):
-            item.cell.source += f"\n{SHORT_CHAINS[number]}"
+@pytest.fixture(scope="session", autouse=True)
+def nuts_keeps_its_processes():
+    """They take seconds to start, and would otherwise end between the tests that use them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("m2mlib.posterior.nuts._IDLE_SECONDS", 3600)
+        yield
 
 
 @pytest.fixture
