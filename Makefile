@@ -6,7 +6,10 @@ NOTEBOOKS ?= $(sort $(wildcard notebooks/*.ipynb))
 
 BIN := $(CURDIR)/$(VENV)/bin
 READY := $(VENV)/.ready
-INSTALL := "$(BIN)/python" -m pip install --quiet --no-compile --editable ".[dev]"
+PINNED := $(PINS:%=--constraint %)
+PIP := "$(BIN)/python" -m pip install --quiet --no-compile
+UV := "$(BIN)/python" -m uv pip install --quiet --python "$(BIN)/python"
+PROJECT := --editable ".[dev]"
 QUICK := -m pytest -q -n 2 -m "not slow"
 
 # Notebook kernels start whichever python comes first.
@@ -18,17 +21,17 @@ export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: check test lint lint-rules lint-format lint-types lint-docstrings quick-tests all-tests
-.PHONY: check-plain check-lowest pins notebooks examples animation docs lab
+.PHONY: compiled check-plain check-lowest pins notebooks examples animation docs lab
 
 # Every part runs and reports, and the target fails if any did.
 EACH := $(MAKE) --no-print-directory --keep-going
 LINT := lint-rules lint-format lint-types lint-docstrings
 
 check: $(READY)  ## the quick loop
-	@$(EACH) $(LINT) quick-tests
+	@$(EACH) --jobs=2 quick-tests $(LINT)
 
 test: $(READY)  ## everything
-	@$(EACH) $(LINT) all-tests
+	@$(EACH) --jobs=2 all-tests $(LINT)
 
 lint: $(READY)
 	@$(EACH) $(LINT)
@@ -48,8 +51,13 @@ lint-docstrings: $(READY)
 quick-tests: $(READY)
 	"$(BIN)/python" $(QUICK)
 
+# Otherwise both test processes would start by compiling the same loop. Lint has the other core.
+compiled: $(READY)
+	-"$(BIN)/python" -c 'import m2mlib as m2m; \
+	  m2m.fit(m2m.datasets.paper_model(), m2m.datasets.paper_mock(), steps=1, dt=0.01, eps=1e-4)'
+
 # The notebooks go first, since a long one at the end would leave the other core idle.
-all-tests: $(READY)
+all-tests: compiled
 	"$(BIN)/pytest" -q -n 2 --dist loadscope --no-loadscope-reorder \
 	  --nbval --nbval-current-env notebooks tests
 
@@ -83,10 +91,13 @@ docs: $(READY)  ## the site: the notebooks as committed, the manual and the refe
 lab: $(READY)  ## the whole clone is served, so that links to the manual and the figures work
 	"$(BIN)/jupyter" lab --ServerApp.root_dir=. notebooks/00_start_here.ipynb
 
+# uv installs several times faster than pip. It does not read pip's settings, such as the address of
+# a mirror, so pip takes over if uv fails.
 $(READY): pyproject.toml $(PINS)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "m2mlib needs Python 3.11 or later. Try: make PYTHON=python3.12")'
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
-	$(INSTALL) $(PINS:%=--constraint %) || { test -n "$(PINS)" && \
+	{ $(PIP) uv $(PINNED) && $(UV) $(PROJECT) $(PINNED); } || $(PIP) $(PROJECT) $(PINNED) || \
+	  { test -n "$(PINS)" && \
 	  echo "The versions in $(PINS) cannot be had here. Falling back to the ranges in pyproject.toml." && \
-	  $(INSTALL); }
+	  $(PIP) $(PROJECT); }
 	touch $@

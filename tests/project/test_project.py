@@ -118,4 +118,5 @@ def test_make_falls_back_from_its_pins_and_tests_even_when_lint_fails(tmp_path):
     alone = {"PATH": os.environ["PATH"]}  # without the flags of the make that runs these tests
     made = subprocess.run(command, cwd=tmp_path, env=alone, capture_output=True, text=True)
     assert made.returncode != 0
-    assert re.search("cannot be had.*types checked.*tests ran", made.stdout, re.DOTALL)
+    for report in "types checked", "tests ran":  # these run side by side, in either order
+        assert re.search(f"cannot be had.*{report}", made.stdout, re.DOTALL)
