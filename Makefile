@@ -10,7 +10,8 @@ PINNED := $(PINS:%=--constraint %)
 PIP := "$(BIN)/python" -m pip install --quiet --no-compile
 UV := "$(BIN)/python" -m uv pip install --quiet --python "$(BIN)/python"
 PROJECT := --editable ".[dev]"
-QUICK := -m pytest -q -n 2 -m "not slow"
+QUICK := -m pytest -q -n 2 -m "not slow and not medium"
+NOT_SLOW := -m pytest -q -n 2 -m "not slow"
 
 # Notebook kernels start whichever python comes first.
 export PATH := $(BIN):$(PATH)
@@ -51,7 +52,8 @@ lint-docstrings: $(READY)
 quick-tests: $(READY)
 	"$(BIN)/python" $(QUICK)
 
-# Otherwise both test processes would start by compiling the same loop. Lint has the other core.
+# Compiles the disc's loop once, while lint has the other core, since the two test processes would
+# each compile it. A failure is ignored here, so that the tests report it.
 compiled: $(READY)
 	-"$(BIN)/python" -c 'import m2mlib as m2m; \
 	  m2m.fit(m2m.datasets.paper_model(), m2m.datasets.paper_mock(), steps=1, dt=0.01, eps=1e-4)'
@@ -61,14 +63,14 @@ all-tests: compiled
 	"$(BIN)/pytest" -q -n 2 --dist loadscope --no-loadscope-reorder \
 	  --nbval --nbval-current-env notebooks tests
 
-check-plain: $(READY)  ## the quick tests, with the loop compiled for a plain processor
+check-plain: $(READY)  ## all but the slow tests, with the loop compiled for a plain processor
 	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= NUMBA_CACHE_DIR="$(CURDIR)/$(VENV)/numba-plain" \
-	  "$(BIN)/python" $(QUICK)
+	  "$(BIN)/python" $(NOT_SLOW)
 
-check-lowest: $(READY)  ## the quick tests, at the lowest versions that pyproject.toml allows
+check-lowest: $(READY)  ## all but the slow tests, at the lowest versions that pyproject.toml allows
 	"$(BIN)/uv" venv --quiet --clear --python "$(BIN)/python" $(VENV)/lowest
 	"$(BIN)/uv" pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable ".[dev]"
-	NUMBA_CACHE_DIR="$(CURDIR)/$(VENV)/numba-lowest" $(VENV)/lowest/bin/python $(QUICK)
+	NUMBA_CACHE_DIR="$(CURDIR)/$(VENV)/numba-lowest" $(VENV)/lowest/bin/python $(NOT_SLOW)
 
 pins: $(READY)  ## refresh constraints.txt to the newest versions, for every Python and platform
 	"$(BIN)/uv" pip compile --quiet --upgrade --universal --python-version 3.11 --extra dev \

@@ -33,7 +33,7 @@ EVERY_KIND = m2m.Observations(
 
 @pytest.fixture(scope="session", autouse=True)
 def nuts_keeps_its_processes():
-    """They take seconds to start, and would otherwise end between the tests that use them."""
+    """The sampler's worker processes take seconds to start, so keep them from test to test."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("m2mlib.posterior.nuts._IDLE_SECONDS", 3600)
         yield

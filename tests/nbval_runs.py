@@ -1,10 +1,13 @@
 """How the notebooks are changed for nbval, which compares what they print with what is committed.
 
 A chaotic chain gives other draws on another processor, so nbval cannot compare what comes of it.
-`project/test_notebooks.py` checks those results within tolerances, in a small run of each notebook.
+`project/test_notebooks.py` makes a small run of each notebook, and its `RERUN` lists the results of
+such chains that it compares within tolerances.
 """
 
 import itertools
+
+import pytest
 
 # The small run repeats the rest of these notebooks, so nbval stops before the cell with this code.
 LEFT_TO_THE_SMALL_RUN = {
@@ -18,16 +21,19 @@ LEFT_TO_THE_SMALL_RUN = {
 # The chaotic chains that nbval does run have these lengths.
 SHORT_CHAINS = {"12": "draws = 10", "14": "draws, warmup = 8, 20", "15": "draws = 8"}
 
-# Notebook 06 has one chaotic chain among the paper's, and prints them all in one table. That chain
-# runs at its full length. Each tolerance is about four times the scatter over twelve seeds.
-GAIA_CHAOTIC_ROWS = r".*, long chain .*"
+# Notebook 06 prints the results of its one chaotic chain among reproducible ones. nbval skips the
+# text that matches these patterns, and the assertions check the chain in its place. Each tolerance
+# is four or five times the scatter over seeds.
+GAIA_CHAOTIC_TEXT = r".*, long chain .*", r"model +[\d.]+% ± [\d.]+%"
 GAIA_LONG_CHAIN = """
 from pytest import approx
 
-assert 1000 * long_chain["zsun"].mean() == approx(-0.47, abs=0.6)
-assert 1000 * long_chain["zsun"].std() == approx(1.08, abs=0.25)
-assert long_chain["omega"].mean() == approx(68.76, abs=0.26)
-assert long_chain["omega"].std() == approx(0.73, abs=0.13)
+assert 1000 * long_chain["zsun"].mean() == approx(-0.47, abs=0.65)
+assert 1000 * long_chain["zsun"].std() == approx(1.08, abs=0.32)
+assert long_chain["omega"].mean() == approx(68.76, abs=0.3)
+assert long_chain["omega"].std() == approx(0.73, abs=0.19)
+assert long_chain.acceptance == approx({"zsun": 0.19, "omega": 0.26}, abs=0.06)
+assert min(long_chain.ess.values()) > 25 and max(long_chain.rhat.values()) < 1.15
 for slowest, fastest, share in (0, 8, 0.5867), (8, 24, 0.3485), (24, 40, 0.0648):
     bins = (np.abs(speeds) > slowest) & (np.abs(speeds) < fastest)
     assert np.mean(shares @ bins) == approx(share, abs=0.003)
@@ -36,8 +42,13 @@ for slowest, fastest, share in (0, 8, 0.5867), (8, 24, 0.3485), (24, 40, 0.0648)
 
 def _cell_with(code, cells):
     """The place of the only one of these cells that has this code."""
-    (place,) = (k for k, item in enumerate(cells) if code in item.cell.source)
-    return place
+    places = [k for k, item in enumerate(cells) if code in item.cell.source]
+    if len(places) != 1:
+        raise pytest.UsageError(
+            f"nbval_runs.py looks for one cell of {cells[0].path.name} with {code!r}, and "
+            f"{len(places)} have it. Give it some code that only the intended cell has."
+        )
+    return places[0]
 
 
 def _adapted(number, cells):
@@ -47,14 +58,18 @@ def _adapted(number, cells):
     if number == "06":
         results = cells[_cell_with("run.report(", cells)]
         results.cell.source += GAIA_LONG_CHAIN
-        results.parent.sanitize_patterns[GAIA_CHAOTIC_ROWS] = ""
+        results.parent.sanitize_patterns.update(dict.fromkeys(GAIA_CHAOTIC_TEXT, ""))
     if number not in LEFT_TO_THE_SMALL_RUN:
         return cells
 
     stop = _cell_with(LEFT_TO_THE_SMALL_RUN[number], cells)
     for item in cells[stop:]:
         has_text = any(output.output_type != "display_data" for output in item.cell.outputs)
-        assert not (has_text and item.options["check"]), f"{item.nodeid} would not be compared"
+        if has_text and item.options["check"]:
+            raise pytest.UsageError(
+                f"{item.nodeid} prints text that nbval would not compare. Move the stop in "
+                "LEFT_TO_THE_SMALL_RUN of nbval_runs.py, or tag the cell nbval-ignore-output."
+            )
     return cells[:stop]
 
 

@@ -45,7 +45,8 @@ def _velocity_moment(constraint: Constraint, sigma: float, vsun: float) -> Array
     Integrating by parts gives I_(k+1) = μ I_k + k σ² I_(k-1) - [σ² u^k G(u)] between the edges.
     """
     mean = -vsun * constraint.heliocentric
-    if constraint.power <= 2 and np.isinf(constraint.velocity_bins).all():  # the usual case
+    if constraint.power <= 2 and np.isinf(constraint.velocity_bins).all():
+        # Without velocity bins, I₀ = 1, I₁ = μ and I₂ = μ² + σ².
         return (1.0, mean, mean * mean + sigma**2)[constraint.power]
     tail = _FARTHEST_TAIL * sigma
     edges = np.clip(constraint.velocity_bins, mean - tail, mean + tail)

@@ -18,7 +18,7 @@ from ..numerics.simd import load, splat, store
 from ..numerics.vector_math import exp, sin
 from .mge import DEGREES, MGE, gauss_legendre
 
-_NODES, _WEIGHTS = gauss_legendre(32)
+_NODES, _WEIGHTS = gauss_legendre(8 * LANES)  # whole vectors, since `load` checks no index
 _WIDTHS = 6.5  # a Gaussian is negligible beyond this many standard deviations
 
 
@@ -63,10 +63,14 @@ def _integrate_gaussians(
     weights: Array,
     partial_sums: Array,
 ) -> None:
-    """The integrals of `gaussian_gravity` over θ, by a quadrature that takes four nodes at a time.
+    """The integrals of `gaussian_gravity`, as sums over the Gaussians and the `nodes` x_j:
 
-    `partial_sums` has the shape (the fields of `Gravity`, points, 4). It is filled so that the sum
-    over its last axis is the gravity of all the Gaussians.
+        Φ = -Σ (depth θ_max / e) Σ_j w_j exp[-t² (R² + z² / s²) / 2σ²],
+
+    where θ = θ_max x_j, t = sin θ / e, s = cos θ and depth = √(2/π) G M / σ.
+
+    The nodes are taken four at a time, so `partial_sums` has the shape (the fields of `Gravity`,
+    points, 4). The sum over its last axis is the gravity.
     """
     for point in range(R2.size):
         radius = np.sqrt(R2[point] + z2[point])

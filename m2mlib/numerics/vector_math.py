@@ -130,7 +130,7 @@ def log(x: Any) -> Any:
 
 @jit
 def sin(x: Any) -> Any:
-    """sin x = x - x³/3! + ... - x¹⁹/19!, to 1e-15, for four x from -π/2 to π/2."""
+    """sin x = x - x³/3! + ... - x¹⁹/19!, to 1e-15, for a quad of x from -π/2 to π/2."""
     series = splat(0.0)
     for k in range(len(_SINE_SERIES) - 1, -1, -1):  # Horner's rule
         series = series * (x * x) + _SINE_SERIES[k]

@@ -61,7 +61,7 @@ def test_too_few_stars_or_too_narrow_bins_are_explained():
         catalogues.bin_velocities(0 * vz, vz, np.linspace(-1, 1, 30), z_range=NEAR, vz_error=0.7)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_the_shipped_histogram_is_the_one_that_hipparcos_gives():
     stars = catalogues.read(catalogues.hipparcos())
     colour, single = stars.table["b_v"].data, stars.table["solution_type"] == 5

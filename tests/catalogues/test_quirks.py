@@ -167,7 +167,7 @@ def test_large_files_are_read_in_pieces_and_refused_unread(table, tmp_path, monk
         catalogues.read(path)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_reading_takes_under_300_bytes_a_star(table, tmp_path, monkeypatch):
     table[np.arange(200_000) % 30].write(tmp_path / "stars.fits")
     monkeypatch.setattr(binary, "_PIECE_BYTES", 10**6)

@@ -118,7 +118,7 @@ def test_the_ramp_conserves_the_action(potential, name):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 def test_a_users_function_fits_and_samples_like_the_built_in_one(gaia):
     factor = 2e3 * np.pi * 4.300917270e-3

@@ -23,7 +23,7 @@ def history(explorer):
     return explorer.figure.axes[3].lines[0].get_ydata()
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("factor", [100, 1000])
 def test_a_divergence_is_drawn_as_it_happened_and_recovers(start, mock, factor):
     explorer = m2m.explore.weights(mock, model=start)
@@ -59,7 +59,7 @@ def test_every_axis_has_numbers_on_gaia(gaia):
         assert sum(bool(tick.get_text()) for tick in ticks) >= 2
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_wrong_potential_cannot_fit_until_it_is_freed(start, mock):
     explorer = m2m.explore.potential(mock, model=start)
     right = chi2(explorer)
@@ -78,7 +78,7 @@ def test_the_sun_arrives_only_at_a_fair_rate(mock):
     assert "zsun ends at -0.0" in explorer.status
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("name", ["mock", "gaia"])
 def test_playback_starts_far_off_and_settles(name, request):
     data = request.getfixturevalue(name)

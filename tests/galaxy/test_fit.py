@@ -217,7 +217,7 @@ def test_other_priors_and_no_free_parameters_are_sampled(small):
     assert list(fixed.draws) == ["chi2"] and np.ptp(fixed["w"], axis=1).all()
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_the_figures_show_the_fit(small):
     fit, bins = small.fit, Maps.of(small.fit.data).bins
     figure = m2m.plot.maps(fit)

@@ -31,7 +31,7 @@ def test_resampling_draws_a_linear_gaussian_posterior():
     assert np.cov(white) == pytest.approx(np.eye(2), abs=4.5 * np.sqrt(2 / 500))
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("scheme", ["paper", "joint"])
 @pytest.mark.parametrize(
     ("name", "prior"), [("zsun", None), ("omega", None), ("omega", stats.norm(1.1, 0.05))]

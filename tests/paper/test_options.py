@@ -71,7 +71,7 @@ def test_the_simplex_against_finite_differences(seed, n):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_the_simplex_is_stable_for_a_million_weights():
     assert simplex.to_weights(np.zeros(10**6 - 1)) == pytest.approx(1e-6, rel=1e-9, abs=0)
     w = np.exp(5 * np.random.default_rng(0).normal(size=10**6))
@@ -114,7 +114,7 @@ def test_two_populations_equal_two_separate_fits(start, mock):
     assert together.model.particles.w == pytest.approx(np.array(apart), rel=1e-9, abs=0)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_basis_functions_of_a_label_recover_a_cold_and_a_hot_end():
     potential, z = m2m.Harmonic(70), np.linspace(-0.4, 0.4, 13)
     template = [kind(z, z, 1, kernel=m2m.Epanechnikov(0.06)) for kind in (m2m.Density, m2m.MeanV2)]
@@ -143,7 +143,7 @@ def test_self_gravity_is_the_sum_over_pairs():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_self_gravity_recovers_a_slab_that_stays_put():
     slab, z = m2m.Slab(0.1, 0.3), np.linspace(-0.6, 0.6, 13)
     sigma = np.sqrt(2 * np.pi * 4.300917e-3 * 0.1) * 300

@@ -24,7 +24,7 @@ def rescaled(data, length, speed, density):
     return m2m.Observations(map(one, data))
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("name", "errors", "prior"),
     [

@@ -65,7 +65,7 @@ def test_the_force_and_its_curvature_match_finite_differences_and_the_exact_grad
     assert np.linalg.norm(force - exact(x)[1]) < 0.05 * np.linalg.norm(force)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @vague
 @pytest.mark.parametrize("factor", [0.5, 2])
 def test_both_solvers_agree_from_starts_twice_off(factor, monkeypatch):
@@ -119,7 +119,7 @@ def test_the_fitted_particles_are_an_equilibrium_that_gives_the_prediction(gaia)
         assert np.sqrt(np.mean((model.predict(gaia[0]) / density - 1) ** 2)) < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @vague
 @pytest.mark.parametrize(
     "potential",

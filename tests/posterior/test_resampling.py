@@ -20,7 +20,7 @@ def test_with_no_information_it_returns_the_priors(start, mock):
     assert stats.kstest(chain["omega"][0], stats.truncnorm(-1, np.inf, 1, 1).cdf).pvalue > 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_precise_data_give_the_gaussian_at_the_mode(default_fit):
     data = default_fit.data
     exact = zip(data, data.split(default_fit.predicted), strict=True)

@@ -76,7 +76,7 @@ def test_the_samplers_shear_keeps_volumes_and_gradients():
     assert_is_the_gradient(density, y)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_slow_m2m_approaches_the_solver_and_exceeds_it_by_the_particle_noise(mock):
     model = m2m.Model.guess(mock, potential=m2m.Harmonic(1.3), n=400, rng=1).with_parameters(
         zsun=0.05

@@ -65,7 +65,7 @@ def test_a_worked_page_gives_the_result_that_it_shows(job, tmp_path, monkeypatch
     assert quoted(today) == pytest.approx(quoted(page), abs=WORKED_PAGES[job])
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_the_readme_shows_its_example_s_output(tmp_path):
     page = (ROOT / "README.md").read_text(encoding="utf-8")
     today, shown = (

@@ -131,7 +131,7 @@ def test_a_disc_is_read_fitted_sampled_saved_and_drawn_without_importing_the_sph
     assert python(DISC_FROM_START_TO_END, cwd=tmp_path).split() == []
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_sphere_s_file_opens_before_the_sphere_is_imported(tmp_path):
     shutil.copy(FILES / "sphere_chain_format_2.nc", tmp_path / "chain.nc")
     code = "import m2mlib; print(m2mlib.load('chain.nc').fit.model.geometry.name)"

@@ -36,7 +36,7 @@ SMALL = {
     "06": LONG | {"particles": 2000, "eps": 1e-6},
     "07": {"stars": 2000, "bootstraps": 3},
     "08": CHAIN | {"particles": 2000, "data_file": "mine.csv", "free": "zsun,omega"},
-    "09": {"particles": 300, "steps": 3000, "draws": 10, "mocks": 1},
+    "09": {"particles": 300, "steps": 3000, "draws": 10, "mocks": 2},
     "10": {"chains": 1, "draws": 10, "warmup": 30},
     "11": {"particles": 600, "steps": 3000},
     "12": {"particles": 1000, "steps": 600, "draws": 10, "periods": 2},
@@ -162,6 +162,7 @@ ACCEPTED = [
     ("06", "omega, paper's windows", [(68, 70.5)]),
     ("06", "zsun (pc), whole periods", [(-3, 3), (0, 1.6)]),
     ("06", "omega, whole periods", [(68.5, 70.5)]),
+    # nbval skips these two rows, and GAIA_LONG_CHAIN in nbval_runs.py checks their chain instead.
     ("06", "zsun (pc), long chain", [(-3, 3), (0, 1.6)]),
     ("06", "omega, long chain", [(68.5, 70.5)]),
     ("13", "mass (1e4 Msun)", [(7.3, 10)]),
@@ -277,6 +278,8 @@ def test_small_runs_take_their_parameters_and_their_answers_work(number, small_r
     for verdict in "is not written yet.", "is correct.":
         assert printed(notebook).count(verdict) == exercises
     assert "False" not in agreements(notebook)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
 
     assert not (folder / "committed").exists()
     assert {p.name for p in out.glob("*.png")} == {p.name for p in ROOT.glob(f"figures/{number}_*")}

@@ -104,13 +104,27 @@ def test_every_dependency_is_pinned_and_no_index_is_named():
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="needs make")
-def test_make_falls_back_from_its_pins_and_tests_even_when_lint_fails(tmp_path):
+@pytest.mark.parametrize(
+    ("failing", "installed"),
+    [
+        ("never", "-m uv .* --constraint constraints.txt"),
+        ("-m uv", "-m pip .* --constraint constraints.txt"),
+        ("--constraint", r"-m pip .* --editable \.\[dev\]"),
+    ],
+)
+def test_make_falls_back_from_uv_and_its_pins_and_tests_even_when_lint_fails(
+    failing, installed, tmp_path
+):
     for name in "Makefile", "pyproject.toml", "constraints.txt":
         shutil.copy(ROOT / name, tmp_path)
     tools = tmp_path / ".venv" / "bin"
     tools.mkdir(parents=True)
     scripts = {"pip": "", "ruff": "exit 1", "mypy": "echo types checked"}
-    scripts["python"] = 'case "$*" in *--constraint*) exit 1;; *pytest*) echo tests ran;; esac'
+    scripts["python"] = f"""case "$*" in
+        *" {failing} "* | "{failing} "*) exit 1;;
+        *--editable*) echo "installed by $*";;
+        "-m pytest"*) echo tests ran;;
+    esac"""
     for name, script in scripts.items():
         (tools / name).write_text(f"#!/bin/sh\n{script}\n")
         (tools / name).chmod(0o755)
@@ -118,5 +132,7 @@ def test_make_falls_back_from_its_pins_and_tests_even_when_lint_fails(tmp_path):
     alone = {"PATH": os.environ["PATH"]}  # without the flags of the make that runs these tests
     made = subprocess.run(command, cwd=tmp_path, env=alone, capture_output=True, text=True)
     assert made.returncode != 0
-    for report in "types checked", "tests ran":  # these run side by side, in either order
-        assert re.search(f"cannot be had.*{report}", made.stdout, re.DOTALL)
+    (installation,) = re.findall("installed by (.*)", made.stdout)
+    assert re.fullmatch(installed, installation)
+    assert ("cannot be had" in made.stdout) == (failing == "--constraint")
+    assert "types checked" in made.stdout and "tests ran" in made.stdout

@@ -37,7 +37,7 @@ def test_a_sound_problem_lists_its_priors_and_raises_no_warning(solver, gaia):
         assert "BARELY" not in text
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @both
 @pytest.mark.parametrize("first", [0.002, 0.015])
 def test_a_parameter_that_echoes_its_start_is_marked(solver, gaia, first):

@@ -23,7 +23,7 @@ def profiles():
     return known.profiles(rng=1, error=0.1, points=8)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("solver", [m2m, m2m.schwarzschild])
 @pytest.mark.parametrize(
     ("prior", "message"),

@@ -47,7 +47,7 @@ class Interrupting(Executor):
         return future
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("jobs", [0, 3, 6, 9, 12, 19])
 def test_an_interrupted_chain_resumes_without_repeating_work(small_fit, unbroken, tmp_path, jobs):
     options = OPTIONS | {"checkpoint": tmp_path / "run.nc"}
@@ -59,7 +59,7 @@ def test_an_interrupted_chain_resumes_without_repeating_work(small_fit, unbroken
     )
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_finished_chain_extends_and_is_never_cut(small_fit, unbroken, tmp_path):
     path = tmp_path / "run.nc"
     short = m2m.sample(small_fit, **OPTIONS | {"draws": 4})
@@ -91,7 +91,7 @@ def test_another_runs_checkpoint_is_refused_and_untouched(small_fit, unbroken, t
     assert path.read_bytes() == before[:5000]
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_default_chain_resumes_and_extends(default_fit, tmp_path):
     options, path = {"draws": 7, "chains": 2, "thin": 2, "rng": 9}, tmp_path / "run.nc"
     with pytest.raises(KeyboardInterrupt):
@@ -102,7 +102,7 @@ def test_a_default_chain_resumes_and_extends(default_fit, tmp_path):
         m2m.sample(default_fit, free=["omega"], checkpoint=path, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
     monkeypatch.setattr("m2mlib.posterior.nuts.LONGEST_ROUND", 4)
     fit = m2m.schwarzschild.fit(default_fit.start, default_fit.data, free=["zsun", "omega"])
@@ -123,7 +123,7 @@ def test_a_nuts_chain_resumes_and_extends(default_fit, tmp_path, monkeypatch):
         sample(0, checkpoint=path, rng=2)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_nuts_chain_that_chose_its_own_length_extends(default_fit, tmp_path, monkeypatch):
     monkeypatch.setattr(nuts, "LONGEST_ROUND", 3)
     monkeypatch.setattr(nuts, "FOR_PROFILES", nuts.FOR_PROFILES._replace(rounds=(2, 3)))

@@ -180,7 +180,7 @@ def test_a_list_of_foreground_alone_is_warned_of():
         sphere.from_stars(**rows(~MOCK.is_member))
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("dispersion", [0.5, 6, 18, 200])
 def test_a_clean_sample_is_given_no_foreground(dispersion):
     for seed, count in enumerate([8, 20, 60, 600]):
@@ -200,7 +200,7 @@ def test_proper_motions_help_to_tell_members_from_the_foreground():
     assert log_mass(fit)[0] == pytest.approx(MOCK.log_mass, abs=3 * log_mass(fit)[1])
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_noisy_stars_do_no_harm():
     clean, rng = rows(MOCK.is_member), np.random.default_rng(1)
     mass, error = log_mass(faint.fitted(clean))
@@ -225,7 +225,7 @@ def test_a_flag_leaves_out_stars_whose_velocity_varies():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_every_form_of_the_light_gives_one_mass(fit, tmp_path):
     distance, (mass, error) = STARS["distance"], log_mass(fit)
     arcmin = (RADIUS / distance * u.rad).to("arcmin")
@@ -269,7 +269,7 @@ def test_light_or_members_that_cannot_be_meant_are_refused(change, message):
         sphere.from_stars(**STARS | change)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("count", [5, 15])
 def test_the_mass_of_few_stars_does_not_follow_the_start(count):
     data = sphere.from_stars(**rows(np.flatnonzero(MOCK.is_member)[:count]))
@@ -283,7 +283,7 @@ def test_the_mass_of_few_stars_does_not_follow_the_start(count):
     assert mass == pytest.approx(MOCK.log_mass, abs=3 * error)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_a_dispersion_that_is_not_resolved_gives_an_upper_limit():
     mock = faint_mocks.mock(1, count=20, dispersion=0.2, foreground=0.5)
     fit = faint.fitted(mock.stars)
@@ -335,7 +335,7 @@ def test_the_default_sampler_passes_its_checks_on_few_stars_with_precise_light()
     assert found.mean() == pytest.approx(mock.log_mass, abs=3.5 * found.std())
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_single_stars_save_resume_and_are_drawn(fit, tmp_path):
     options = {"chains": 1, "warmup": 20, "rng": 1}
     whole = m2m.schwarzschild.sample(fit, draws=6, **options)
@@ -360,7 +360,7 @@ def test_single_stars_save_resume_and_are_drawn(fit, tmp_path):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_the_files_of_the_first_format_with_single_stars_still_open_and_resume(tmp_path):
     path = shutil.copy(FILES / "stars_chain_format_3.nc", tmp_path)
     saved, table = m2m.load(path), m2m.Observations.read(FILES / "written_stars.csv")
@@ -403,7 +403,7 @@ def test_spectra_of_the_core_alone_are_accepted_with_a_unit():
         sphere.from_stars(**rows(MOCK.is_member, half_light_radius=30 * RADIUS * u.kpc))
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize(("offset", "width", "count"), [(17, 2, 50), (-3, 35, 200)])
 def test_a_stream_or_a_cold_field_within_the_peak_is_told_apart(offset, width, count):
     """The second is an open cluster of 1 km/s in a field of 7, since velocities are scaled down."""

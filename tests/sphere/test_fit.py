@@ -29,7 +29,7 @@ def plummer_fit():
     return fitted(known.profiles(), sphere.Plummer(2 * MASS, RADIUS), "stellar_mass")
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("kind", "factor"), [("isotropic", 0.5), ("Osipkov-Merritt", 2), ("tangential", 2)]
 )
@@ -46,7 +46,7 @@ def test_the_untuned_fit_recovers_the_mass_and_the_anisotropy(kind, factor):
     assert profiles["tracer_density"] == pytest.approx(density, rel=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_both_solvers_give_one_answer(plummer_fit):
     other = m2m.schwarzschild.fit(plummer_fit.start, plummer_fit.data, free=["stellar_mass"])
     mass, error = other.model.parameters["stellar_mass"], other.errors["stellar_mass"]
@@ -127,7 +127,7 @@ def test_the_papers_force_of_change_fits_the_weights_and_the_distance():
     assert np.isfinite(chain.profiles(RADIUS)["anisotropy"].draws).all()
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_the_averaged_gradient_matches_finite_differences():
     (x, y, _), (vx, vy, vz) = known.stars(600, 1)
     data = sphere.from_stars(

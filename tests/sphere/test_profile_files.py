@@ -34,7 +34,7 @@ def saved(folder, **tables):
     return [folder / f"{name}.csv" for name in tables]
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("background", [0, 4e-4, 0.05])
 def test_a_flat_background_is_fitted_and_reported(background):
     data = joined(*cluster(background))

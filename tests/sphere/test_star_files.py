@@ -187,7 +187,7 @@ def test_one_star_with_a_proper_motion_changes_nothing(clean):
     assert same(data, clean) and "only 1 of the stars have" in repr(data)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @settings(max_examples=6)
 @given(seed=st.integers(0, 2**32 - 1), share=st.floats(0, 0.7))
 def test_every_container_gives_the_same_data(seed, share):
@@ -343,7 +343,7 @@ def test_stars_whose_rounded_positions_coincide_are_not_repeats():
     assert "repeated velocities" not in repr(data)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize("speed", [0, 32])
 def test_the_depth_of_a_near_moving_cluster_adds_no_mass(speed):
     """Like the Pleiades, which came out 1.5 times too heavy with every star at one distance."""

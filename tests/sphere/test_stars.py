@@ -51,7 +51,7 @@ def test_every_way_in_gives_the_same_data(tmp_path):
         assert other[0].value.sum() == plain[0].value.sum()
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_perspective_is_removed_on_the_real_sky():
     """A near, fast sphere close to the pole, placed by astropy."""
     centre = SkyCoord(200, 80, unit="deg")
@@ -118,7 +118,7 @@ def test_bad_stars_are_refused(change, message):
         sphere.from_stars(**{"x": X, "y": Y, "v_los": VZ} | change)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 def test_an_outlier_a_background_and_a_selection_leave_the_mass():
     mass, error = mass_of(sphere.from_stars(X, Y, v_los=VZ))
     assert mass == pytest.approx(2e7, abs=3 * error)
@@ -138,7 +138,7 @@ def test_an_outlier_a_background_and_a_selection_leave_the_mass():
     assert chosen == pytest.approx(2e7, abs=3 * wider)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.parametrize(("count", "constraints"), [(1000, 2), (3000, 6)])
 def test_both_solvers_give_one_mass_from_single_or_counted_stars_with_large_errors(
     count, constraints

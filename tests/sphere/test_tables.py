@@ -127,7 +127,7 @@ def test_a_written_table_is_read_back(make, ending, tmp_path):
         assert alike(ours, theirs)
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 def test_the_files_of_the_first_format_with_spheres_still_open_and_resume(tmp_path):
     assert m2m.Observations.read(FILES / "written_rings.csv").value == pytest.approx(
@@ -145,7 +145,7 @@ def test_the_files_of_the_first_format_with_spheres_still_open_and_resume(tmp_pa
     assert longer.shape == (1, 3) and np.array_equal(longer[:, :2], chain["chi2"])
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
 @pytest.mark.parametrize("kind", ["stars", "profiles"])
 def test_a_script_of_release_1_1_goes_on_with_its_checkpoint(kind, tmp_path):
