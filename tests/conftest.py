@@ -9,8 +9,6 @@ from hypothesis import settings
 
 import m2mlib as m2m
 
-from .nbval_runs import pytest_collection_modifyitems  # noqa: F401 (pytest finds it here)
-
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

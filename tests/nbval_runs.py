@@ -1,4 +1,4 @@
-"""How the notebooks are changed for nbval, which compares what they print with what is committed.
+"""A pytest plugin that adapts the notebooks for nbval, which checks their committed output.
 
 A chaotic chain gives other draws on another processor, so nbval cannot compare what comes of it.
 `project/test_notebooks.py` makes a small run of each notebook, and its `RERUN` lists the results of
@@ -45,8 +45,8 @@ def _cell_with(code, cells):
     places = [k for k, item in enumerate(cells) if code in item.cell.source]
     if len(places) != 1:
         raise pytest.UsageError(
-            f"nbval_runs.py looks for one cell of {cells[0].path.name} with {code!r}, and "
-            f"{len(places)} have it. Give it some code that only the intended cell has."
+            f"{cells[0].path.name} must have one cell with {code!r}, but has {len(places)}. "
+            "Restore that code in the notebook, or update it in tests/nbval_runs.py."
         )
     return places[0]
 
@@ -68,7 +68,7 @@ def _adapted(number, cells):
         if has_text and item.options["check"]:
             raise pytest.UsageError(
                 f"{item.nodeid} prints text that nbval would not compare. Move the stop in "
-                "LEFT_TO_THE_SMALL_RUN of nbval_runs.py, or tag the cell nbval-ignore-output."
+                "LEFT_TO_THE_SMALL_RUN of tests/nbval_runs.py, or tag the cell nbval-ignore-output."
             )
     return cells[:stop]
 

@@ -60,8 +60,8 @@ class MGE:
     Examples
     --------
     >>> light = m2m.galaxy.MGE([2000, 300], [2, 12], [0.8, 0.6], distance=20_000)
-    >>> round(light.least_inclination, 1)
-    53.2
+    >>> round(light.least_inclination, 2)
+    53.23
     """
 
     brightness: Array

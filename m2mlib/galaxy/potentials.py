@@ -176,8 +176,8 @@ class Potential(BasePotential):
         Parameters
         ----------
         r : array_like
-            The sphere's radius, in kpc or as a length. For an angle in arcsec, multiply by the
-            `kpc_per_arcsec` of the MGE.
+            The sphere's radius, in kpc or as a length. It must be positive. For an angle in arcsec,
+            multiply by the `kpc_per_arcsec` of the MGE.
 
         Returns
         -------
@@ -213,7 +213,7 @@ class Potential(BasePotential):
         Parameters
         ----------
         R : array_like
-            The orbit's radius, in kpc or as a Quantity.
+            The orbit's radius, in kpc or as a Quantity. It must be positive.
 
         Returns
         -------
@@ -246,7 +246,7 @@ class Stars(Potential):
         The stars' mass over their luminosity, in Msun/Lsun, for the band of the image.
     inclination : float or Quantity
         The angle in degrees between the symmetry axis and the line of sight. It is 90 for an
-        edge-on galaxy, and cannot be less than `light.least_inclination`.
+        edge-on galaxy. It must be positive, and cannot be less than `light.least_inclination`.
 
     Examples
     --------
