@@ -22,8 +22,9 @@ LEFT_TO_THE_SMALL_RUN = {
 SHORT_CHAINS = {"12": "draws = 10", "14": "draws, warmup = 8, 20", "15": "draws = 8"}
 
 # Notebook 06 prints the results of its one chaotic chain among reproducible ones. nbval skips the
-# text that matches these patterns, and the assertions check the chain in its place. Each tolerance
-# is four or five times the scatter over seeds.
+# text that matches these patterns, and the assertions check the chain in its place. The means,
+# widths and shares may differ by at least four times their scatter over twelve seeds. The bounds on
+# the acceptance, ESS and R-hat were not measured, and are meant to catch a chain that is stuck.
 GAIA_CHAOTIC_TEXT = r".*, long chain .*", r"model +[\d.]+% ± [\d.]+%"
 GAIA_LONG_CHAIN = """
 from pytest import approx
@@ -54,7 +55,10 @@ def _cell_with(code, cells):
 def _adapted(number, cells):
     """The cells of one notebook that nbval should run. Some are changed in place."""
     if number in SHORT_CHAINS:
-        cells[_cell_with("# The parameters.", cells)].cell.source += f"\n{SHORT_CHAINS[number]}"
+        (parameters,) = (
+            item for item in cells if "parameters" in item.cell.metadata.get("tags", [])
+        )
+        parameters.cell.source += f"\n{SHORT_CHAINS[number]}"
     if number == "06":
         results = cells[_cell_with("run.report(", cells)]
         results.cell.source += GAIA_LONG_CHAIN

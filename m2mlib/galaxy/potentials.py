@@ -67,7 +67,8 @@ def _integrate_gaussians(
 
         Φ = -Σ (depth θ_max / e) Σ_j w_j exp[-t² (R² + z² / s²) / 2σ²],
 
-    where θ = θ_max x_j, t = sin θ / e, s = cos θ and depth = √(2/π) G M / σ.
+    where θ = θ_max x_j, t = sin θ / e, s = cos θ and depth = √(2/π) G M / σ. The integral stops at
+    θ_max, which is `last_angle` below.
 
     The nodes are taken four at a time, so `partial_sums` has the shape (the fields of `Gravity`,
     points, 4). The sum over its last axis is the gravity.
