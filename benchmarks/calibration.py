@@ -56,8 +56,8 @@ def papers_chain(data, seed):
     return m2m.sample(fit, steps=20_000, proposals=proposals, updates=20, rng=seed, progress=False)
 
 
-def trial(study, seed, draws=None):
-    """For each quantity, the fraction of the draws that lie below the truth."""
+def sampled(study, seed, draws=None):
+    """The chain of one mock, and the true parameters."""
     sampler, name = study.split("/")
     data, truth, priors = problem(name, np.random.default_rng([6, TRUTHS.index(name), seed]))
     with warnings.catch_warnings():
@@ -72,10 +72,16 @@ def trial(study, seed, draws=None):
             chain = solver.sample(
                 fit, chains=1, draws=length, thin=length, rng=seed, progress=False
             )
+    return chain, truth
+
+
+def trial(study, seed, draws=None):
+    """For each quantity, the fraction of the draws that lie below the truth."""
+    chain, truth = sampled(study, seed, draws)
     ranks = {key: float(np.mean(chain[key] < value)) for key, value in truth.items()}
-    for z in COLUMN_HEIGHTS if name in stars.SHAPES else ():
+    for z in COLUMN_HEIGHTS if study.split("/")[1] in stars.SHAPES else ():
         columns = chain.estimate(lambda potential, z=z: potential.surface_density_within(z)).draws
-        true = stars.column(z, **{key: truth[key] for key in priors})
+        true = stars.column(z, **{key: truth[key] for key in DISC_PRIORS})
         ranks[f"column to {z:g} kpc"] = float(np.mean(columns < true))
     return ranks
 

@@ -64,15 +64,14 @@ def truth(halo, orbits, r):
     return potential.dens(r, 0) / (G * 1e9), mass / G, beta + 0 * r
 
 
-def trial(stars, seed, *, draws=300, warmup=150, pool_size=200_000):
-    """For each quantity and radius, the share of the draws below the truth, and the 68% width."""
+def fitted(stars, seed, pool_size=200_000):
+    """The fit to one mock of this many stars, the kind of mock, and the RADII in kpc."""
     kind, rng = KINDS[seed % len(KINDS)], np.random.default_rng([14, stars, seed])
     everyone, chance = pool(*kind, pool_size)
     x, y, v = everyone[:, rng.choice(pool_size, stars, p=chance)]
     r = RADII * np.quantile(np.hypot(*everyone[:2]), 0.5, weights=chance, method="inverted_cdf")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", m2m.ReliabilityWarning)
-        warnings.simplefilter("ignore", m2m.ConvergenceWarning)
         data = sphere.from_stars(
             x, y, v_los=v + ERROR * rng.normal(size=stars), v_los_error=ERROR, fair_sample=True
         )
@@ -80,6 +79,13 @@ def trial(stars, seed, *, draws=300, warmup=150, pool_size=200_000):
         fit = m2m.schwarzschild.fit(
             model, data, free=list(model.potential.parameters), progress=False
         )
+    return fit, kind, r
+
+
+def trial(stars, seed, *, draws=300, warmup=150, pool_size=200_000):
+    """For each quantity and radius, the share of the draws below the truth, and the 68% width."""
+    fit, kind, r = fitted(stars, seed, pool_size)
+    with warnings.catch_warnings(action="ignore", category=m2m.ReliabilityWarning):
         options = {"chains": 1, "draws": draws, "thin": draws, "warmup": warmup, "progress": False}
         chain = m2m.schwarzschild.sample(fit, rng=seed, **options)
     profiles, row = chain.profiles(r), {"divergences": chain.settings["divergences"] / draws}

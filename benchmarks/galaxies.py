@@ -55,16 +55,16 @@ def trial(folder, truth, seed, *, draws=100):
         "dark_share": chain.estimate(lambda potential: potential.dark_share(radius)).draws,
     }
     row = {name: [np.mean(x < truth[name]), np.median(x), x.std()] for name, x in found.items()}
-    return row | {"warned": bool(fit.caveats or chain.advice or not fit.converged)}
+    return row | {"serious": [each.code for each in chain.findings if each.serious]}
 
 
 def report(truths, results):
-    print("| Mock | Trials | Warned | Quantity | In 68% | In 95% | Bias | Quoted error |")
+    print("| Mock | Trials | Not trusted | Quantity | In 68% | In 95% | Bias | Quoted error |")
     print("| --- | --- | --- | --- | --- | --- | --- | --- |")
     groups = {truth["name"]: [k] for k, truth in enumerate(truths)} | {"all": range(len(truths))}
     for group, members in groups.items():
         rows = [(truths[k], row) for k in members for row in results[k]]
-        heading = f"{group} | {len(rows)} | {sum(row['warned'] for _, row in rows)}"
+        heading = f"{group} | {len(rows)} | {sum(bool(row['serious']) for _, row in rows)}"
         for name, label in QUANTITIES.items():
             ranks, medians, spreads = np.transpose([row[name] for _, row in rows])
             true = np.array([truth[name] for truth, _ in rows])

@@ -40,6 +40,7 @@ from .disc.orbits import Particles
 from .disc.potentials import Halo, Harmonic, Potential, Sheet, Slab
 from .methods import fit, sample
 from .model.constraints import Epanechnikov, TopHat
+from .model.findings import Finding
 from .model.model import Model
 from .model.observations import Observations
 from .model.priors import Entropy, GaussianProcess
@@ -74,6 +75,7 @@ __all__ = [
     "DivergenceError",
     "Entropy",
     "Epanechnikov",
+    "Finding",
     "Fit",
     "GalpyPotential",
     "GaussianProcess",

@@ -41,7 +41,7 @@ class ReliabilityWarning(UserWarning):
 
     For example, the model fits the data poorly, the data cannot measure a parameter, or a prior
     decides the answer. The message says what was found and what to do. A `Fit` or a `Chain` keeps
-    these messages in its `caveats`, and shows them again when it is printed.
+    these messages in its `findings`, and is not `trusted` if any of them is serious.
 
     To make a script stop at any such warning, call
     `warnings.simplefilter("error", m2m.ReliabilityWarning)`.

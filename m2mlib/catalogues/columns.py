@@ -285,7 +285,10 @@ class StarColumns(MatchedColumns):
             )
             if found:
                 lack = f"so {header!r} has no errors, and its noise would be taken for real motion"
-                log.warn(unread.advice(found, f"the standard error of {header!r}", error, lack))
+                log.add(
+                    "unread-errors",
+                    unread.advice(found, f"the standard error of {header!r}", error, lack),
+                )
 
 
 def _spelt_as(spellings: list[str], headers: list[str]) -> list[str]:

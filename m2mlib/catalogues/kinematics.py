@@ -15,9 +15,10 @@ from scipy.special import ndtr, ndtri, softmax
 from scipy.stats import qmc
 
 from .. import checks
-from ..checks import Array, ConvergenceWarning
+from ..checks import Array
 from ..disc.constraints import MeanV, MeanV2, VelocityHistogram
 from ..model import units
+from ..model.provenance import Provenance, ReadingLog
 from ..progress import Tick, Workers, bar, cores, no_tick
 from . import deconvolution
 from .deconvolution import AMPLITUDE, COVARIANCE, MEAN, MEAN_W, VARIANCE_W, WEIGHT
@@ -180,19 +181,24 @@ def dispersions(
                 batch[:] = workers.run(_refit, jobs)
                 shown.update(len(batch))
     mean, variance, settled = np.moveaxis(fits, 2, 0)
+    log = ReadingLog("")
+    log.extend(stars.findings, warn=False)
     if slow := [i for i in bins.kept if not settled[i, 0] or settled[i].mean() < 0.9]:
-        checks.warn(
+        log.add(
+            "unconverged-deconvolution",
             "The fit of a mixture of Gaussians to the velocities had not converged after "
             f"{deconvolution.MAX_ROUNDS:,} iterations in the bins that start at z = "
             f"{', '.join(f'{z:.3g}' for z in bins.edges[slow])} kpc. The dispersions and errors of "
             "those bins may be wrong. Use fewer Gaussians, by lowering components=.",
-            ConvergenceWarning,
         )
+    v2 = bins.constraint(MeanV2, variance[:, 0], variance[:, 1:].std(axis=1, ddof=1))
+    mean_v = bins.constraint(MeanV, mean[:, 0], mean[:, 1:].std(axis=1, ddof=1))
+    source = (log.provenance,)
     return Profile(
         bins,
         physical=True,
-        v2=bins.constraint(MeanV2, variance[:, 0], variance[:, 1:].std(axis=1, ddof=1)),
-        mean_v=bins.constraint(MeanV, mean[:, 0], mean[:, 1:].std(axis=1, ddof=1)),
+        v2=v2.labelled(provenance=source),
+        mean_v=mean_v.labelled(provenance=source),
     )
 
 
@@ -271,7 +277,8 @@ def histogram(
             "Proper motions alone cannot measure W in one small field, or toward a Galactic pole. "
             "Use more stars from a wider area of the sky, or add radial velocities."
         )
-    return _deconvolved(sample, edges, z_range, components).with_population(population)
+    measured = _deconvolved(sample, edges, z_range, components).with_population(population)
+    return measured.labelled(provenance=(Provenance("", findings=stars.findings),))
 
 
 def bin_velocities(

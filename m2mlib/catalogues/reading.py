@@ -192,17 +192,19 @@ def read(
     for name in table.colnames:  # one at a time, so that the table is never there twice
         chosen.add_column(table.columns.pop(name)[usable], name=name, copy=False)
     chosen.meta.update({k: v for k, v in table.meta.items() if k not in cells.OUR_NOTES})
-    return Stars(**arrays, table=chosen, dropped=dropped, notes=tuple(notes))
+    findings = log.provenance.findings
+    return Stars(**arrays, table=chosen, dropped=dropped, notes=tuple(notes), findings=findings)
 
 
 def _warn_of_unread_velocities(astrometry: Astrometry, log: ReadingLog) -> None:
     # A catalogue may also hold U, V and W, so here a unit of velocity alone is no sign.
     if names := unread.named_like_velocities(astrometry.unread):
-        log.warn(
+        log.add(
+            "unread-column",
             f"The column {names[0]!r} is not read, so only proper motions are used. If that column "
             "is the heliocentric radial velocity, give "
             f'columns={{"radial_velocity": {names[0]!r}}}. If it is not, give '
-            "radial_velocities=False to silence this warning."
+            "radial_velocities=False to silence this warning.",
         )
 
 

@@ -12,6 +12,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ..checks import Array
+from ..model.findings import Finding
 from ..model.units import KM_S
 from ..results.report import Report
 
@@ -54,6 +55,8 @@ class Stars(Report):
         The number of the catalogue's other rows that were dropped for each reason.
     notes : tuple of str
         Which column was read as what, and what was assumed.
+    findings : tuple of Finding
+        What the reader warned of. Profiles of these stars pass it on to their fits.
 
     Examples
     --------
@@ -71,6 +74,7 @@ class Stars(Report):
     table: Table
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
 
     def __len__(self) -> int:
         return self.z.size

@@ -10,7 +10,9 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..model.findings import Finding
 from ..model.interfaces import (
+    Assessment,
     Channel,
     ForceOfChange,
     IsothermalModel,
@@ -21,6 +23,7 @@ from ..model.interfaces import (
 from ..model.model import Geometry, Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
+from ..model.quantities import Derived
 from ..model.units import LARGEST
 from ..numerics.jit import aligned
 from ..numerics.kernel_sums import Cells
@@ -53,7 +56,15 @@ _CLOSED_FORMS: dict[type, tuple[int, float]] = {
 }
 
 
-class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverages, IsothermalModel):
+class Disc(
+    Geometry,
+    ForceOfChange,
+    SmoothWeights,
+    SmoothPosterior,
+    OrbitAverages,
+    IsothermalModel,
+    Assessment,
+):
     """The vertical structure of a disc, which every method supports."""
 
     name = "disc"
@@ -101,38 +112,62 @@ class Disc(Geometry, ForceOfChange, SmoothWeights, SmoothPosterior, OrbitAverage
             )
         return {name: reason for name, reason in reasons.items() if name in names}
 
-    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
+    def as_table(self, term: Any, model: Model) -> Tabulated:
+        heights = np.abs(model.particles.z).max() * np.sinh(np.linspace(0, 7, 1000)) / 100
+        return Tabulated(heights, term.force(heights), term.parameters)
+
+    # Assessment
+
+    def derived(self, model: Model, data: Observations) -> list[Derived]:
+        """The surface density within half the data's reach, unless any units would do."""
+        height = float(np.abs(data.coordinate).max() / 2)
+        if not (height and (data.physical or model.potential.has_physical_units)):
+            return []
+        mass = Derived(
+            "mass",
+            lambda potential: float(potential.surface_density_within(height)),
+            unit="Msun/pc2",
+            radius=height,
+            definition=(
+                f"the mass per unit area within {height:.3g} kpc of the mid-plane, on both sides "
+                "together. That is half of the greatest height in the data."
+            ),
+            parameters=tuple(model.potential.parameters),
+            in_log=True,
+        )
+        return [mass]
+
+    def input_findings(self, model: Model, data: Observations, *, by_steps: bool) -> list[Finding]:
         """Lengths that cannot be in kpc, too simple a potential, and a flat background."""
-        caveats = model.potential.oversized_lengths(float(np.median(np.abs(data.coordinate))))
+        findings = model.potential.oversized_lengths(float(np.median(np.abs(data.coordinate))))
         units = {unit for term in model.potential.terms for unit in term.units.values()}
         farthest = np.abs(data.coordinate).max()
         if farthest > LARGEST and units & {checks.MASS_DENSITY, checks.SURFACE_DENSITY}:
-            caveats.append(
+            text = (
                 "This potential needs heights in kpc, but the heights of the data reach "
                 f"{farthest:g}, which in kpc is far beyond any disc. If the heights are in "
                 'another unit, the fitted masses are wrong. State the unit, with units={"z": '
                 '"pc"} in Observations.read or by giving z as a Quantity.'
             )
+            findings.append(Finding("implausible-size", text))
         is_harmonic = isinstance(model.potential, potentials.Harmonic)
         if data.physical and is_harmonic and farthest > _HIGHEST_UNIFORM:
-            caveats.append(
+            text = (
                 f"The data reach {farthest:.3g} kpc from the Sun, but a Harmonic potential has the "
                 "same mass density at every height. A real disc thins out within a few hundred pc, "
                 "so the mass far from the plane will come out too high. Give Model.guess a "
                 "potential that thins out, such as m2m.Sheet(40, 0.2) + m2m.Halo(0.01)."
             )
+            findings.append(Finding("uniform-density", text))
         if any(_levels_off(c) for c in data if not c.per_star and c.power == 0):
-            caveats.append(
+            text = (
                 "The density levels off far from the plane, as it would if it included a uniform "
                 "background of other stars. A disc's fit counts such a background as stars of "
                 "the disc, and so underestimates the mass. Subtract the background from the "
                 "density."
             )
-        return caveats
-
-    def as_table(self, term: Any, model: Model) -> Tabulated:
-        heights = np.abs(model.particles.z).max() * np.sinh(np.linspace(0, 7, 1000)) / 100
-        return Tabulated(heights, term.force(heights), term.parameters)
+            findings.append(Finding("unmodelled-background", text))
+        return findings
 
     # OrbitIntegration
 

@@ -13,6 +13,7 @@ from ..model.distributions import (
     LinearisedPrediction,
     PotentialShape,
 )
+from ..model.findings import Finding
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
@@ -26,6 +27,7 @@ from .potentials import circular_speed_squared
 from .prior import OrbitPrior
 
 STEPS = 16_000  # of each orbit in a full run, which is about 150 periods
+_SHORT_RUN = 1000  # steps, which tell whether an orbit passes through the map
 PARTICLES = 8000  # half of which are reversed copies of the others
 FEWEST_PARTICLES, MOST_PARTICLES = 1000, 32_000
 _SHAPE_RADII = 10  # at which the circular speed is compared between potentials
@@ -65,10 +67,10 @@ class GalaxyDistribution(LibraryDistribution):
 
     @property
     def region(self) -> str:
-        return f"within {self.maps.light.half_light_radius:.3g} kpc"
+        return f"within {self.maps.mass_radius:.3g} kpc"
 
     def mass_among_stars(self, term: Any) -> float:
-        return float(term._mass(np.array(self.maps.light.half_light_radius)))
+        return float(term._mass(np.array(self.maps.mass_radius)))
 
     def automatic_priors(self, start: Model, names: Collection[str]) -> dict[str, Any]:
         """An inclination may be any at which the Gaussians can be deprojected."""
@@ -79,18 +81,10 @@ class GalaxyDistribution(LibraryDistribution):
         least = max(start.lower_bounds["inclination"], self.maps.light.least_inclination)
         return {"inclination": scipy.stats.uniform(least, 90 - least)}
 
-    def notes(self, coefficients: Array, errors: Array) -> list[str]:
-        error = self.systemic_width * errors[SYSTEMIC]
-        return [
-            f"The systemic velocity is {self.systemic(coefficients):z.1f} ± {error:.1f} km/s.",
-            summary.sense_of_rotation(self.weights(coefficients)),
-            self.prior.description,
-        ]
-
-    def review(
-        self, model: Model, predicted: Array, free: Collection[str]
-    ) -> tuple[list[str], list[str]]:
-        return summary.review(model.potential, self.maps, predicted, free)
+    def notes(self, coefficients: Array, errors: Array) -> list[Finding]:
+        velocity, error = self.systemic(coefficients), self.systemic_width * errors[SYSTEMIC]
+        systemic = f"The systemic velocity is {velocity:z.1f} ± {error:.1f} km/s."
+        return [Finding("system-motion", systemic), Finding("orbit-prior", self.prior.description)]
 
     def errors(self, predicted: Array) -> Array:
         """The data's own errors, with any extra scatter of the kinematics added in quadrature."""
@@ -144,6 +138,14 @@ def with_particles_on_orbits(model: Model, prior: OrbitPrior, w: Array, phase: f
     uniform = (quasi_random(sizes.size, 2) + phase) % 1
     moved = at_random_phases(model.potential, np.vstack([state, reversed_copies]), sizes, uniform).T
     return model.with_particles(moved[:3], moved[3:], w)
+
+
+def fraction_in_map(model: Model, data: Observations, predicted: Array) -> Array:
+    """The fraction of each particle's light that the map sees, from a short run of its orbit."""
+    operator, potential = ObservationOperator(Maps.of(data), predicted), model.potential
+    sizes, _ = model.particles.labels(potential)
+    forward, _ = operator.average(potential, model.particles.state, sizes, _SHORT_RUN).kernels
+    return operator.fraction_in_map(forward)
 
 
 class GalaxyKernels(LibraryKernels):
@@ -202,3 +204,8 @@ class GalaxyKernels(LibraryKernels):
         radii = self.operator.shell_radii
         factor = np.exp(log_speed - self.own_log_speed)
         return profiles.shell_moments(radii, self.cells, forward, backward, factor)
+
+    def notes(self, coefficients: Array) -> list[Finding]:
+        in_map = self.operator.fraction_in_map(self.kernels)
+        forward, backward = np.split(self.distribution.weights(coefficients) * in_map, 2)
+        return summary.sense_of_rotation(self.distribution.maps, forward.sum(), backward.sum())

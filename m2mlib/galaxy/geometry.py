@@ -3,7 +3,7 @@
 `model/interfaces.py` explains each method.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,19 +11,20 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.constraints import BaseConstraint
-from ..model.interfaces import Headline, Measure, OrbitSuperposition
+from ..model.findings import Finding
+from ..model.interfaces import Assessment, OrbitSuperposition
 from ..model.model import Geometry, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
+from ..model.quantities import Derived, LogMass
 from ..model.registry import GEOMETRIES
-from ..model.units import G
 from ..numerics.matrices import times_matrix
 from ..results.encoding import register
 from . import distribution, profiles, summary
 from .bins import Bins
 from .distribution import GalaxyDistribution
 from .kernels import ObservationOperator, cell_averages
-from .maps import KinematicMap, LightInSpace, LightOnSky, Maps
+from .maps import KinematicMap, LightInSpace, LightOnSky, Maps, implausible_size
 from .mge import MGE
 from .particles import Particles
 from .potentials import Potential, Stars, Sum, positive_radii
@@ -32,12 +33,13 @@ from .prior import OrbitPrior
 _QUICK_STEPS = 4000  # of each orbit, where the particles of a finished model are averaged
 
 
-class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
+class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Assessment):
     """A flattened galaxy that may rotate."""
 
     name = "galaxy"
     particles = Particles
     observer: ClassVar = {}  # the distance belongs to the MGE, and the inclination to the Stars
+    tolerated_chi2 = 1.5  # since the fit widens the errors of a map that it cannot follow
 
     # Geometry
 
@@ -54,7 +56,7 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
         least, most = distribution.FEWEST_PARTICLES, distribution.MOST_PARTICLES
         n = distribution.PARTICLES if n is None else checks.count("n", n, least=least, most=most)
         if potential is None:
-            potential = Stars(maps.light, _virial_mass_to_light(maps), inclination=90.0)
+            potential = Stars(maps.light, maps.virial_mass_to_light, inclination=90.0)
         summary.check_together(potential, maps)
         prior = OrbitPrior(maps, potential.stars[0].inclination, n // 2, GaussianProcess())
         empty = Model(Particles(np.ones((3, 1)), np.zeros((3, 1)), np.ones(1)), potential)
@@ -91,9 +93,6 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
         )
         return {name: reason for name in names if name in GalaxyDistribution.unmeasurable}
 
-    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-        return model.potential.oversized_lengths(Maps.of(data).light.half_light_radius)
-
     def as_table(self, term: Any, model: Model) -> Any:
         if term.geometry == self.name:
             raise ValueError(f"A {type(term).__name__} cannot be saved. Use galaxy.Stars itself.")
@@ -121,23 +120,32 @@ class Galaxy(Geometry, OrbitSuperposition, RadialProfiles, Headline):
     def with_self_gravity(self, potential: Potential, moments: Mapping[str, Array]) -> Potential:
         return potential
 
-    # Headline
+    # Assessment
 
-    def measure(self, data: Observations, distance: float) -> Measure:
-        return summary.measure(Maps.of(data))
+    def derived(self, model: Model, data: Observations) -> list[Derived]:
+        return summary.derived(model.potential, Maps.of(data))
 
-    def headline(
-        self, data: Observations, distance: float, quantiles: Mapping[str, Array], *, sampled: bool
-    ) -> list[str]:
-        return summary.headline(Maps.of(data), quantiles)
+    def input_findings(self, model: Model, data: Observations, *, by_steps: bool) -> list[Finding]:
+        maps = Maps.of(data)
+        oversized = model.potential.oversized_lengths(maps.light.half_light_radius)
+        return [*oversized, *implausible_size(maps)]
 
+    def review(
+        self,
+        model: Model,
+        data: Observations,
+        predicted: Array,
+        free: Collection[str],
+        mass: LogMass | None,
+    ) -> list[Finding]:
+        return summary.review(model.potential, Maps.of(data), predicted, free)
 
-def _virial_mass_to_light(maps: Maps) -> float:
-    """M/L from M = 5 R_e ⟨V² + σ²⟩ / G, with the mean over the light (Cappellari et al. 2006)."""
-    v, sigma, light = maps.v, maps.sigma, maps.light
-    squares = (v.value - maps.systemic) ** 2 + sigma.value**2
-    mean_square = np.average(squares, weights=maps.on_sky.value * maps.bins.areas)
-    return float(5 * light.half_light_radius * mean_square / (G * light.luminosities.sum()))
+    def has_measured_errors(self, data: Observations) -> list[bool]:
+        """The errors of the light are deliberately wide."""
+        return [isinstance(c, KinematicMap) for c in data]
+
+    def cure_for_misfit(self, data: Observations, predicted: Array) -> str:
+        return summary.cure_for_misfit(Maps.of(data), predicted)
 
 
 GALAXY = Galaxy()

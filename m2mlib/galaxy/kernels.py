@@ -113,6 +113,7 @@ class ObservationOperator:
         # What turns a bin's histogram into its _SUMS, which are in units of its measured light.
         pc2_per_arcsec2 = (1000 * maps.light.kpc_per_arcsec) ** 2
         bin_light = maps.on_sky.value * maps.bins.areas * pc2_per_arcsec2
+        self.bin_light = bin_light
         windows = gauss_hermite.windows(self.mean, self.width)
         forward = np.insert(windows, 0, 1.0, axis=-1) / bin_light[:, None, None]
         backward = forward[:, ::-1]  # a counter-rotating copy has every velocity reversed
@@ -196,6 +197,10 @@ class ObservationOperator:
 
         orbits.on_all_cores(job, count, _ORBITS_AT_ONCE)
         return AveragedOrbits(kernels, cells)
+
+    def fraction_in_map(self, kernels: Any) -> Array:
+        """The fraction of each orbit's light that falls in any bin, from its row of `kernels`."""
+        return kernels[:, : self.bin_light.size] @ self.bin_light
 
     def _kinematics(self, moments: Array, speed_factor: float) -> tuple[Array, Array]:
         """Each kinematic point in the galaxy's frame, and its derivatives by its bin's moments."""

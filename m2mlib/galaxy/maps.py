@@ -9,8 +9,10 @@ from scipy.optimize import brentq
 
 from ..checks import Array
 from ..model.constraints import BaseConstraint
+from ..model.findings import Finding
 from ..model.observations import Observations
 from ..model.provenance import ReadingLog
+from ..model.units import G
 from .bins import MOST_BINS, Bins
 from .mge import MGE
 
@@ -24,6 +26,11 @@ _FAINTEST = 1e-6  # of the brightest bin; a fainter bin is outside the galaxy
 _LIGHT_BEYOND_SHELLS = 0.01  # the share of the light that is beyond the last edge of a shell
 _MISALIGNED, _SIGNIFICANT = 10.0, 4.0  # in degrees, and in standard errors
 _RINGS, _BINS_PER_RING = 4, 25  # at most and at least; the rotation has its own amplitude in each
+_LEAST_COSINE_RANGE = 0.5  # bins that span less in cos θ are not at different places along x
+# What real systems have, from massive globular clusters to the brightest galaxies of clusters.
+_LUMINOSITIES = 1e5, 5e12  # Lsun
+_HALF_LIGHT_RADII = 5e-4, 150.0  # kpc
+_MASS_TO_LIGHT_RATIOS = 0.02, 500.0  # in solar units
 
 
 class GalaxyConstraint(BaseConstraint):
@@ -147,6 +154,44 @@ class Maps(NamedTuple):
     def bins(self) -> Bins:
         return self.on_sky.bins
 
+    @property
+    def edge(self) -> float:
+        """The radius in kpc at which the map ends."""
+        return self.bins.reach * self.light.kpc_per_arcsec
+
+    @property
+    def mass_radius(self) -> float:
+        """Where the mass is quoted, in kpc: the half-light radius, or the edge if nearer."""
+        return min(self.light.half_light_radius, self.edge)
+
+    @property
+    def virial_mass_to_light(self) -> float:
+        """M/L from M = 5 R_e ⟨V² + σ²⟩ / G, averaged over the light (Cappellari et al. 2006)."""
+        squares = (self.v.value - self.systemic) ** 2 + self.sigma.value**2
+        mean_square = np.average(squares, weights=self.on_sky.value * self.bins.areas)
+        light = self.light
+        return float(5 * light.half_light_radius * mean_square / (G * light.luminosities.sum()))
+
+
+def implausible_size(maps: Maps) -> list[Finding]:
+    """A finding if no known system has this luminosity, size or ratio of mass to light."""
+    light = maps.light
+    luminosity, radius = light.luminosities.sum(), light.half_light_radius
+    tests = [
+        (luminosity, _LUMINOSITIES),
+        (radius, _HALF_LIGHT_RADII),
+        (maps.virial_mass_to_light, _MASS_TO_LIGHT_RATIOS),
+    ]
+    if all(least < value < most for value, (least, most) in tests):
+        return []
+    text = (
+        f"At {light.distance / 1000:.4g} Mpc the galaxy has a luminosity of {luminosity:.2g} Lsun, "
+        f"a half-light radius of {radius:.2g} kpc and a mass-to-light ratio of about "
+        f"{maps.virial_mass_to_light:.2g}, which is unlike any known galaxy. Check the distance, "
+        "and that the Gaussians have sigma in arcsec and their peak brightness in Lsun/pc²."
+    )
+    return [Finding("implausible-size", text)]
+
 
 class Rotation(NamedTuple):
     """What a map of the mean velocity shows without any dynamical model."""
@@ -187,6 +232,24 @@ def rotation(bins: Bins, v: KinematicMap) -> Rotation:
         misalignment=float(misalignment),
         significance=float(abs(b[worst]) / b_error[worst]),
     )
+
+
+def receding_side(bins: Bins, v: KinematicMap) -> int:
+    """+1 if the map recedes at positive x, -1 if at negative x, and 0 if its bins cannot tell.
+
+    The sign is that of a, in a fit of V = systemic + a cos θ, whose errors are scaled up to the
+    scatter about the fit. A map that hardly rotates cannot tell, and nor can bins that are annuli.
+    """
+    cosine = bins.mean(np.cos(np.arctan2(bins.y, bins.x)))
+    weights = v.error**-2
+    cosine, velocity = (x - np.average(x, weights=weights) for x in (cosine, v.value))
+    if np.ptp(cosine) < _LEAST_COSINE_RANGE:
+        return 0
+    information = weights @ cosine**2
+    amplitude = weights @ (cosine * velocity) / information
+    scatter = max(1.0, np.sqrt(np.mean(weights * (velocity - amplitude * cosine) ** 2)))
+    error = scatter / np.sqrt(information)
+    return int(np.sign(amplitude)) if abs(amplitude) > _SIGNIFICANT * error else 0
 
 
 def _shell_radii(light: MGE, bins: Bins) -> Array:
@@ -233,21 +296,23 @@ def observations(
             radii = bins.radii[kept]
             kinematics.append(KinematicMap(quantity, kept, radii, value[kept], error[kept]))
     if placeholders:
-        log.warn(
+        log.add(
+            "placeholder-moments",
             f"Every bin has the same {' and '.join(placeholders)}. Such values are placeholders "
             "and not measurements, so they are not fitted. To leave them out without this "
-            f"warning, give columns={dict.fromkeys(placeholders)}."
+            f"warning, give columns={dict.fromkeys(placeholders)}.",
         )
 
     found = rotation(bins, kinematics[0])
     if abs(found.misalignment) > _MISALIGNED and found.significance > _SIGNIFICANT:
-        log.warn(
+        log.add(
+            "misaligned-rotation",
             "The galaxy does not rotate about its minor axis: the velocity changes fastest along "
             f"a line {abs(found.misalignment):.0f}° from the major axis. An axisymmetric model "
             "cannot fit that. First check that x = y = 0 is the galaxy's centre. Then check the "
             "position angle, which the velocities put near "
             f"{(position_angle + found.misalignment) % 180:.0f}°. If the centre and your angle "
-            "are both right, the galaxy may be barred or triaxial."
+            "are both right, the galaxy may be barred or triaxial.",
         )
 
     brightness = bins.brightness(light)
@@ -263,5 +328,7 @@ def observations(
     outskirts = _OUTSKIRTS * light.half_light_radius / light.kpc_per_arcsec
     errors = _light_error(cells.size) * np.maximum(cells / outskirts, 1)
     in_space = LightInSpace(cells, np.ones(cells.size), np.minimum(errors, 1))
+    log.extend(light.findings, warn=False)
+    log.extend(implausible_size(Maps(tuple(kinematics), on_sky, in_space)))
     first = kinematics[0].labelled(provenance=(pixel_log.provenance, log.provenance))
     return Observations([first, *kinematics[1:], on_sky, in_space], physical=True)

@@ -71,6 +71,8 @@ class MGE:
     distance: float | Quantity
     allow_nearby: bool = False
 
+    findings = ()  # what `read` found, which `from_maps` passes on to the data
+
     def __post_init__(self) -> None:
         brightness = checks.vector("brightness", self.brightness, ("Lsun/pc2",))
         size = checks.count("the number of Gaussians", brightness.size, most=MOST_GAUSSIANS)

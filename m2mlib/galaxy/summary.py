@@ -1,17 +1,15 @@
-"""What a galaxy's result says: the mass that it leads with, its warnings and its notes."""
+"""What a galaxy's result says: the quantities of its summary, and its own findings."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import numpy as np
 
 from ..checks import Array
-from ..model.interfaces import Measure
+from ..model.findings import Finding
+from ..model.quantities import Derived
 from ..model.units import G
-from .maps import QUANTITIES, Maps
+from .maps import QUANTITIES, Maps, receding_side
 from .potentials import Potential
-
-_POOR = 1.5  # χ² a kinematic point, above which the data's errors are too small by a fifth or more
-_CHANCE = 3.0  # standard deviations of χ²
 
 
 def check_together(potential: Potential, maps: Maps) -> None:
@@ -25,71 +23,75 @@ def check_together(potential: Potential, maps: Maps) -> None:
     maps.light.check_inclination(stars.inclination)
 
 
-def measure(maps: Maps) -> Measure:
-    """The function of a potential that gives its mass and dark share in the half-light radius."""
-    radius = maps.light.half_light_radius
-
-    def measured(potential: Potential) -> dict[str, float]:
-        values = {"log_half_light_mass": float(np.log10(potential.mass_within(radius)))}
-        if any(term.dark for term in potential.spherical_terms):
-            values["dark_share"] = float(potential.dark_share(radius))
-        return values
-
-    return measured
-
-
-def _interval(quantiles: Array, form: str, unit: str = "") -> str:
-    _, low, middle, high, _ = quantiles
-    spread = f" (68%: {low:{form}} to {high:{form}})" if low < high else ""
-    return f"{middle:{form}}{unit}{spread}"
-
-
-def headline(maps: Maps, quantiles: Mapping[str, Array]) -> list[str]:
-    """The lines for the QUANTILES of what `measure` gives."""
-    radius = maps.light.half_light_radius
-    where = f"{radius:.3g} kpc, or {radius / maps.light.kpc_per_arcsec:.3g} arcsec"
-    mass = _interval(10 ** quantiles["log_half_light_mass"], ".3g", " Msun")
-    lines = [f"Mass within a sphere of the half-light radius ({where}): {mass}."]
-    if "dark_share" in quantiles:
-        share = _interval(np.clip(quantiles["dark_share"], 0, 1), ".2f")
-        lines.append(f"Share of that mass that is dark matter: {share}.")
-    return lines
-
-
-def sense_of_rotation(w: Array) -> str:
-    """A note on the weights of the orbits with Lz > 0, which are followed by those with Lz < 0."""
-    share = w[: w.size // 2].sum() / w.sum()
-    side = "positive" if share > 0.5 else "negative"
-    return (
-        f"{max(share, 1 - share):.0%} of the light is on orbits that recede at {side} x, where x "
-        "runs along the major axis, as it does in plot.maps."
+def derived(potential: Potential, maps: Maps) -> list[Derived]:
+    """The mass within the `Maps.mass_radius`, and the fraction of it that any halo has."""
+    radius, half_light = maps.mass_radius, maps.light.half_light_radius
+    where = "That is the half-light radius."
+    if radius < half_light:
+        where = f"The map ends there, inside the half-light radius of {half_light:.3g} kpc."
+    mass = Derived(
+        "mass",
+        lambda each: float(each.mass_within(radius)),
+        unit="Msun",
+        radius=radius,
+        definition=(
+            f"the total mass within a sphere of {radius:.3g} kpc, or "
+            f"{radius / maps.light.kpc_per_arcsec:.3g} arcsec. {where}"
+        ),
+        parameters=tuple(potential.parameters),
+        in_log=True,
     )
+    halos = [term for term in potential.spherical_terms if term.dark]
+    if not halos:
+        return [mass]
+    dark_fraction = Derived(
+        "dark_share",
+        lambda each: float(each.dark_share(radius)),
+        unit="",
+        radius=radius,
+        definition="the dark-matter fraction of that mass.",
+        parameters=potential.parameters_of(halos),
+        bounds=(0.0, 1.0),
+    )
+    return [mass, dark_fraction]
 
 
-def _goodness_of_fit(maps: Maps, predicted: Array) -> tuple[list[str], list[str]]:
-    """A caveat or a note, if the kinematics scatter about the model by more than their errors."""
+def sense_of_rotation(maps: Maps, forward: float, backward: float) -> list[Finding]:
+    """A note on the light in the map from orbits with Lz > 0, and from their reversed copies.
+
+    There is no note unless the measured velocities show the same sense by themselves.
+    """
+    side = receding_side(maps.bins, maps.v)
+    if side != np.sign(forward - backward):
+        return []
+    text = (
+        f"{max(forward, backward) / (forward + backward):.0%} of the light in the map is on orbits "
+        f"that recede at {'positive' if side > 0 else 'negative'} x, where x runs along the major "
+        "axis, as it does in plot.maps."
+    )
+    return [Finding("sense-of-rotation", text)] if side else []
+
+
+def _added_errors(maps: Maps, predicted: Array) -> str:
+    """A sentence on the errors that the fit added to the kinematics, or "" if it added none."""
     added = [
         f"{scatter:.2g}{' km/s' if c.quantity in QUANTITIES[:2] else ''} for {c.quantity}"
         for c, scatter in zip(maps.kinematics, maps.extra_scatter(predicted), strict=True)
         if scatter
     ]
     if not added:
-        return [], []
-    value = np.concatenate([c.value for c in maps.kinematics])
-    error = np.concatenate([c.error for c in maps.kinematics])
-    per_point = np.mean(((predicted[: value.size] - value) / error) ** 2)
-    words = (
-        f"The kinematics scatter about the model by more than their errors: χ² per point is "
-        f"{per_point:.1f}. The fit therefore added errors in quadrature: {', '.join(added)}."
+        return ""
+    return f"To match the scatter, the fit added errors in quadrature: {', '.join(added)}."
+
+
+def cure_for_misfit(maps: Maps, predicted: Array) -> str:
+    """What the fit did about a χ² that is too high, and what the user should do."""
+    cure = (
+        "Look at the residuals in m2m.plot.maps(fit). A pattern points to a wrong centre, "
+        "inclination, PSF or MGE, or to a bar. If they look like noise, the errors are too small: "
+        "give from_maps an error_floor=."
     )
-    if per_point < max(_POOR, 1 + _CHANCE * np.sqrt(2 / value.size)):
-        return [], [words]
-    advice = (
-        "That is fair only if the residuals look like noise, so look at plot.maps. If they show a "
-        "pattern, the result may be off by much more than its errors. A pattern points to a wrong "
-        "centre, inclination, PSF or MGE, or to a bar."
-    )
-    return [f"{words} {advice}"], []
+    return f"{_added_errors(maps, predicted)} {cure}".lstrip()
 
 
 def _unresolved_black_hole(potential: Potential, maps: Maps) -> str:
@@ -109,17 +111,21 @@ def _unresolved_black_hole(potential: Potential, maps: Maps) -> str:
 
 def review(
     potential: Potential, maps: Maps, predicted: Array, free: Collection[str]
-) -> tuple[list[str], list[str]]:
-    """The caveats and the notes on a fitted `potential`."""
-    caveats, notes = _goodness_of_fit(maps, predicted)
-    if "point_mass" in potential.parameters and (words := _unresolved_black_hole(potential, maps)):
+) -> list[Finding]:
+    """The findings on a fitted `potential`."""
+    findings = []
+    if text := _added_errors(maps, predicted):
+        findings.append(Finding("added-errors", text))
+    if "point_mass" in potential.parameters and (text := _unresolved_black_hole(potential, maps)):
         if "point_mass" in free:
-            caveats.append(f"{words} Leave point_mass out of free, or quote only an upper limit.")
+            text += " Leave point_mass out of free, or quote only an upper limit."
+            findings.append(Finding("unresolved-black-hole", text, ("point_mass",)))
         else:
-            notes.append(words)
+            findings.append(Finding("fixed-black-hole", text))
     if "inclination" in free:
-        notes.append(
+        text = (
             "The inclination is not measured, so its value comes from its prior and from any "
             "masses that are fixed. The errors of the other parameters allow for its range."
         )
-    return caveats, notes
+        findings.append(Finding("assumed-inclination", text, ("inclination",)))
+    return findings

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Array
+from .findings import Finding
 from .model import Model
 from .observations import Observations
 
@@ -84,8 +85,8 @@ class Distribution(ABC):
         """The priors of any of these parameters that the data should set, and not the `start`."""
         return {}
 
-    def notes(self, coefficients: Array, errors: Array) -> list[str]:
-        """What the printed result says of the fitted coefficients, which have these errors."""
+    def notes(self, coefficients: Array, errors: Array) -> list[Finding]:
+        """What a result says of the fitted coefficients, which have these errors."""
         return []
 
     def moments(self, model: Model, coefficients: Array) -> dict[str, Array]:
@@ -201,6 +202,10 @@ class LibraryKernels(ABC):
     def moments(self, log_speed: float, coefficients: Array) -> dict[str, Array]:
         """The velocity moments that a chain keeps of each draw."""
 
+    @abstractmethod
+    def notes(self, coefficients: Array) -> list[Finding]:
+        """What a result says of the orbits that the data see."""
+
 
 class LibraryDistribution(Distribution):
     """An f with no formula, which is known as the weights of a library of labelled orbits."""
@@ -231,12 +236,6 @@ class LibraryDistribution(Distribution):
     @abstractmethod
     def details(self, coefficients: Array) -> dict[str, Array]:
         """What `Fit.details` keeps of the coefficients."""
-
-    @abstractmethod
-    def review(
-        self, fitted: Model, predicted: Array, free: Collection[str]
-    ) -> tuple[list[str], list[str]]:
-        """The geometry's own caveats and notes on a fit."""
 
 
 class OrbitLibrary(ABC):

@@ -12,26 +12,27 @@ asks for its interface with `geometry.require`, which refuses a geometry that la
 | `OrbitSuperposition` | the default fit and its sampler, where f has no formula |
 | `OrbitAverages` | `schwarzschild.kernels`, and its fit with no prior on the weights |
 | `IsothermalModel` | `baselines.isothermal` |
-| `Headline`, `StarLists`, `model.RadialProfiles` | the results, which say more if it has them |
+| `Assessment` | every fit, for its findings and its summary |
+| `StarLists`, `model.RadialProfiles` | the results, which say more if it has them |
 
 In compiled code, `theta` is the array of `Model.parameters`: the observer's, then the potential's.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from ..checks import Array
 from ..numerics.jit import geometry_specific
 from ..numerics.kernel_sums import Cells, Kernels
 from .distributions import LibraryDistribution, OrbitLibrary, SmoothDistribution
+from .findings import Finding
 from .model import Model
 from .observations import Observations
 from .priors import GaussianProcess
+from .quantities import Derived, LogMass, ModelFree
 
-QUANTILES = 0.05, 0.16, 0.5, 0.84, 0.95  # those that a result keeps of its headline quantities
 Channel = tuple[float, ...]  # a function of velocity, as a row of `Cells.channels`
-Measure = Callable[[Any], dict[str, float]]  # gives a potential's headline quantities by name
 
 
 class ParticleArrays(NamedTuple):
@@ -190,18 +191,51 @@ class IsothermalModel(ABC):
         """The prediction of f ∝ exp(-E/σ²) with unit central density, in the model's potential."""
 
 
-class Headline(ABC):
-    """Has quantities, such as a mass, with which a printed result begins."""
+class Assessment(ABC):
+    """Judges a fit, and names the quantities that its summary has beside the free parameters."""
+
+    # An improbable χ² is serious only above this value for each point. Below it, the errors are too
+    # small by under a tenth.
+    tolerated_chi2 = 1.2
 
     @abstractmethod
-    def measure(self, data: Observations, distance: float) -> Measure | None:
-        """The function that gives those quantities, or None if these data have none."""
+    def derived(self, model: Model, data: Observations) -> list[Derived]:
+        """The functions of the potential that these data measure. The first is named "mass"."""
+
+    def model_free(self, model: Model, data: Observations) -> list[ModelFree]:
+        """The estimates from the data alone, with which the mass can be compared."""
+        return []
 
     @abstractmethod
-    def headline(
-        self, data: Observations, distance: float, quantiles: Mapping[str, Array], *, sampled: bool
-    ) -> list[str]:
-        """The lines to print, from the QUANTILES of each quantity."""
+    def input_findings(self, model: Model, data: Observations, *, by_steps: bool) -> list[Finding]:
+        """Any signs that the data are not what the fit takes them for."""
+
+    def review(
+        self,
+        model: Model,
+        data: Observations,
+        predicted: Array,
+        free: Collection[str],
+        mass: LogMass | None,
+    ) -> list[Finding]:
+        """The geometry's own findings on the parameters of a fitted `model`."""
+        return []
+
+    def has_measured_errors(self, data: Observations) -> list[bool]:
+        """For each constraint, whether its errors were measured, so that a low χ² is a fault."""
+        return [not (c.counted or c.individual) for c in data]
+
+    def cure_for_misfit(self, data: Observations, predicted: Array) -> str:
+        """What to do about a χ² that is too high."""
+        return (
+            "Check the units and the errors of those data, and look for a pattern in "
+            "m2m.plot.residuals(fit). Then free more parameters, or try another potential."
+        )
+
+
+def assessment_of(data: Observations) -> Assessment:
+    """The geometry of these data, as an `Assessment`."""
+    return data.geometry.require(Assessment, "A fit")
 
 
 class StarLists(ABC):

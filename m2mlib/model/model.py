@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..checks import Array, Units
 from .constraints import BaseConstraint
+from .findings import Finding
 from .observations import Observations
 from .registry import GEOMETRIES
 
@@ -103,6 +104,11 @@ class BasePotential:
                 owners[name] = index, own
         return owners
 
+    def parameters_of(self, terms: list[Any]) -> tuple[str, ...]:
+        """The names of the parameters that belong to these of its terms."""
+        places = [k for k, own in enumerate(self.terms) if any(own is term for term in terms)]
+        return tuple(name for name, (index, _) in self.owners.items() if index in places)
+
     @property
     def parameter_units(self) -> dict[str, Units]:
         """The units of each parameter, which for a user's own function are not known."""
@@ -111,13 +117,22 @@ class BasePotential:
             for name, (index, own) in self.owners.items()
         }
 
-    def oversized_lengths(self, size: float) -> list[str]:
-        """A warning for each of the potential's lengths far beyond the system's `size` in kpc."""
+    @property
+    def has_physical_units(self) -> bool:
+        """Whether some parameter is a mass or a density, so that lengths have to be in kpc."""
+        return any("Msun" in unit for unit, *_ in self.parameter_units.values())
+
+    def oversized_lengths(self, size: float) -> list[Finding]:
+        """A finding for each of the potential's lengths far beyond the system's `size` in kpc."""
         units = self.parameter_units
         return [
-            f"{name} = {value:g} kpc is over {_OVERSIZED} times the size of the system that the "
-            f"data cover, which is {size:.3g} kpc. A plain number is taken as kpc. If you meant "
-            f"pc, the result is wrong: give {name} in kpc or as a Quantity."
+            Finding(
+                "oversized-length",
+                f"{name} = {value:g} kpc is over {_OVERSIZED} times the size of the system that "
+                f"the data cover, which is {size:.3g} kpc. A plain number is taken as kpc. If you "
+                f"meant pc, the result is wrong: give {name} in kpc or as a Quantity.",
+                (name,),
+            )
             for name, value in self.parameters.items()
             if units[name] == checks.LENGTH and value > _OVERSIZED * size > 0
         ]
@@ -419,10 +434,6 @@ class Geometry(ABC):
     @abstractmethod
     def unmeasurable(self, names: list[str], data: Observations) -> dict[str, str]:
         """For each of these parameters that such data cannot measure, the reason."""
-
-    @abstractmethod
-    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-        """Warnings for any sign that the data are not what the fit takes them for."""
 
     @abstractmethod
     def as_table(self, term: Any, model: Model) -> BasePotential:

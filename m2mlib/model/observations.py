@@ -17,7 +17,8 @@ from scipy.special import kl_div
 from .. import checks
 from ..checks import Array, FilePath, TableLike
 from .constraints import BaseConstraint, Kernel
-from .provenance import Provenance
+from .findings import Finding
+from .provenance import Provenance, ReadingLog
 from .registry import GEOMETRIES, table_function
 from .units import Conversion, check_same_tracer
 
@@ -324,6 +325,11 @@ class Observations(Generic[C]):
         return list(dict.fromkeys(source for c in self for source in c.provenance))
 
     @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What the readers found. Every result of these data inherits it."""
+        return tuple(dict.fromkeys(each for source in self.provenance for each in source.findings))
+
+    @property
     def population_names(self) -> dict[str, int]:
         """The populations that have names, as a dictionary from each name to its number.
 
@@ -548,15 +554,16 @@ def matched_by_name(constraints: Sequence[C]) -> list[C]:
             if number != c.population:
                 c = c.labelled(population=number)
         elif len(names) > 1 and _is_only_numbered(c) and c.population == 0 and 0 in names:
-            checks.warn(
+            log = ReadingLog("")  # it has no name, since no one file is at fault
+            log.add(
+                "unnamed-population",
                 f"{c!r} names no population, but the other data have the populations "
                 f"{_listed(names)}. It is taken to be of {names[0]!r}, which biases the fit if "
                 "that is wrong. Say which population was measured, with a population column in "
                 "the table or with the constraint's with_population(). For a mixture of all the "
                 f"populations, use with_population({[1] * (max(names) + 1)}).",
-                checks.ReliabilityWarning,
             )
-            c = c.labelled(population_name=names[0])
+            c = c.labelled(population_name=names[0], provenance=(log.provenance, *c.provenance))
         matched.append(c)
     if any(new is not old for new, old in zip(matched, constraints, strict=True)):
         _warn_of_unmatched(matched, names)

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 from typing import Any, Self
 
-from .. import checks
 from ..checks import Array
+from .findings import NOTES, Finding, give_warnings
 
 _MOST_LISTED = 12  # of the columns that were not read
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """What the printed form of some data says of one source. It has no effect on a fit.
+    """What the printed data say of one source. It has no effect on any fitted value.
 
     Attributes
     ----------
@@ -21,18 +21,15 @@ class Provenance:
         The file's name, or a description of a source that is not a file.
     columns : tuple of str
         A line for each column that was read, which says as what, and in which unit.
-    notes : tuple of str
-        What was assumed or left out, where that is normal for such data.
-    warnings : tuple of str
-        What the user should act on.
+    findings : tuple of Finding
+        What was assumed or left out, and what the user should act on.
     length_unit : str or None
         The unit that a profile table states for its heights or radii, or "" if it states none.
     """
 
     name: str
     columns: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     length_unit: str | None = None
 
     def lines(self) -> Iterator[str]:
@@ -40,8 +37,8 @@ class Provenance:
         if self.columns:
             yield f"Columns of {self.name}:"
             yield from (f"  {line}" for line in self.columns)
-        yield from self.notes
-        yield from (f"WARNING: {warning}" for warning in self.warnings)
+        yield from (each.text for each in self.findings if each.code in NOTES)
+        yield from (str(each) for each in self.findings if each.code not in NOTES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +76,7 @@ class ReadingLog:
         line = f"{header!r} is read as {meaning}"
         if unit:
             line += f", in {unit} (assumed)" if assumed else f", in {unit}"
-        self._add("columns", line)
+        self._append("columns", line)
 
     def unread(self, headers: Iterable[str]) -> None:
         """Record the columns that were not read."""
@@ -87,18 +84,19 @@ class ReadingLog:
         if len(names) > _MOST_LISTED:
             names[_MOST_LISTED:] = [f"and {len(names) - _MOST_LISTED} more"]
         if names:
-            self._add("columns", f"Not read: {', '.join(names)}")
+            self._append("columns", f"Not read: {', '.join(names)}")
 
-    def note(self, text: str) -> None:
-        """Record something that is normal for such data."""
-        self._add("notes", text)
+    def add(self, code: str, text: str, names: tuple[str, ...] = ()) -> None:
+        """Record a finding from its parts."""
+        self.extend([Finding(code, text, names)])
 
-    def warn(self, text: str) -> None:
-        """Warn now, and keep the warning for the printed data and results."""
-        if text not in self.provenance.warnings:
-            checks.warn(text, checks.ReliabilityWarning)
-            self._add("warnings", text)
+    def extend(self, findings: Iterable[Finding], *, warn: bool = True) -> None:
+        """Keep each finding for the printed data and the results, and give any warning of it."""
+        for finding in findings:
+            if finding not in self.provenance.findings:
+                give_warnings([finding] if warn else [])
+                self._append("findings", finding)
 
-    def _add(self, field: str, line: str) -> None:
-        lines: Any = {field: (*getattr(self.provenance, field), line)}
-        self.provenance = replace(self.provenance, **lines)
+    def _append(self, field: str, entry: str | Finding) -> None:
+        entries: Any = {field: (*getattr(self.provenance, field), entry)}
+        self.provenance = replace(self.provenance, **entries)

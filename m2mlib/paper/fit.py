@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array, ConvergenceWarning
+from ..checks import Array
 from ..model.constraints import BaseConstraint
+from ..model.findings import Finding, give_warnings, not_among
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import Entropy, GaussianProcess
 from ..progress import bar
-from ..results.fit import Fit, give_warnings, outlying, poor_fit, unmeasured
+from ..results.diagnosis import high_chi2, input_findings, outlying, unmeasured
+from ..results.fit import Fit
 from .optimiser import Means, Optimiser, Settings, force_of_change_of
 from .orbits import ENOUGH_FOR_A_PERIOD, STEPS_PER_PERIOD, check_step, time_step
 
@@ -41,6 +42,8 @@ _STEPS_TO_A_KERNEL = 7  # how far to look ahead at a time when no particle is in
 def fit_by_steps(model: Model, data: Observations, asked: Settings, progress: bool) -> Fit:
     """Run the fit that was `asked` for, choosing whatever it leaves open."""
     _check_problem(model, data, asked)
+    of_the_step = check_step(model, asked.dt, observed=True)
+    give_warnings(of_the_step)
     scaled = model.with_weights(starting_weights(model, data, asked))
     with bar(asked.steps or None, "fit", "step", progress) as shown:
         settings = with_default_steps(model, asked)
@@ -49,20 +52,21 @@ def fit_by_steps(model: Model, data: Observations, asked: Settings, progress: bo
         converged = schedule.tune_and_converge() if asked.chosen else None
         chi2, predicted = schedule.finish()
 
-    # A fit of a set length may be meant to stop early, so only a converged one is judged by χ².
-    caveats = poor_fit(data, predicted) if converged else []
-    caveats += unmeasured(data, [name for name in asked.free if name not in asked.priors], {})
-    caveats += model.geometry.input_caveats(model, data, by_steps=True)
-    caveats += outlying(asked.priors, optimiser.parameters, model.lower_bounds)
-    give_warnings(caveats)
+    findings = [] if converged is False else high_chi2(data, predicted)
+    # A fit of a set length may be meant to stop early, so its χ² is recorded without a warning.
+    unspoken = list(findings) if converged is None else []
+    findings += unmeasured(data, [name for name in asked.free if name not in asked.priors], {})
+    findings += input_findings(model, data, by_steps=True)
+    findings += outlying(asked.priors, optimiser.parameters, model.lower_bounds)
     if converged is False:
         unsettled = " and ".join(schedule.unsettled)
         verb = "are" if len(schedule.unsettled) > 1 else "is"
-        checks.warn(
+        text = (
             f"The fit has not converged after {optimiser.step:,} steps: {unsettled} {verb} still "
-            "changing. Run for longer with steps=, free fewer parameters, or give them priors.",
-            ConvergenceWarning,
+            "changing. Run for longer with steps=, free fewer parameters, or give them priors."
         )
+        findings.append(Finding("not-converged", text))
+    give_warnings(not_among(findings, [*unspoken, *data.findings]))
     return Fit(
         model=optimiser.model(),
         start=model,
@@ -72,7 +76,7 @@ def fit_by_steps(model: Model, data: Observations, asked: Settings, progress: bo
         history=schedule.history(),
         settings=vars(replace(optimiser.settings, steps=optimiser.step)),
         converged=converged,
-        caveats=tuple(caveats),
+        own_findings=(*of_the_step, *findings),
     )
 
 
@@ -388,7 +392,6 @@ def _check_problem(model: Model, data: Observations, settings: Settings) -> None
             "other must share one clock. Drop individual_steps."
         )
     check_reach(model, data)
-    check_step(model, settings.dt, observed=True)
 
 
 def check_reach(model: Model, data: Observations) -> None:

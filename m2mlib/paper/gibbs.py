@@ -14,13 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import checks
+from ..model.findings import give_warnings, not_among
 from ..model.model import Model, checked_names
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
 from ..progress import Tick, no_tick
 from ..results.chain import Chain
+from ..results.diagnosis import Diagnosis, outlying, unmeasured
 from ..results.driver import ChainOptions, Draw, SweepSampler, sweep_generator
-from ..results.fit import Diagnosis, Fit, give_warnings, outlying, unmeasured
+from ..results.fit import Fit
 from .fit import conditional_errors, starting_weights
 from .optimiser import DivergenceError, Optimiser, Settings
 from .orbits import adiabatically_evolved, integration_of
@@ -219,7 +221,6 @@ class GibbsSampler(SweepSampler):
     def __init__(self, fit: Fit, options: ChainOptions, given: Mapping[str, Any]) -> None:
         settings = _checked_settings(fit, options, given)
         without_priors = [name for name in settings.updates if name not in settings.priors]
-        caveats = dict.fromkeys([*fit.caveats, *unmeasured(fit.data, without_priors, {})])
 
         rates, is_joint = Settings(**fit.settings), settings.scheme == "joint"
         # Resampling the data says nothing of a prior, so a parameter with one is not refitted.
@@ -237,20 +238,19 @@ class GibbsSampler(SweepSampler):
             fit,
             options,
             vars(settings),
-            Diagnosis({}, tuple(caveats)),
+            Diagnosis({}, tuple(unmeasured(fit.data, without_priors, {}))),
             sweep=sweep,
             constants=Constants(restart, fit.data, refit),
             widths=settings.proposals,
         )
 
     def result(self) -> Chain:
-        """The chain, with a caveat for each parameter whose draws lie at the end of its prior."""
+        """The chain, with a finding for each parameter whose draws lie at the end of its prior."""
         chain, priors = super().result(), self.settings["priors"]
         medians = {name: float(np.median(chain[name])) for name in priors}
         found = outlying(priors, medians, self.fit.model.lower_bounds)
-        new = [caveat for caveat in found if caveat not in chain.caveats]
-        give_warnings(new)
-        return replace(chain, caveats=(*chain.caveats, *new))
+        give_warnings(not_among(found, self.fit.findings))
+        return replace(chain, own_findings=(*chain.own_findings, *found))
 
 
 def _checked_settings(fit: Fit, options: ChainOptions, given: Mapping[str, Any]) -> GibbsSettings:

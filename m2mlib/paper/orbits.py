@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..model.findings import Finding
 from ..model.interfaces import OrbitIntegration, ParticleArrays, advance, ramp
 from ..model.model import Model
 from ..numerics.jit import padded, per_geometry
@@ -44,8 +45,8 @@ def time_step(model: Model, *, individual: bool = False, n_body: bool = False) -
     return min(model.period, model.period_at(_FAST_ENERGY)) / STEPS_PER_PERIOD
 
 
-def check_step(model: Model, dt: float, *, observed: bool) -> None:
-    """Refuse a step that the leapfrog cannot follow. Warn if orbits are `observed` too rarely."""
+def check_step(model: Model, dt: float, *, observed: bool) -> list[Finding]:
+    """Refuse a step that the leapfrog cannot follow. Say if orbits are `observed` too rarely."""
     period = model.period_at(_FAST_ENERGY)
     if abs(dt) > period / _FEWEST_STEPS_PER_PERIOD:
         message = (
@@ -56,7 +57,8 @@ def check_step(model: Model, dt: float, *, observed: bool) -> None:
         if not integration_of(model).shares_one_period(model):
             raise ValueError(message)
         if observed:
-            checks.warn(message)
+            return [Finding("long-time-step", message)]
+    return []
 
 
 @per_geometry

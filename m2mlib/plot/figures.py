@@ -29,10 +29,13 @@ def shared_legend(figure: Figure, **where: Any) -> None:
 
 
 def _sampled(chain: Chain) -> dict[str, Array]:
-    """The draws of log_mass, if the chain measures that mass, and then of each parameter."""
+    """The draws of each parameter. For a list of stars, those of log_mass come first."""
     draws = {name: x for name, x in chain.draws.items() if name != "chi2"} or chain.draws
-    leading = {name: x for name, x in chain.measured.items() if name == "log_mass" and np.ptp(x)}
-    return leading | draws
+    # Such stars measure their mass much better than any one parameter of their halo.
+    is_of_stars = any(c.per_star and (c.individual or c.counted) for c in chain.fit.data)
+    if is_of_stars and chain.derived and np.ptp(mass := chain.derived_draws("mass")):
+        return {"log_mass": np.log10(mass)} | draws
+    return draws
 
 
 def _draw_posterior(ax: Axes, chain: Chain, name: str, truth: Truth) -> None:

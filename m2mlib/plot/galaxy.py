@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from ..checks import Array
+from ..galaxy.distribution import fraction_in_map
 from ..galaxy.maps import Maps
 from ..model.model import Model
 from ..model.observations import Observations
@@ -78,9 +79,10 @@ def profile(ax: Axes, fit: Fit, chain: Chain | None, index: int) -> None:
 
 
 def weights(ax: Axes, fit: Fit, chain: Chain | None, truth: Truth) -> None:
-    """The share of the light at each circularity, for the orbits of each size."""
+    """The fraction of the map's light at each circularity, for the orbits of each size."""
     particles, (_, on_sky, _) = fit.model.particles, Maps.of(fit.data)
     w = particles.w if chain is None else chain["w"].mean(axis=(0, 1))
+    w = w * fraction_in_map(fit.model, fit.data, fit.predicted)  # the rest follows the prior
     size, circularity = particles.labels(fit.model.potential)
     circularity *= np.copysign(1, w @ circularity)  # the galaxy's own rotation counts as positive
     sizes = np.geomspace(on_sky.bins.resolution, on_sky.bins.reach, 13)
@@ -88,7 +90,7 @@ def weights(ax: Axes, fit: Fit, chain: Chain | None, truth: Truth) -> None:
     arcsec = size / on_sky.light.kpc_per_arcsec
     light, *_ = np.histogram2d(circularity, arcsec, [edges, sizes], weights=w)
     mesh = ax.pcolormesh(sizes, edges, light / light.sum(axis=0), cmap="Blues", vmin=0)
-    ax.figure.colorbar(mesh, ax=ax, label="share of the light at that size")
+    ax.figure.colorbar(mesh, ax=ax, label="fraction of the map's light at that size")
     for name, border in _FAMILIES.items():
         ax.axhline(border, color="0.3", linestyle=":", linewidth=0.8)
         ax.text(0.01, border + 0.03, name, transform=ax.get_yaxis_transform())
@@ -104,11 +106,11 @@ def velocities(
     raise ValueError("A galaxy's velocities differ from bin to bin. Draw them with plot.maps.")
 
 
-def profile_radii(fit: Fit) -> Array:
+def profile_radii(fit: Fit) -> style.ProfileRadii:
     """Radii in kpc from the resolution of the map to its edge."""
-    _, on_sky, _ = Maps.of(fit.data)
-    arcsec = np.geomspace(on_sky.bins.resolution, on_sky.bins.reach, 40)
-    return arcsec * on_sky.light.kpc_per_arcsec
+    measured = Maps.of(fit.data)
+    resolution = measured.bins.resolution * measured.light.kpc_per_arcsec
+    return style.ProfileRadii(np.geomspace(resolution, measured.edge, 40), measured.edge)
 
 
 def orbit_sizes(model: Model) -> tuple[Array, str]:

@@ -257,7 +257,8 @@ def radial_profile(
 ) -> Figure:
     """Draw a sphere's or a galaxy's mass, anisotropy or other profile against radius.
 
-    The radius is in three dimensions (not projected), in kpc, and spans the range of the data. If
+    The radius is in three dimensions (not projected), in kpc, and spans the range of the data. The
+    radii beyond the outermost velocities are hatched, since the profile is extrapolated there. If
     the fit keeps the profiles of its smooth distribution function, the line shows them. Otherwise,
     as after a fit by steps, the line is measured from the model's particles, and so has their
     noise.

@@ -18,6 +18,7 @@ from ..results.fit import Fit
 from ..sphere import star_likelihood
 from ..sphere.constraints import Constraint, MeanV2, VelocityHistogram
 from ..sphere.counts import StarCounts, VelocityCounts
+from ..sphere.scales import outermost_velocity
 from . import style
 from .style import Style, Truth, finish, some_models
 
@@ -210,13 +211,14 @@ def velocities(
     return finish(panels[-1], legend=ax is None)
 
 
-def profile_radii(fit: Fit) -> Array:
+def profile_radii(fit: Fit) -> style.ProfileRadii:
     """Radii that span the range of the data, without the few stars at either end."""
     particles = fit.model.particles
     R = fit.data.coordinate * fit.data[0].scales(fit.model.distance)[0]
     w = particles.rows.sum(axis=0)
     inner, outer = np.quantile(particles.radius, [0.003, 0.98], weights=w, method="inverted_cdf")
-    return np.geomspace(max(inner, R.min() / 2), min(outer, 2 * R.max()), 40)
+    drawn = np.geomspace(max(inner, R.min() / 2), min(outer, 2 * R.max()), 40)
+    return style.ProfileRadii(drawn, outermost_velocity(fit.data, fit.model.distance))
 
 
 def orbit_sizes(model: Model) -> tuple[Array, str]:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -44,6 +44,14 @@ DATA: Style = {
     "zorder": 5,
 }
 BAND: Style = {"color": "0.75", "linewidth": 0, "label": "68% of draws", "zorder": 0}
+_NO_DATA: Style = {
+    "fill": False,
+    "hatch": "//",
+    "edgecolor": "0.75",
+    "linewidth": 0.8,
+    "label": "beyond the data",
+}
+_BEYOND_THE_DATA = 1.3  # a profile's axis reaches at least this far, so that the data's end shows
 _WIDE_BAND: Style = BAND | {"color": "0.9", "label": "95% of draws", "zorder": -1}
 _MARKERS = "os^DvPX"
 _LOGARITHMIC = "density", "mass", "tracer_density"  # of the radial profiles
@@ -145,15 +153,34 @@ def _fitted_profiles(fit: Fit, r: Array, population: int) -> dict[str, Array]:
     """
     if "radii" not in fit.details:
         return fit.model.profiles(r, population=population)
-    geometry = fit.model.radial_profiles
-    potential = geometry.with_self_gravity(fit.model.potential, fit.details)
-    return geometry.profiles(fit.details, potential, r, population)
+    return fit.model.radial_profiles.profiles(fit.details, fit.smooth_potential, r, population)
+
+
+class ProfileRadii(NamedTuple):
+    """Where a radial profile is drawn, in kpc."""
+
+    drawn: Array
+    data_end: float  # the projected radius of the outermost velocities, or 0 if there are none
+
+
+def _mark_the_end_of_the_data(ax: Axes, radii: ProfileRadii) -> None:
+    """Hatch the radii beyond the velocities, where a profile is an extrapolation."""
+    if radii.data_end:
+        right = max(radii.drawn[-1], _BEYOND_THE_DATA * radii.data_end)
+        ax.axvspan(radii.data_end, right, **_NO_DATA)
+        ax.set_xlim(right=right)
 
 
 def draw_radial_profiles(
-    panels: dict[str, Axes], r: Array, fit: Fit, chain: Chain | None, truth: Truth, population: int
+    panels: dict[str, Axes],
+    radii: ProfileRadii,
+    fit: Fit,
+    chain: Chain | None,
+    truth: Truth,
+    population: int,
 ) -> None:
     """Draw each of the `Model.profiles` that `panels` names, in the axes given for it."""
+    r = radii.drawn
     drawn = None if chain is None else chain.profiles(r, population=population)
     fitted = _fitted_profiles(fit, r, population)
     checks.known("quantity", list(panels), fitted)
@@ -165,6 +192,7 @@ def draw_radial_profiles(
         if truth and name in truth:
             ax.plot(r, truth[name](r) + np.zeros(r.size), **TRUTH)  # it may be one number
         ax.set(xscale="log", xlabel=label("r", fit.data), ylabel=label(name, fit.data))
+        _mark_the_end_of_the_data(ax, radii)
         number_short_log_axis(ax.xaxis)
         if name == "anisotropy":
             ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
@@ -226,7 +254,7 @@ def _population(constraint: BaseConstraint) -> str:
 
 def _sources(group: list[BaseConstraint]) -> list[str]:
     """The names of each constraint's sources, without the names that the whole group shares."""
-    sources = [[source.name for source in c.provenance] for c in group]
+    sources = [[source.name for source in c.provenance if source.name] for c in group]
     shared = set(sources[0]).intersection(*sources)
     return [", ".join(name for name in each if name not in shared) for each in sources]
 

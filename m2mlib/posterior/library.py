@@ -9,7 +9,7 @@ from ..checks import Array
 from ..model.interfaces import OrbitAverages
 from ..model.model import Model
 from ..model.observations import Observations
-from .problem import Problem
+from .problem import Optimum, Problem
 
 _LINEARISATIONS = 30
 _DAMPING = 0.7  # of the way to each linear solution; stopping short keeps weight in every kernel
@@ -53,6 +53,10 @@ class LibraryProblem(Problem):
             w = w + (solution - w) * (_DAMPING if is_mean.any() else 1)
             y = N @ w / np.where(is_mean, D @ w + 1e-300, 1.0)
         return _Solution(model, w.reshape(len(model.particles.rows), -1), y)
+
+    def effective_parameters(self, best: Optimum) -> float:
+        """With no prior on the weights, they can follow any number of points."""
+        return self.data.size
 
     def predict(self, x: Array) -> Array:
         return self._solve(x).predicted

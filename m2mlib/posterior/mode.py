@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array, ConvergenceWarning
+from ..checks import Array
 from ..model.distributions import FixedOrbits, OrbitAveragedKernels
+from ..model.findings import Finding, give_warnings, not_among
 from ..model.model import Model
 from ..model.observations import Observations
 from ..progress import Tick, bar, no_tick
-from ..results.fit import NOT_CONVERGED, Diagnosis, Fit, give_warnings
+from ..results.diagnosis import Diagnosis
+from ..results.fit import NOT_CONVERGED, Fit
 from .problem import FormulaPosterior, Optimum, Problem
 from .quadrature import QuadraturePosterior
 
@@ -65,10 +66,10 @@ class ParticlePosterior(FormulaPosterior):
     def diagnose_with_particles(self, best: Optimum, model: Model) -> Diagnosis:
         """`diagnose`, which also judges the particles of the fitted `model`."""
         found = self.diagnose(best)
-        return found._replace(caveats=(*found.caveats, *self._uncovered(model, best.x)))
+        return found._replace(own_findings=(*found.own_findings, *self._uncovered(model, best.x)))
 
-    def _uncovered(self, model: Model, x: Array) -> list[str]:
-        """A caveat if the particles of the fitted `model` cannot stand for its f."""
+    def _uncovered(self, model: Model, x: Array) -> list[Finding]:
+        """A finding if the particles of the fitted `model` cannot stand for its f."""
         missing = self.predict(x) - self.kernels.within_particles().predict(*self._arguments(x))
         rows = model.particles.rows
         if np.sum(self.data.whiten(missing) ** 2) > self.data.size + _MISSING_CHI2:
@@ -77,12 +78,13 @@ class ParticlePosterior(FormulaPosterior):
             fault = "too few particles are where most of the stars are"
         else:
             return []
-        return [
+        text = (
             f"The particles do not cover the orbits that the data need: {fault}. This does not "
             "affect the fitted parameters, but the particles of fit.model do not reproduce the "
             "data. Deal with any other warning first. Then fit again, starting from "
             "Model.guess(data) with a larger number of particles, n."
-        ]
+        )
+        return [Finding("uncovered-orbits", text)]
 
 
 def _weight_history(posterior: ParticlePosterior, orbits: FixedOrbits, best: Optimum) -> Array:
@@ -111,9 +113,9 @@ def solved(problem: Any, settings: dict[str, Any], method: str, progress: bool) 
 
 def fit_at(problem: Problem, best: Optimum, found: Diagnosis, **fields: Any) -> Fit:
     """Give the warnings of a fit at the optimum `best`, and build it with these other `fields`."""
-    give_warnings(found.caveats)
+    give_warnings(not_among(found.own_findings, problem.data.findings))
     if not best.converged:
-        checks.warn(NOT_CONVERGED, ConvergenceWarning)
+        give_warnings([NOT_CONVERGED])
     details = problem.details_of_fit(best.x)
     predicted = details.pop("predicted")
     return Fit(

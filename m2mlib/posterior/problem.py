@@ -4,7 +4,7 @@ Every coordinate has a unit Gaussian prior: first the parameters, then any coeff
 -2 ln of the posterior is a sum of squares, of the data's residuals and of the coordinates.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -14,22 +14,18 @@ from scipy.special import ndtri
 
 from ..checks import Array
 from ..model.distributions import Distribution, SmoothDistribution
-from ..model.interfaces import QUANTILES, Headline, SmoothPosterior, StarLists
+from ..model.findings import Finding, one_for_each_cause
+from ..model.interfaces import SmoothPosterior, StarLists, assessment_of
 from ..model.model import BasePotential, Model, RadialProfiles, checked_names
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
+from ..model.quantities import KEPT_PROBABILITIES
 from ..progress import Tick, no_tick
+from ..results import diagnosis
+from ..results.diagnosis import DOMINATED_BY_PRIOR, Diagnosis, FittedParameter, unmeasured
 from ..results.driver import ChainOptions
-from ..results.fit import (
-    BARELY_NARROWED,
-    Diagnosis,
-    Fit,
-    FittedParameter,
-    improbable_fit,
-    poor_fit,
-    prior_conflicts,
-    unmeasured,
-)
+from ..results.fit import Fit
+from ..results.result import evaluated
 
 BREADTH = 3  # of an automatic prior: a factor for a positive parameter, and else in its scales
 LIMIT = 8.0  # the standard deviations of a prior that are tabulated
@@ -86,7 +82,7 @@ class Coordinates:
 
 
 _RELEASED = 1e-2  # a prior that is to be ignored is widened by the inverse of this factor
-_UNMEASURED_FACTOR = 2.0  # a mass that is less certain than this has not been measured
+_IMPRECISE_FACTOR = 2.0  # a mass that is less certain than this depends on its priors
 _STEP = 1e-4  # of a coordinate, for a finite difference
 
 
@@ -222,24 +218,35 @@ class Problem:
         """Each parameter's standard deviation, from the curvature at the optimum."""
         return {each.name: float(each.width * each.slope) for each in self._fitted(best)}
 
+    def effective_parameters(self, best: Optimum) -> float:
+        """How many numbers the data determine: Σ (1 - σ²), for the posterior's width σ in each x.
+
+        This is the trace of the hat matrix, by which a fit lowers the expected χ².
+        """
+        return float(best.x.size - np.sum(self._covariance_root(best) ** 2))
+
     def diagnose(self, best: Optimum) -> Diagnosis:
-        """How far the data narrow each prior, the reasons not to trust the answer, and notes."""
+        """How far the data narrow each prior, and all that the checks find at the optimum."""
         widths = np.linalg.norm(self._covariance_root(best, release_guesses=True), axis=1)
         narrowing = dict(zip(self.priors, widths.tolist(), strict=False))
-        conflicts, at_floors = prior_conflicts(self._fitted(best))
+        of_priors = diagnosis.prior_conflicts(self._fitted(best))
+        conflicts = [name for finding in of_priors if finding.serious for name in finding.names]
         # Against a bound, a parameter stops following its coordinate, whose width then misleads.
-        narrowing |= {name: min(narrowing[name], BARELY_NARROWED) for name in conflicts}
+        narrowing |= {name: min(narrowing[name], DOMINATED_BY_PRIOR) for name in conflicts}
         without_priors = [name for name in self.automatic if name not in conflicts]
-        unmeasured, findings = self._what_is_measured(best, without_priors, narrowing)
-        predicted = self.predict(best.x)
-        caveats = (
-            *poor_fit(self.data, predicted),
-            *self.start.geometry.input_caveats(self.start, self.data, by_steps=False),
-            *conflicts.values(),
-            *unmeasured,
-        )
-        notes = (*findings, *at_floors, *improbable_fit(self.data, predicted))
-        return Diagnosis(narrowing, caveats, notes)
+
+        data, predicted = self.data, self.predict(best.x)
+        fitted = self.start.with_parameters(**self.parameters(best.x))
+        mass = diagnosis.log_mass(self.quantiles(best))
+        findings = [
+            *diagnosis.high_chi2(data, predicted),
+            *diagnosis.low_chi2(data, predicted, self.effective_parameters(best)),
+            *diagnosis.input_findings(self.start, data, by_steps=False),
+            *of_priors,
+            *self._what_is_measured(best, without_priors, narrowing),
+            *assessment_of(data).review(fitted, data, predicted, self.priors, mass),
+        ]
+        return Diagnosis(narrowing, one_for_each_cause(findings))
 
     def details(self, x: Array) -> dict[str, Array]:
         """The prediction, as "predicted", with anything else that both fits and draws keep."""
@@ -249,15 +256,36 @@ class Problem:
         """The prediction, as "predicted", with all that `Fit.details` keeps."""
         return self.details(x)
 
+    def potential(self, x: Array) -> BasePotential:
+        """The potential at `x`."""
+        return self.start.with_parameters(**self.parameters(x)).potential
+
     def quantiles(self, best: Optimum) -> dict[str, Array]:
-        """See `Fit.quantiles`."""
-        return {}
+        """`Fit.quantiles`, for which each derived quantity is taken to be linear in x.
+
+        A quantity with the gradient g by x has the width |g A|, where A is the covariance's root.
+        """
+        fitted = self.start.with_parameters(**self.parameters(best.x))
+        derived = assessment_of(self.data).derived(fitted, self.data)
+        if not derived:
+            return {}
+        # Self-gravity follows f, so it depends on the coefficients as well as the parameters.
+        count = best.x.size if self.start.potential.has_self_gravity else len(self.priors)
+        steps = _STEP * np.eye(count, best.x.size)
+        potentials = [self.potential(x) for x in (best.x, *(best.x + steps))]
+        root, quantiles = self._covariance_root(best)[:count], {}
+        for quantity in derived:
+            here, *nearby = map(quantity.gaussian_form, evaluated(quantity, potentials).values)
+            gradient = (np.array(nearby) - here) / _STEP
+            width = np.linalg.norm(gradient @ root)
+            quantiles[quantity.key] = here + width * ndtri(KEPT_PROBABILITIES)
+        return quantiles
 
     def _what_is_measured(
         self, best: Optimum, without_priors: list[str], narrowing: dict[str, float]
-    ) -> tuple[list[str], list[str]]:
-        """Caveats for what the data cannot measure, and notes on what they can."""
-        return unmeasured(self.data, without_priors, narrowing), []
+    ) -> list[Finding]:
+        """Findings on what the data can and cannot measure."""
+        return unmeasured(self.data, without_priors, narrowing)
 
 
 D = TypeVar("D", bound=Distribution)
@@ -304,30 +332,13 @@ class Posterior(Problem, Generic[D]):
             terms[index] = terms[index]._unchecked({own: values[name]})
         return terms
 
-    def quantiles(self, best: Optimum) -> dict[str, Array]:
-        """The QUANTILES of the geometry's headline quantities, which are taken as linear in x."""
-        geometry, measure = self.start.geometry, None
-        if isinstance(geometry, Headline):
-            measure = geometry.measure(self.data, self.start.distance)
-        if measure is None:
-            return {}
-
-        def measured(x: Array) -> dict[str, float]:
-            model, coefficients = self.split(x)
-            potential = model.potential
-            if potential.has_self_gravity and isinstance(geometry, RadialProfiles):
-                moments = self.distribution.moments(model, coefficients)
-                potential = geometry.with_self_gravity(potential, moments)
-            return measure(potential)
-
-        count = best.x.size if self.start.potential.has_self_gravity else len(self.priors)
-        here, root = measured(best.x), self._covariance_root(best)[:count]
-        nearby = [measured(best.x + step) for step in _STEP * np.eye(count, best.x.size)]
-        quantiles = {}
-        for name, value in here.items():
-            gradient = np.array([each[name] - value for each in nearby]) / _STEP
-            quantiles[name] = value + ndtri(QUANTILES) * np.linalg.norm(gradient @ root)
-        return quantiles
+    def potential(self, x: Array) -> BasePotential:
+        """The potential at `x`, with any self-gravity as the smooth f makes it."""
+        (model, coefficients), geometry = self.split(x), self.start.geometry
+        if model.potential.has_self_gravity and isinstance(geometry, RadialProfiles):
+            moments = self.distribution.moments(model, coefficients)
+            return geometry.with_self_gravity(model.potential, moments)
+        return model.potential
 
     def _mass_gradients(self, x: Array) -> tuple[Array, Array]:
         """Each term's mass where the stars are, and its gradient by x, (terms, coordinates)."""
@@ -345,47 +356,46 @@ class Posterior(Problem, Generic[D]):
 
     def _what_is_measured(
         self, best: Optimum, without_priors: list[str], narrowing: dict[str, float]
-    ) -> tuple[list[str], list[str]]:
+    ) -> list[Finding]:
         """Judge by the mass where the stars are, since a term's parameters may be degenerate.
 
         A quantity with the gradient g by x has the width |g| in the prior, and |g A| in the
         posterior, where A is the root of the covariance.
         """
         masses, gradients = self._mass_gradients(best.x)
-        root, region = self._covariance_root(best, release_guesses=True), self.distribution.region
+        root = self._covariance_root(best, release_guesses=True)
         widths = np.linalg.norm(self._covariance_root(best), axis=1)
-        count = len(self.priors)
-        caveats, notes = [], self.distribution.notes(best.x[count:], widths[count:])
+        count, region = len(self.priors), self.distribution.region
+        findings = self.distribution.notes(best.x[count:], widths[count:])
 
-        factor = np.exp(np.linalg.norm(gradients.sum(axis=0) @ root) / masses.sum())
+        def is_narrowed(gradient: Array) -> bool:
+            in_the_prior = np.linalg.norm(gradient)
+            return bool(np.linalg.norm(gradient @ root) < DOMINATED_BY_PRIOR * in_the_prior)
+
+        of_the_total = gradients.sum(axis=0)
+        factor = np.exp(np.linalg.norm(of_the_total @ root) / masses.sum())
+        vague = [name for name in self.moving if narrowing[name] > DOMINATED_BY_PRIOR]
+        explained: list[str] = []  # the vague parameters that need no finding of their own
         if self.data.geometry.unmeasurable(
             [k for k in without_priors if k in self.moving], self.data
         ):
-            explained = []  # `unmeasured` says which kind of data is missing
-        elif factor > _UNMEASURED_FACTOR:
-            explained = list(self.moving)
-            caveats.append(
-                f"These data cannot measure the mass {region}, where the stars are. That mass is "
-                f"uncertain by a factor of {_UNMEASURED_FACTOR:g} or more, so its value depends on "
-                "the priors. Add velocities whose errors are smaller than the velocity dispersion, "
-                "or quote only a limit on the mass."
-            )
+            pass  # `unmeasured` says which kind of data is missing
+        elif factor > _IMPRECISE_FACTOR:
+            explained = vague
+            is_measured = is_narrowed(of_the_total)
+            findings.append(_uncertain_mass(region, factor, self.moving, is_measured=is_measured))
         else:
-            explained = []
             for term, gradient in enumerate(gradients):
                 own = [name for name, (index, _) in self.moving.items() if index == term]
-                vague = [name for name in own if narrowing[name] > BARELY_NARROWED]
-                before, after = np.linalg.norm(gradient), np.linalg.norm(gradient @ root)
-                if vague and len(own) > 1 and after < BARELY_NARROWED * before:
-                    explained += vague
-                    notes.append(
-                        f"The data measure the mass {region}, but different combinations of the "
-                        f"parameters {', '.join(own)} give that same mass. So the data say little "
-                        f"about {', '.join(vague)}. Such a degeneracy is normal: quote the "
-                        "mass, and not the separate parameters."
-                    )
-        rest = {name: share for name, share in narrowing.items() if name not in explained}
-        return unmeasured(self.data, without_priors, rest) + caveats, notes
+                own_vague = [name for name in own if name in vague]
+                if own_vague and len(own) > 1 and is_narrowed(gradient):
+                    explained += own_vague
+                    findings.append(_degenerate(region, own, own_vague))
+            # The total may be measured although its division among the terms is not.
+            if not explained and len(vague) == len(self.moving) and is_narrowed(of_the_total):
+                findings.append(_degenerate(region, vague, vague))
+        rest = {name: ratio for name, ratio in narrowing.items() if name not in explained}
+        return [*unmeasured(self.data, without_priors, rest), *findings]
 
     def split(self, x: Array) -> tuple[Model, Array]:
         """The start with the parameters at `x`, and the coefficients of f at `x`."""
@@ -404,6 +414,35 @@ class Posterior(Problem, Generic[D]):
     def details_of_fit(self, x: Array) -> dict[str, Array]:
         """The details with any moments of f, so that the fit's profiles have no particle noise."""
         return self.moments(x) or self.details(x)
+
+
+def _uncertain_mass(
+    region: str, factor: float, parameters: Iterable[str], *, is_measured: bool
+) -> Finding:
+    """The finding that the mass in a `region` is uncertain by a large `factor`."""
+    cure = "add velocities whose errors are smaller than the velocity dispersion"
+    if is_measured:
+        text = (
+            f"The mass {region}, where the stars are, is uncertain by a factor of {factor:.2g}, so "
+            f"the priors affect it. Quote its whole interval and the priors, or {cure}."
+        )
+        return Finding("imprecise-mass", text, ("mass", *parameters))
+    text = (
+        f"These data cannot measure the mass {region}, where the stars are. That mass is uncertain "
+        f"by a factor of {factor:.2g}, and is dominated by the priors. To measure it, {cure}."
+    )
+    return Finding("unmeasured-mass", text, ("mass",))
+
+
+def _degenerate(region: str, parameters: list[str], vague: list[str]) -> Finding:
+    """The finding that the data measure a mass, but not all the `parameters` that make it."""
+    text = (
+        f"The data measure the mass {region}, but different combinations of the parameters "
+        f"{', '.join(parameters)} give that same mass. So the data say little about "
+        f"{', '.join(vague)}. Such a degeneracy is normal: quote the mass, and not the parameters "
+        'whose status is "prior".'
+    )
+    return Finding("degenerate-parameters", text, ("mass", *parameters))
 
 
 class FormulaPosterior(Posterior[SmoothDistribution]):

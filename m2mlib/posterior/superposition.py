@@ -27,8 +27,9 @@ from ..model.priors import GaussianProcess
 from ..numerics.matrices import times_matrix, times_vector
 from ..progress import Tick, bar, no_tick
 from ..results import encoding
+from ..results.diagnosis import Diagnosis
 from ..results.driver import ChainOptions, Draw, IndependentSampler, sweep_generator
-from ..results.fit import Diagnosis, Fit
+from ..results.fit import Fit
 from .mode import fit_at
 from .problem import Optimum, Posterior
 
@@ -300,9 +301,8 @@ class SuperpositionPosterior(Posterior[LibraryDistribution]):
 
     def diagnose(self, best: Optimum) -> Diagnosis:
         found = super().diagnose(best)
-        fitted, _ = self.split(best.x)
-        caveats, notes = self.distribution.review(fitted, self.predict(best.x), self.priors)
-        return found._replace(caveats=(*found.caveats, *caveats), notes=(*found.notes, *notes))
+        notes = self.kernels.notes(best.x[len(self.priors) :])
+        return found._replace(own_findings=(*found.own_findings, *notes))
 
 
 def inverse_root(jacobian: Array) -> Any:

@@ -4,111 +4,55 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from .. import checks
 from ..checks import Array, FilePath
-from ..model.interfaces import QUANTILES, Headline
+from ..model.custom_potentials import FixedTable
+from ..model.findings import Finding, not_among
 from ..model.model import BasePotential, Model, RadialProfiles
-from . import storage
+from ..model.observations import Observations
+from ..model.quantities import PROBABILITIES, Derived
+from . import migration, storage
 from .encoding import saved_as
-from .fit import FROM_THE_START, Fit, closing_lines, membership_of, prior_notes
-from .report import Report
-
-_DRAWS = 0, 1  # the axes of the chains and their draws
-
-
-def _length(chains: int, draws: int) -> str:
-    """The size of a sample in words, such as "2 chains of 100 draws"."""
-    return f"{chains} chain{'s' * (chains != 1)} of {draws} draw{'s' * (draws != 1)}"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Report):
-    """The posterior of a derived quantity, as `Chain.estimate` and `Chain.profiles` return it.
-
-    Print it for a table with one row for each element of the quantity. `mean`, `std`, `median` and
-    `interval` summarise the draws of all the chains together, in the quantity's own unit.
-
-    Parameters
-    ----------
-    draws : ndarray, shape (chains, draws, ...)
-        The quantity at every draw. Any further axes are those of the quantity itself.
-    caveats : tuple of str
-        The warnings that were raised while the quantity was computed.
-    notes : tuple of str
-        Remarks on the chain that the draws come from, which are printed below the table.
-    """
-
-    draws: Array
-    caveats: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-
-    @property
-    def mean(self) -> float | Array:
-        """The mean of the draws: a number, or an array of the quantity's shape."""
-        return self.draws.mean(axis=_DRAWS)
-
-    @property
-    def std(self) -> float | Array:
-        """The standard deviation of the draws: a number, or an array of the quantity's shape."""
-        return self.draws.std(axis=_DRAWS)
-
-    @property
-    def median(self) -> float | Array:
-        """The median of the draws: a number, or an array of the quantity's shape."""
-        return np.median(self.draws, axis=_DRAWS)
-
-    def interval(self, probability: float = 0.68) -> Array:
-        """Find the central credible interval of the quantity.
-
-        Parameters
-        ----------
-        probability : float, default 0.68
-            The fraction of the draws that lie in the interval, between 0 and 1.
-
-        Returns
-        -------
-        ndarray, shape (2, ...)
-            The lower and the upper end. Any further axes are those of the quantity.
-        """
-        if not 0 < probability < 1:
-            raise ValueError(f"probability must be between 0 and 1, but is {probability}.")
-        return np.quantile(self.draws, [(1 - probability) / 2, (1 + probability) / 2], axis=_DRAWS)
-
-    def _report(self) -> tuple[str, list[list[str]]]:
-        rows = [["mean", "sd", "median", "68% interval", "95% interval"]]
-        columns = self.mean, self.std, self.median, *self.interval(), *self.interval(0.95)
-        for mean, std, median, a, b, c, d in zip(*map(np.ravel, columns), strict=True):
-            spans = f"{a:.3g} to {b:.3g}", f"{c:.3g} to {d:.3g}"
-            rows.append([f"{mean:.3g}", f"{std:.2g}", f"{median:.3g}", *spans])
-        return f"Estimate from {_length(*self.draws.shape[:2])}", rows
-
-    def _notes(self) -> list[str]:
-        return [*self.notes, *(f"WARNING: {caveat}" for caveat in self.caveats)]
-
+from .estimate import Estimate, chain_length
+from .fit import Fit, membership_of
+from .result import Evaluated, Result, evaluated
+from .summary import UPPER_LIMIT
 
 ENOUGH_DRAWS = 50  # effective draws that pin a standard deviation to about a tenth
 HIGHEST_RHAT = 1.05
 MOST_DIVERGENCES = 0.02  # of the draws
 TOO_SHORT = "This chain is too short to trust"
 _FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
+# The findings of a fit that no longer apply to a parameter that a chain gives another prior.
+_ABOUT_A_PRIOR = {
+    "at-lowest-value",
+    "degenerate-parameters",
+    "prior-bound",
+    "prior-conflict",
+    "unmeasured-parameter",
+}
 
 
-@saved_as("fit draws snapshots acceptance settings thin state narrowing caveats moments notes")
+@saved_as(
+    "fit draws snapshots acceptance settings thin state narrowing own_findings moments",
+    upgrade=migration.chain,
+)
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Chain(Report):
+class Chain(Result):
     """Draws from the posterior, as `m2m.sample` and `schwarzschild.sample` return them.
 
-    Print it to see each parameter's mean and standard deviation, the checks of convergence, the
-    priors and any warnings. `chain[name]` gives the draws of one parameter, and `estimate` and
-    `profiles` give those of derived quantities. You do not make a Chain yourself.
+    Print it to see whether it is `trusted`, its `summary` and any serious `findings`. `explain`
+    gives the priors and the checks of convergence. `chain[name]` gives the draws of one parameter,
+    and `estimate` and `profiles` give those of other quantities. You do not make a Chain yourself.
 
     Parameters
     ----------
@@ -135,11 +79,8 @@ class Chain(Report):
     narrowing : dict of str to float
         For each sampled parameter, the width of its posterior at the mode divided by the width of
         its prior. It is empty for the Gibbs sampler.
-    caveats : tuple of str
-        The reasons not to trust the result, such as a poor fit or a parameter that the data cannot
-        measure. Whether the chain is long enough is a separate matter, which `advice` reports.
-    notes : tuple of str
-        Findings that need no action, such as the level of a fitted background.
+    own_findings : tuple of Finding
+        For internal use: what the sampler itself found. `findings` has these and all the others.
     moments : dict of str to ndarray
         For internal use: what each draw's `profiles` and `membership` are computed from.
 
@@ -157,8 +98,8 @@ class Chain(Report):
     ['zsun', 'omega', 'chi2']
     >>> print(f"{chain['omega'].std():.1f}")
     0.1
-    >>> chain.advice  # empty, so the chain is long enough
-    ''
+    >>> chain.trusted
+    True
     """
 
     fit: Fit
@@ -169,9 +110,10 @@ class Chain(Report):
     thin: int = 1
     state: dict[str, Array] = field(default_factory=dict)  # what resuming needs
     narrowing: dict[str, float] = field(default_factory=dict)
-    caveats: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    own_findings: tuple[Finding, ...] = ()
     moments: dict[str, Array] = field(default_factory=dict)  # what each draw's profiles follow from
+
+    _value_heading = "median"
 
     def __getitem__(self, name: str) -> Array:
         """Get the draws of one quantity, as in `chain["omega"]`.
@@ -199,7 +141,7 @@ class Chain(Report):
         ----------
         path : str or path-like
             The file to write, such as "chain.nc", in a folder that exists. An existing file is
-            replaced, but is left intact if the writing fails.
+            replaced, but is left intact if the writing fails, as it does on a full disk.
         """
         storage.write(path, self, self.fit.data, self.draws)
 
@@ -347,7 +289,12 @@ class Chain(Report):
             caveats.append(f"This concerns {draws:,} of the {len(values):,} draws. {message}")
             checks.warn(caveats[-1], category)
         array = np.array(values, dtype=float)
-        notes = [self.advice] if self.advice else []
+        notes = [f"The chain is not trusted. {finding.text}" for finding in self._serious]
+        if self.derived and self.rows[0].status == UPPER_LIMIT:
+            notes.append(
+                "These data give only an upper limit on the mass. For any quantity that grows with "
+                "the mass, quote the one-sided 95% limit, which is interval(0.9)[1]."
+            )
         if not self.draws.keys() & self.fit.model.potential.parameters.keys():
             notes.append(
                 "None of the potential's parameters was free, so these data have not measured this "
@@ -366,22 +313,6 @@ class Chain(Report):
         """
         means = {key: x.mean(axis=(0, 1)) for key, x in self.moments.items()}
         return membership_of(self.fit.data, means)
-
-    @cached_property
-    def measured(self) -> dict[str, Array]:
-        """The draws of the quantities that are printed above the table, if there are any."""
-        geometry, measure = self.fit.model.geometry, None
-        if isinstance(geometry, Headline):
-            measure = geometry.measure(self.fit.data, self.fit.model.distance)
-        rows = list(map(measure, self.potentials())) if measure else []
-        return {key: np.array([row[key] for row in rows]) for key in rows[0]} if rows else {}
-
-    def _headline(self) -> list[str]:
-        geometry = self.fit.model.geometry
-        if not (self.measured and isinstance(geometry, Headline)):
-            return []
-        quantiles = {key: np.quantile(x, QUANTILES) for key, x in self.measured.items()}
-        return geometry.headline(self.fit.data, self.fit.model.distance, quantiles, sampled=True)
 
     @property
     def _independent(self) -> bool:
@@ -422,13 +353,41 @@ class Chain(Report):
 
     @property
     def advice(self) -> str:
-        """Why the chain cannot be trusted yet and what to do, or "" if it passes the checks.
+        """Why the sampling itself has failed and what to do, or "" if it passes the checks.
 
         A chain fails if a parameter's `ess` is below 50 or its `rhat` is above 1.05, or if over 2%
         of the sampler's trajectories or refits failed. Draws that are independent refits to
-        resampled data are not judged by `ess` and `rhat`, and need only number 50.
+        resampled data are not judged by `ess` and `rhat`, and need only number 50. This is one of
+        the `findings`. Use `trusted` to ask whether the chain has any serious finding at all.
         """
-        names = [name for name in self.draws if name != "chi2"] or ["chi2"]
+        return "".join(finding.text for finding in self.convergence_findings)
+
+    @property
+    def convergence_findings(self) -> list[Finding]:
+        """At most one finding, since a sampler that fails also gives few independent draws."""
+        cure = "Free fewer parameters, or give them narrower priors."
+        if self.settings.get("divergences", 0) > MOST_DIVERGENCES * self["chi2"].size:
+            cause = (
+                "over 2% of the sampler's trajectories diverged, which means that the sampler "
+                "could not follow a sharply curved part of the posterior"
+            )
+            return [Finding("biased-chain", f"This chain may be biased: {cause}. {cure}")]
+        if self._independent and min(self.acceptance.values(), default=1) < 1 - MOST_DIVERGENCES:
+            cause = (
+                "each draw is a new fit to resampled data, and over 2% of those fits did not "
+                "converge"
+            )
+            return [Finding("biased-chain", f"This chain may be biased: {cause}. {cure}")]
+        if reasons := self._signs_of_being_short():
+            text = (
+                f"{TOO_SHORT}: {', and '.join(reasons)}. Its values and errors may be far off. "
+                "Sample again with several times as many draws."
+            )
+            return [Finding("short-chain", text)]
+        return []
+
+    def _signs_of_being_short(self) -> list[str]:
+        names = self._sampled or ["chi2"]
         if self._independent:  # by construction, so chance alone would move the ESS and R-hat
             few = names if self["chi2"].size < ENOUGH_DRAWS else []
             apart = []
@@ -446,38 +405,73 @@ class Chain(Report):
                 f"different parts of the run disagree on {', '.join(apart)} "
                 f"(R-hat > {HIGHEST_RHAT})"
             )
-        if self.settings.get("divergences", 0) > MOST_DIVERGENCES * self["chi2"].size:
-            return (
-                "This chain may be biased: over 2% of the sampler's trajectories diverged, which "
-                "means that the sampler could not follow a sharply curved part of the posterior. "
-                "Free fewer parameters, or give them narrower priors."
-            )
-        if self._independent and min(self.acceptance.values(), default=1) < 1 - MOST_DIVERGENCES:
-            return (
-                "This chain may be biased: each draw is a new fit to resampled data, and over 2% "
-                "of those fits did not converge. Free fewer parameters, or give them narrower "
-                "priors."
-            )
-        if not reasons:
-            return ""
-        return (
-            f"{TOO_SHORT}: {', and '.join(reasons)}. Its means and errors may be far off. "
-            "Sample again with several times as many draws."
-        )
+        return reasons
 
-    def _report(self) -> tuple[str, list[list[str]]]:
-        chains, draws = self.draws["chi2"].shape
-        title = f"Chain ({self.fit.method}): {_length(chains, draws)}"
-        if self.advice:
-            title += ", not to be trusted yet (see .advice)"
-        rows = [["quantity", "mean", "sd", "acceptance", "ESS", "R-hat"]]
-        for name, x in self.draws.items() if draws else ():
+    # What a `Result` needs
+
+    @property
+    def _sampled(self) -> list[str]:
+        return [name for name in self.draws if name != "chi2"]
+
+    @property
+    def _problem(self) -> tuple[Model, Observations]:
+        return self.fit.model, self.fit.data
+
+    @cached_property
+    def _diagnosed(self) -> tuple[Finding, ...]:
+        """The fit's findings and the sampler's, each once.
+
+        The sampler has judged any parameter that it gave another prior, so its word on that stands.
+        """
+        priors, of_the_fit = self.settings.get("priors", {}), self.fit.settings["priors"]
+        with_new_priors = {k for k in priors if not _same_prior(priors[k], of_the_fit.get(k))}
+        inherited = [
+            finding
+            for finding in self.fit._diagnosed
+            if not (finding.code in _ABOUT_A_PRIOR and with_new_priors & {*finding.names})
+        ]
+        return *inherited, *not_among(self.own_findings, inherited), *self.convergence_findings
+
+    @cached_property
+    def derived(self) -> list[Derived]:
+        """Those of the fit, unless there are no draws, or no code to evaluate them with."""
+        potential = self.fit.model.potential
+        tables = [k for k, term in enumerate(potential.terms) if isinstance(term, FixedTable)]
+        lacks_code = any(k in tables and x in self.draws for x, (k, _) in potential.owners.items())
+        return [] if lacks_code or not self["chi2"].size else self.fit.derived
+
+    @cached_property
+    def _evaluated(self) -> dict[str, Evaluated]:
+        potentials = list(self.potentials())
+        return {quantity.name: evaluated(quantity, potentials) for quantity in self.derived}
+
+    def derived_draws(self, name: str) -> Array:
+        """The draws of one of the `derived` quantities, of shape (chains, draws)."""
+        return self._evaluated[name].values.reshape(self["chi2"].shape)
+
+    def _parameter_quantiles(self) -> dict[str, Array]:
+        names = self._sampled if self["chi2"].size else []
+        return {name: np.quantile(self[name], PROBABILITIES) for name in names}
+
+    def _derived_quantiles(self, quantity: Derived) -> Array:
+        return np.quantile(self.derived_draws(quantity.name), PROBABILITIES)
+
+    def _widths_over_priors(self) -> Mapping[str, float]:
+        """The Gibbs sampler finds no mode, so for its chains the ratios come from the draws."""
+        if self.narrowing or not self["chi2"].size:
+            return self.narrowing
+        priors = self.settings.get("priors", {})
+        return {name: float(np.std(ndtri(priors[name].cdf(self[name])))) for name in priors}
+
+    def _title(self) -> str:
+        return f"Chain ({self.fit.method}): {chain_length(*self['chi2'].shape)}"
+
+    def _diagnostics(self) -> tuple[list[list[str]], list[str]]:
+        table = [["quantity", "mean", "sd", "acceptance", "ESS", "R-hat"]]
+        for name, x in self.draws.items() if self["chi2"].size else ():
             accepted = f"{self.acceptance[name]:.2f}" if name in self.acceptance else ""
             checked = f"{self.ess[name]:.0f}", f"{self.rhat[name]:.2f}"
-            rows.append([name, f"{x.mean():.3g}", f"{x.std():.2g}", accepted, *checked])
-        return title, self.fit._with_units(rows)
-
-    def _notes(self) -> list[str]:
+            table.append([name, f"{x.mean():.3g}", f"{x.std():.2g}", accepted, *checked])
         if self._independent:
             columns = (
                 "Each draw is an independent fit to resampled data, and acceptance is the fraction "
@@ -496,11 +490,12 @@ class Chain(Report):
                 "chi2 compares each draw's orbit-averaged model with the observed data. It is "
                 "normally higher than the fit's, since the draws scatter around the best model."
             )
-        return [
-            columns,
-            chi2,
-            self.fit._weights_note(),
-            *prior_notes(self.settings, self.narrowing),
-            *([] if self.fit.at_mode else [FROM_THE_START]),
-            *closing_lines(self.fit.data, self.notes, self.caveats),
-        ]
+        return self._with_units(table), [columns, chi2, *self.fit.about()]
+
+
+def _same_prior(one: Any, other: Any) -> bool:
+    """Whether two distributions have the same quantiles, to within rounding."""
+    if other is None:
+        return False
+    these, those = one.ppf(PROBABILITIES), other.ppf(PROBABILITIES)
+    return bool(np.allclose(these, those, rtol=0, atol=1e-4 * np.ptp(these)))

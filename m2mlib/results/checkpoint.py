@@ -1,19 +1,23 @@
 """A checkpoint: the file from which a stopped chain goes on."""
 
+import errno
 import os
 import time
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from .. import checks
 from ..model.interfaces import StarLists
 from . import encoding, storage
 from .chain import Chain
-from .fit import Fit, give_warnings
+from .fit import Fit
 from .loading import with_potential_code
 
 _LEAST_SECONDS = 2.0  # between two saves
 _RUNNING_PER_SAVING = 20  # the least ratio of the time between saves to the time of a save
+_FITTED_AS_TODAY = 3  # the first file format whose release made its fits as this release does
+_LACK_OF_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _GIBBS_CONTINUED = (
     "The checkpoint holds a chain from the Gibbs sampler, which began from a fit by steps to the "
     "same data. So that chain goes on, and its errors depend on the starting weights. To sample "
@@ -33,6 +37,7 @@ class Checkpoint:
         self.path = Path(path).expanduser()
         self.done = -1.0  # how far the chain in the file has come
         self.next_time = 0.0
+        self.is_failing = False  # whether the latest save failed
 
     @cached_property
     def _saved(self) -> Any:
@@ -48,10 +53,26 @@ class Checkpoint:
         return time.monotonic() >= self.next_time
 
     def write(self, chain: Chain) -> None:
-        """Replace the file by `chain`."""
-        is_first_save, began = self.done < 0, time.monotonic()
-        chain.save(self.path)
-        self.done, now = chain.state["done"].item(), time.monotonic()
+        """Replace the file by `chain`. If that fails, warn, and leave the run to go on."""
+        is_first_save, began = not self.next_time, time.monotonic()
+        try:
+            chain.save(self.path)
+        except OSError as error:
+            # A wrong folder is best refused before any work is done, but space may yet be freed.
+            if is_first_save and self.done < 0 and error.errno not in _LACK_OF_SPACE:
+                raise
+            if not self.is_failing:
+                checks.warn(
+                    f"The checkpoint {str(self.path)!r} could not be saved "
+                    f"({os.strerror(error.errno) if error.errno else error}), and keeps whatever "
+                    "it held before. The chain goes on, and tries again at each later save. Until "
+                    "a save succeeds, the new draws are only in memory, so free some space, or "
+                    "save the finished chain elsewhere with chain.save."
+                )
+            self.is_failing = True
+        else:
+            self.done, self.is_failing = chain.state["done"].item(), False
+        now = time.monotonic()
         # The first save also imports xarray, so its duration says little about the later saves.
         duration = 0.0 if is_first_save else now - began
         self.next_time = now + max(_LEAST_SECONDS, _RUNNING_PER_SAVING * duration)
@@ -69,9 +90,9 @@ class Checkpoint:
         if encoding.alike(*outcomes):
             return with_potential_code(old, fit.start.potential)
         if _was_untuned_by_steps(old) and fit.at_mode and fit.method == "m2m":
-            give_warnings([_GIBBS_CONTINUED])
-        elif storage.format_of(self.path) < storage.FORMAT_VERSION and _assumes_the_same(old, fit):
-            give_warnings([_EARLIER_FIT_CONTINUED])
+            checks.warn(_GIBBS_CONTINUED, checks.ReliabilityWarning)
+        elif storage.format_of(self.path) < _FITTED_AS_TODAY and _assumes_the_same(old, fit):
+            checks.warn(_EARLIER_FIT_CONTINUED, checks.ReliabilityWarning)
         else:
             return fit
         return with_potential_code(old, fit.start.potential)

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import checks
-from ..checks import Array, ConvergenceWarning
+from ..checks import Array
+from ..model.findings import give_warnings, not_among
 from ..progress import Tick, Workers, bar, cores, no_tick
 from .chain import Chain
 from .checkpoint import Checkpoint
-from .fit import Diagnosis, Fit, give_warnings
+from .diagnosis import Diagnosis
+from .fit import Fit
 
 _MAX_SNAPSHOT_BYTES = 4e9
 
@@ -106,7 +108,7 @@ def run_chain(
     progress: bool,
 ) -> Chain:
     """Run a sampler to its end. With `any_seed`, a checkpoint goes on with its own seed."""
-    give_warnings(new for new in sampler.diagnosis.caveats if new not in sampler.fit.caveats)
+    give_warnings(not_among(sampler.diagnosis.own_findings, sampler.fit.findings))
     if checkpoint and (saved := checkpoint.resume(sampler.chain(), any_seed=any_seed)):
         sampler.restore(saved)
     with (
@@ -125,8 +127,7 @@ def run_chain(
             if checkpoint and sampler.done > checkpoint.done:
                 checkpoint.write(sampler.chain())
     chain = sampler.result()
-    if chain.advice:
-        checks.warn(chain.advice, ConvergenceWarning)
+    give_warnings(chain.convergence_findings)
     return chain
 
 

@@ -11,12 +11,15 @@ import numpy as np
 
 from ..checks import Array
 from ..model.constraints import BaseConstraint, Epanechnikov, TopHat
+from ..model.findings import Finding
 from ..model.model import Model, sum_of
 from ..model.observations import Observations
 from ..model.priors import Entropy, GaussianProcess
 from ..model.provenance import Provenance, StarList
+from . import migration
 
 T = TypeVar("T", bound=type)
+Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
 _ROUNDING = 1e-5  # after a long fit
 # A constraint's attributes that only describe it. They are saved, but never compared.
 _LABELS = "population_name", "provenance", "star_list"
@@ -30,6 +33,7 @@ class _Entry(NamedTuple):
     fields: list[str]
     formerly: dict[str, Any]
     traits: tuple[str, ...]
+    upgrade: Upgrade
 
 
 _BY_CLASS: dict[type, _Entry] = {}
@@ -43,30 +47,34 @@ def register(
     package: str = "",
     formerly: dict[str, Any] | None = None,
     traits: tuple[str, ...] = (),
+    upgrade: Upgrade = dict,
 ) -> None:
     """Add a class to the file format.
 
     Parameters
     ----------
     fields : str
-        The arguments that rebuild it. They may only be added to, by arguments that have defaults,
-        and then the format's version goes up.
+        The arguments that rebuild it. If they change, the format's version goes up. A new argument
+        needs a default, and any other change needs an `upgrade`.
     package : str
         The library's subpackage that registers it, unless `import m2mlib` does so itself.
     formerly : dict
         What an older file means by leaving out an argument, if that is not the argument's default.
     traits : tuple of str
         The class attributes that define a user's subclass of a constraint, which is then saved too.
+    upgrade : callable
+        Turns the arguments that a file of any format holds into today's.
     """
     name = f"{package}.{kind.__name__}" if package else kind.__name__
-    _BY_CLASS[kind] = _BY_NAME[name] = _Entry(kind, name, fields.split(), formerly or {}, traits)
+    entry = _Entry(kind, name, fields.split(), formerly or {}, traits, upgrade)
+    _BY_CLASS[kind] = _BY_NAME[name] = entry
 
 
-def saved_as(fields: str) -> Callable[[T], T]:
+def saved_as(fields: str, *, upgrade: Upgrade) -> Callable[[T], T]:
     """`register`, as a decorator."""
 
     def add(kind: T) -> T:
-        register(kind, fields)
+        register(kind, fields, upgrade=upgrade)
         return kind
 
     return add
@@ -74,7 +82,8 @@ def saved_as(fields: str) -> Callable[[T], T]:
 
 register(Model, "particles potential zsun vsun distance")
 register(Observations, "constraints physical")
-register(Provenance, "name columns notes warnings length_unit")
+register(Provenance, "name columns findings length_unit", upgrade=migration.provenance)
+register(Finding, "code text names")
 register(StarList, "membership point distance")
 register(Epanechnikov, "width")
 register(TopHat, "width")
@@ -184,7 +193,7 @@ def decode(node: Any, arrays: dict[str, Array]) -> Any:
         value = _of_a_subclass(node["class"], node["traits"], fields)
     else:
         entry = _entry_named(node["class"])
-        value = entry.kind(**entry.formerly | fields)
+        value = entry.kind(**entry.upgrade(entry.formerly | fields))
     if "labels" in node:
         value = value.labelled(**{key: decode(node["labels"][key], arrays) for key in _LABELS})
     return value

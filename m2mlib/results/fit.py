@@ -1,222 +1,64 @@
-"""The result of a fit, and its diagnosis: how well it fits, and how much it owes to its priors."""
+"""The result of a fit."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtr, ndtri
 
 from .. import checks
-from ..checks import Array, FilePath, ReliabilityWarning
-from ..model.interfaces import Headline, StarLists
-from ..model.model import Model
+from ..checks import Array, FilePath
+from ..model.findings import Finding, not_among
+from ..model.interfaces import StarLists
+from ..model.model import BasePotential, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import Entropy
-from . import storage
+from ..model.quantities import PROBABILITIES, Derived
+from . import migration, storage
+from .diagnosis import chi2_of_each_set, median_and_width
 from .encoding import saved_as
-from .report import Report
+from .result import Evaluated, Result, evaluated
 
-# Of its prior's width. Two parameters of which only the ratio is measured are left with 0.71.
-BARELY_NARROWED = 2 / 3
-# A fit is far too poor above this χ² a point, plus enough that chance cannot explain a few points.
-_POOR_PER_POINT, _POOR_ANYWAY = 3, 20
-NOT_CONVERGED = (
+NOT_CONVERGED = Finding(
+    "not-converged",
     "The fit has not converged: the search stopped before it reached the most probable model, so "
-    "the values and their errors may be wrong. Free fewer parameters, or give them narrower priors."
+    "the values and their errors may be wrong. Free fewer parameters, or give them narrower "
+    "priors.",
 )
-FROM_THE_START = (
+_FROM_THE_START = (
     "The weights were fitted step by step, and the data do not fix them all. So this result and "
     "its errors depend on the starting weights and the number of steps. Vary both to see how much."
 )
 _ABOUT_ERRORS = (
     "Each ± is an approximate standard deviation, from the curvature of the posterior at its peak."
 )
-_PRIOR_NAMES = {"norm": "normal", "lognorm": "log-normal", "loguniform": "log-uniform"}
-_UNIT_NAMES = {checks.VELOCITY: "km/s", checks.FREQUENCY: "km/s/kpc"}  # where astropy's are obscure
-_IMPROBABLE = 1e-3  # the chance of so high a χ², below which a result remarks on it
-_FAR_OUT = 3.0  # standard deviations of a prior
-_NEAR_A_BOUND = 2.3  # the same, beyond which 1% of a prior is left
+_DEVIATIONS = ndtri(PROBABILITIES)  # of a Gaussian's quantiles from its centre
+_SAME_VALUE = 1e-3  # in a derived quantity, which a potential that was saved as a table may change
 
 
-class Diagnosis(NamedTuple):
-    """The findings on how far a result can be trusted. `Fit` describes the fields."""
-
-    narrowing: dict[str, float]
-    caveats: tuple[str, ...]
-    notes: tuple[str, ...] = ()
+def _only_the_median(value: float) -> Array:
+    return np.where(_DEVIATIONS == 0, value, np.nan)
 
 
-class FittedParameter(NamedTuple):
-    """A free parameter at the mode. Its coordinate x is the one whose prior is a unit Gaussian."""
+def _quantiles_about_the_mode(value: float, error: float, prior: Any, bounds: Array) -> Array:
+    """A parameter's quantiles, if its posterior is Gaussian in the coordinate x of the search.
 
-    name: str
-    prior: Any
-    floor: float  # the least value that has a meaning, such as 0 for a mass
-    value: float
-    x: float
-    slope: float  # d value / dx
-    width: float  # the posterior's standard deviation in x
-
-
-def chi2_by_constraint(data: Observations, predicted: Array) -> list[float]:
-    """Each constraint's part of χ²."""
-    return [float(part.sum()) for part in data.split(data.deviances(predicted))]
-
-
-def poor_fit(data: Observations, predicted: Array) -> list[str]:
-    """A caveat if any constraint, or the whole, is fitted far worse than its errors allow."""
-    parts = [*zip(data.names, chi2_by_constraint(data, predicted), map(len, data), strict=True)]
-    parts.append(("all the data", data.chi2(predicted), data.size))
-    poor = [
-        f"χ² = {chi2:,.0f} for the {points} points of {name}"
-        for name, chi2, points in parts
-        if not chi2 < _POOR_PER_POINT * points + _POOR_ANYWAY
-    ]
-    return [
-        f"The fit is far too poor, so its errors mean nothing: {poorest}, where a good fit has "
-        "about 1 for each point. Check the units and the errors of the data, and look at "
-        "m2m.plot.residuals(fit). Then free more of the potential's parameters, or try another "
-        "potential."
-        for poorest in poor[:1]
-    ]
-
-
-def improbable_fit(data: Observations, predicted: Array) -> list[str]:
-    """A note if χ² is higher than chance allows, but the fit is not far too poor."""
-    chi2 = data.chi2(predicted)
-    if poor_fit(data, predicted) or chdtrc(data.size, chi2) > _IMPROBABLE:
-        return []
-    return [
-        f"The fit is imperfect: chance would give χ² = {chi2:,.0f} for {data.size} points less "
-        "than once in a thousand times. Either the data's errors are too small, or the model lacks "
-        "something. So the result may be off by more than its errors. Look for a pattern in "
-        "m2m.plot.residuals(fit), and see whether another potential changes the result."
-    ]
-
-
-def unmeasured(
-    data: Observations, without_priors: Collection[str], narrowing: Mapping[str, float]
-) -> list[str]:
-    """A caveat for each parameter that the data cannot measure, of those `without_priors`.
-
-    `narrowing` has each posterior's width over that of its automatic prior.
+    The coordinate is x = Φ⁻¹(F(θ)), where F is the cumulative distribution of the prior between the
+    parameter's `bounds`, and Φ is the unit Gaussian's. So no interval crosses a bound. The width in
+    x is the `error` times dx/dθ = F′(θ) / φ(x), and is at most the prior's own width, which is 1.
     """
-    vague = (
-        "its posterior is nearly as wide as its automatic prior, so the fitted value mostly "
-        "reflects the starting value"
-    )
-    reasons = {name: vague for name in without_priors if narrowing.get(name, 0) > BARELY_NARROWED}
-    reasons |= data.geometry.unmeasurable(list(without_priors), data)
-    return [
-        f"These data cannot measure {name}: {reason}. Leave {name} out of free= to hold it fixed, "
-        "or give it a prior that you believe with priors=."
-        for name, reason in reasons.items()
-    ]
-
-
-def _hard_bound(prior: Any, floor: float, side: float) -> float | None:
-    """Where the prior is cut off above (`side` > 0) or below, or None if it only tails away."""
-    low, high = prior.support()
-    bound = high if side > 0 else max(low, floor)
-    if not np.isfinite(bound):
-        return None
-    density = prior.pdf(bound - np.sign(side) * 1e-12 * abs(bound))
-    least = 0.01 * prior.pdf(prior.median()) if bound == floor else 0.0
-    return float(bound) if density > least else None
-
-
-def _presses(name: str, side: float, bound: float) -> str:
-    return (
-        f"{name} presses on the {'upper' if side > 0 else 'lower'} bound of its prior, "
-        f"{bound:.3g}. The data prefer a value beyond that bound, so the result and its small "
-        "error come from the prior. Widen the prior, or check the units of the data."
-    )
-
-
-def _far_out(name: str, value: float, prior: Any) -> str:
-    low, high = prior.ppf([0.16, 0.84])
-    return (
-        f"{name} = {value:.3g} lies far out in its prior, which has 68% of its probability between "
-        f"{low:.3g} and {high:.3g}. The data contradict that prior, and the prior biases the "
-        "result. Check the units of the data. Then widen the prior or, if the prior is automatic, "
-        "start the fit nearer to this value."
-    )
-
-
-def prior_conflicts(parameters: Iterable[FittedParameter]) -> tuple[dict[str, str], list[str]]:
-    """A caveat for each parameter whose prior the data contradict, and notes on any at a floor.
-
-    At the mode the gradient of ln L by x balances the prior's, which is -x. The data's curvature is
-    I = 1/width² - 1. So the data alone prefer the value + slope x / I, with an error of slope / √I,
-    and they disagree with the prior by x / √(1 - width²) standard deviations.
-    """
-    caveats, notes = {}, []
-    for name, prior, floor, value, x, slope, width in parameters:
-        if abs(x) < 1:  # well inside its prior, where the ratios below could be 0 / 0
-            continue
-        information = max(1 / width**2 - 1, 1e-12)
-        preferred, error = value + slope * x / information, slope / np.sqrt(information)
-        bound = _hard_bound(prior, floor, x)
-        if bound is None:
-            if abs(x) * np.sqrt(1 + 1 / information) > _FAR_OUT:
-                caveats[name] = _far_out(name, value, prior)
-            continue
-        excess = np.sign(x) * (preferred - bound)
-        informative = error < np.ptp(prior.ppf([0.25, 0.75]))
-        if excess > (0 if informative else 2 * error) or not slope:
-            if bound == floor:  # no prior can be widened there
-                notes.append(
-                    f"{name} is close to its lowest possible value, {floor:g}. Quote an upper "
-                    "limit on it, and not a value with an error."
-                )
-            else:
-                caveats[name] = _presses(name, x, bound)
-    return caveats, notes
-
-
-def outlying(
-    priors: Mapping[str, Any], values: Mapping[str, float], floors: Mapping[str, float]
-) -> list[str]:
-    """The caveats of `prior_conflicts`, judged from the values alone, for a result with no mode."""
-    caveats = []
-    for name, prior in priors.items():
-        x = ndtri(prior.cdf(values[name]))
-        bound = _hard_bound(prior, floors[name], x)
-        if bound is None and abs(x) > _FAR_OUT:
-            caveats.append(_far_out(name, values[name], prior))
-        elif bound is not None and bound != floors[name] and abs(x) > _NEAR_A_BOUND:
-            caveats.append(_presses(name, x, bound))
-    return caveats
-
-
-def give_warnings(caveats: Iterable[str]) -> None:
-    """Warn of each caveat."""
-    for caveat in caveats:
-        checks.warn(caveat, ReliabilityWarning)
-
-
-def prior_notes(settings: Mapping[str, Any], narrowing: Mapping[str, float]) -> list[str]:
-    """A line for each of the priors on parameters in `settings`."""
-    notes = []
-    for name, prior in settings["priors"].items():
-        low, high = prior.ppf([0.16, 0.84])
-        origin = " (automatic)" if name in settings.get("automatic_priors", ()) else ""
-        family = _PRIOR_NAMES.get(prior.dist.name, prior.dist.name)
-        note = f"Prior on {name}{origin}: {family}, with 68% between {low:.3g} and {high:.3g}."
-        if narrowing.get(name, 0) > BARELY_NARROWED:
-            note += " The data BARELY NARROW this prior, so the result mostly repeats the prior."
-        notes.append(note)
-    return notes
-
-
-def closing_lines(data: Observations, notes: Iterable[str], caveats: Iterable[str]) -> list[str]:
-    """A result's notes and then its warnings, each after those from the reading of its data."""
-    notes = [*(note for source in data.provenance for note in source.notes), *notes]
-    from_reading = [warning for source in data.provenance for warning in source.warnings]
-    return [*notes, *(f"WARNING: {warning}" for warning in (*from_reading, *caveats))]
+    below, up_to_the_top = prior.cdf(bounds)
+    allowed = up_to_the_top - below
+    x = ndtri((prior.cdf(value) - below) / allowed)
+    if not np.isfinite(x):  # at a bound, or so far out in the prior that F has rounded to 1
+        return np.clip(value + error * _DEVIATIONS, *bounds)
+    dx_dtheta = prior.pdf(value) / allowed * np.sqrt(2 * np.pi) * np.exp(x**2 / 2)
+    width = min(error * dx_dtheta, 1.0)
+    return prior.ppf(below + allowed * ndtr(x + width * _DEVIATIONS))
 
 
 def membership_of(data: Observations, details: Mapping[str, Array]) -> Array:
@@ -237,17 +79,17 @@ def membership_of(data: Observations, details: Mapping[str, Array]) -> Array:
 
 
 @saved_as(
-    "model start data chi2 predicted history settings converged method errors narrowing caveats "
-    "notes details quantiles"
+    "model start data chi2 predicted history settings converged method errors narrowing "
+    "own_findings details quantiles",
+    upgrade=migration.fit,
 )
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Report):
+class Fit(Result):
     """The result of `m2m.fit` or `schwarzschild.fit`: a fitted model, and how well it fits.
 
-    Print it to see the fitted values, the priors that they rest on, and any warnings. The values
-    themselves are in `fit.model.parameters`. The printed "total weight" is the sum of the
-    particles' weights, which counts the tracer stars or their light, and is not the mass. You do
-    not make a Fit yourself.
+    Print it to see whether it is `trusted`, its `summary` and any serious `findings`. `explain`
+    gives the priors and the diagnostics. The fitted values are also in `fit.model.parameters`. You
+    do not make a Fit yourself.
 
     There are two kinds. The default fit finds the mode (the peak) of the posterior. A fit by steps
     follows the made-to-measure algorithm through time, and has no `errors` or `narrowing`.
@@ -288,17 +130,15 @@ class Fit(Report):
         the posterior at its mode. For errors to quote, sample the fit.
     narrowing : dict of str to float
         For each free parameter, the width of its posterior divided by the width of its prior. Near
-        0 the data decide the value, and near 1 the prior does. Above 2/3 the printed fit marks the
-        parameter. Part of the prior on the distribution function is centred on a rough fit to the
+        0 the data decide the value, and near 1 the prior does. Above 2/3 its status in the summary
+        is "prior". Part of the prior on the distribution function is centred on a rough fit to the
         same data. That part is left out of this ratio, so that the data are not counted twice.
-    caveats : tuple of str
-        The reasons not to trust the fit, each of which was also given as a `ReliabilityWarning`.
-    notes : tuple of str
-        Findings that need no action, such as the level of a fitted background.
+    own_findings : tuple of Finding
+        For internal use: what the fit itself found. `findings` has these and the readers'.
     details : dict of str to ndarray
         For internal use: what `residuals`, `membership` and the plots are computed from.
     quantiles : dict of str to ndarray
-        For internal use: the quantiles of the quantities that are printed above the table.
+        For internal use: the quantiles of the summary's derived quantities.
 
     See Also
     --------
@@ -309,8 +149,8 @@ class Fit(Report):
     --------
     >>> data = m2m.datasets.paper_mock()
     >>> fit = m2m.fit(m2m.Model.guess(data, n=500, rng=1), data, free=["zsun", "omega"])
-    >>> fit.converged, fit.caveats
-    (True, ())
+    >>> fit.converged, fit.trusted
+    (True, True)
     >>> print(f"{fit.errors['zsun']:.3f}")
     0.005
     >>> fit.residuals.shape
@@ -328,12 +168,13 @@ class Fit(Report):
     method: str = "m2m"
     errors: dict[str, float] = field(default_factory=dict)
     narrowing: dict[str, float] = field(default_factory=dict)
-    caveats: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    own_findings: tuple[Finding, ...] = ()
     # For single stars: each one's membership, the systemic velocity, and the model's dispersion.
     # For a library of orbits: the systemic velocity, and what repeats the last run of the orbits.
     details: dict[str, Array] = field(default_factory=dict)
-    quantiles: dict[str, Array] = field(default_factory=dict)  # of what the printed form leads with
+    quantiles: dict[str, Array] = field(default_factory=dict)  # under each `Derived.key`
+
+    _value_heading = "best fit"
 
     @property
     def residuals(self) -> Array:
@@ -367,7 +208,7 @@ class Fit(Report):
     @property
     def chi2_by_constraint(self) -> list[float]:
         """Each constraint's χ², without particle noise."""
-        return chi2_by_constraint(self.data, self.predicted)
+        return [each.value for each in chi2_of_each_set(self.data, self.predicted)]
 
     @property
     def at_mode(self) -> bool:
@@ -388,42 +229,97 @@ class Fit(Report):
         ----------
         path : str or path-like
             The file to write, such as "fit.nc", in a folder that exists. An existing file is
-            replaced, but is left intact if the writing fails.
+            replaced, but is left intact if the writing fails, as it does on a full disk.
         """
         storage.write(path, self, self.data)
 
-    def _report(self) -> tuple[str, list[list[str]]]:
+    @property
+    def smooth_potential(self) -> BasePotential:
+        """The fitted potential, with any self-gravity from the smooth f, or else the particles."""
+        geometry = self.model.geometry
+        if "radii" in self.details and isinstance(geometry, RadialProfiles):
+            return geometry.with_self_gravity(self.model.potential, self.details)
+        return self.model.snapshot_potential
+
+    # What a `Result` needs
+
+    @property
+    def _problem(self) -> tuple[Model, Observations]:
+        return self.model, self.data
+
+    @property
+    def _diagnosed(self) -> tuple[Finding, ...]:
+        on_convergence = [NOT_CONVERGED] if self.converged is False else []
+        # A fit by steps has its own finding, which names the parameters that were still changing.
+        return *self.own_findings, *not_among(on_convergence, self.own_findings)
+
+    @cached_property
+    def _evaluated(self) -> dict[str, Evaluated]:
+        return {each.name: evaluated(each, [self.smooth_potential]) for each in self.derived}
+
+    def _parameter_quantiles(self) -> dict[str, Array]:
+        quantiles = {}
+        for name in self.settings["free"]:
+            value = self.model.parameters[name]
+            quantiles[name] = _only_the_median(value)
+            if name in self.errors:
+                ceiling = self.model.potential.upper_bounds.get(name, np.inf)
+                bounds = np.array([self.model.lower_bounds[name], ceiling])
+                prior, error = self.settings["priors"][name], self.errors[name]
+                quantiles[name] = _quantiles_about_the_mode(value, error, prior, bounds)
+        return quantiles
+
+    def _derived_quantiles(self, quantity: Derived) -> Array:
+        (value,) = self._evaluated[quantity.name].values
+        if quantity.key not in self.quantiles:
+            return _only_the_median(value)
+        centre, width = median_and_width(self.quantiles[quantity.key])
+        # An older file may hold the quantiles of the same quantity within another radius.
+        if not np.isclose(centre, quantity.gaussian_form(value), rtol=0, atol=_SAME_VALUE):
+            return _only_the_median(value)
+        gaussian = centre + width * _DEVIATIONS
+        return np.clip(10**gaussian if quantity.in_log else gaussian, *quantity.bounds)
+
+    def _title(self) -> str:
         state = {None: "", True: ", converged", False: ", NOT converged"}[self.converged]
-        title = f"Fit ({self.method}): χ² = {self.chi2:.3g} for {self.predicted.size} points{state}"
+        chi2 = f"{self.chi2:,.0f}" if 1e3 <= self.chi2 < 1e7 else f"{self.chi2:.3g}"
+        title = f"Fit ({self.method}): χ² = {chi2} for {self.predicted.size:,} points{state}"
         averaged = self.data.chi2(self.predicted)
         if self.chi2 > 1.5 * averaged + self.predicted.size / 2:
             title += f" (χ² = {averaged:.3g} without the particle noise)"
-        rows = [["parameter", "start", "fitted"]]
+        return title
+
+    def _remarks_on_the_table(self) -> list[str]:
+        if not self.settings["free"]:
+            about_intervals = "No parameter was free."
+        elif self.errors:
+            about_intervals = "These intervals are approximate: sample the fit for those to quote."
+        else:
+            about_intervals = "This fit has no intervals: sample it to get them."
+        return [*super()._remarks_on_the_table(), about_intervals]
+
+    def _diagnostics(self) -> tuple[list[list[str]], list[str]]:
+        table = [["parameter", "start", "fitted"]]
         hidden_if_zero = set(self.model.observer) - set(self.model.geometry.always_printed)
         for name, value in self.model.parameters.items():
             if name in self.settings["free"]:
                 error = f" ± {self.errors[name]:.2g}" if name in self.errors else ""
-                rows.append([name, f"{self.start.parameters[name]:.3g}", f"{value:.3g}{error}"])
+                table.append([name, f"{self.start.parameters[name]:.3g}", f"{value:.3g}{error}"])
             elif value or name not in hidden_if_zero:
-                rows.append([name, f"{value:.3g}", "fixed"])
+                table.append([name, f"{value:.3g}", "fixed"])
         totals = (f"{model.particles.w.sum():.3g}" for model in (self.start, self.model))
-        return title, self._with_units([*rows, ["total weight", *totals]])
+        table.append(["total weight", *totals])
+        return self._with_units(table), [*([_ABOUT_ERRORS] if self.errors else []), *self.about()]
 
-    def _with_units(self, rows: list[list[str]]) -> list[list[str]]:
-        """A table of parameters with a last column of their units, unless any units would do."""
-        units = self.model.geometry.observer | self.model.potential.parameter_units
-        has_a_mass = any("Msun" in unit for unit, *_ in units.values())
-        if not (self.data.physical or has_a_mass):
-            return rows
-        names = {name: _UNIT_NAMES.get(unit, unit[0]) for name, unit in units.items()}
-        heading, *body = rows
-        return [[*heading, "unit"], *([*row, names.get(row[0], "")] for row in body)]
-
-    def _headline(self) -> list[str]:
-        geometry = self.model.geometry
-        if not (self.quantiles and isinstance(geometry, Headline)):
-            return []
-        return geometry.headline(self.data, self.model.distance, self.quantiles, sampled=False)
+    def about(self) -> list[str]:
+        """Lines on the χ² of each data set and on the weights, which a chain repeats."""
+        sets = chi2_of_each_set(self.data, self.predicted)
+        each = ", ".join(f"{name} {chi2:.1f} ({points} points)" for name, chi2, points in sets)
+        return [
+            f"Orbit-averaged χ² of each constraint in the fit: {each}.",
+            self._weights_note(),
+            *([] if self.at_mode else [_FROM_THE_START]),
+        ]
 
     def _weights_note(self) -> str:
         prior = self.settings["weight_prior"]
@@ -444,15 +340,3 @@ class Fit(Report):
             "Prior on the weights: they are the starting weights times a function that varies "
             f"smoothly from orbit to orbit. This is weight_prior={prior}."
         )
-
-    def _notes(self) -> list[str]:
-        parts = zip(self.data.names, self.chi2_by_constraint, self.data, strict=True)
-        each = ", ".join(f"{name} {chi2:.1f} ({len(c)} points)" for name, chi2, c in parts)
-        return [
-            *([_ABOUT_ERRORS] if self.errors else []),
-            f"Orbit-averaged χ² of each constraint: {each}.",
-            self._weights_note(),
-            *prior_notes(self.settings, self.narrowing),
-            *([] if self.at_mode else [FROM_THE_START]),
-            *closing_lines(self.data, self.notes, self.caveats),
-        ]

@@ -21,26 +21,44 @@ class Report:
     def _notes(self) -> list[str]:
         return []
 
+    def _folded(self) -> tuple[str, list[list[str]], list[str]] | None:
+        """The heading, the table and the lines of a part that only the HTML has, folded away."""
+        return None
+
     def __repr__(self) -> str:
         title, rows = self._report()
-        headline, notes = (
-            [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines]
-            for lines in (self._headline(), self._notes())
-        )
-        return printable("\n".join([title, *headline, text_table(rows), *notes]))
+        headline, notes = map(wrapped, self._headline()), map(wrapped, self._notes())
+        table = [text_table(rows)] if rows else []
+        return printable("\n".join([title, *headline, *table, *notes]))
 
     def _repr_html_(self) -> str:
         title, rows = self._report()
-        lines = (
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
-        )
-        body = "".join(f"<tr>{line}</tr>" for line in lines)
-        above, below = (
-            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-            for lines in ([title, *self._headline()], self._notes())
-        )
-        return f"{above}<table>{body}</table>{below}"
+        above, below = _paragraphs([title, *self._headline()]), _paragraphs(self._notes())
+        shown = f"{above}{_html_table(rows)}{below}"
+        if folded := self._folded():
+            heading, table, lines = folded
+            inside = f"{_html_table(table)}{_paragraphs(lines)}"
+            shown += f"<details><summary>{html.escape(heading)}</summary>{inside}</details>"
+        return shown
+
+
+def _paragraphs(lines: list[str]) -> str:
+    return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+
+
+def _html_table(rows: list[list[str]]) -> str:
+    """The first row is the heading."""
+    lines = []
+    for number, row in enumerate(rows):
+        tag = "td" if number else "th"
+        cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        lines.append(f"<tr>{cells}</tr>")
+    return f"<table>{''.join(lines)}</table>" if rows else ""
+
+
+def wrapped(line: str) -> str:
+    """A long line as several, of which all but the first are indented."""
+    return textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def printable(text: str) -> str:

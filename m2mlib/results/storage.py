@@ -1,10 +1,12 @@
 """Results in netCDF files, laid out so that ArviZ opens a chain directly."""
 
+import io
 import json
 import os
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ from ..checks import Array
 from ..model.observations import Observations
 from . import encoding
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _DRAWS = "result.draws."
 
 
@@ -55,8 +57,56 @@ def write(
             {name: (("chain", "draw"), x) for name, x in draws.items()},
             coords={"chain": np.arange(chains), "draw": np.arange(length)},
         )
-    with replacing(path) as draft:
-        xr.DataTree.from_dict(groups).to_netcdf(draft, engine="h5netcdf")
+    try:
+        with replacing(path) as draft:
+            _write_netcdf(xr.DataTree.from_dict(groups), draft)
+    except OSError as error:
+        if error.errno is None:  # one of our own, which has its cure already
+            raise
+        raise OSError(
+            error.errno,
+            f"{os.strerror(error.errno)}, so {os.fspath(path)!r} could not be saved. Any earlier "
+            "file of that name is unchanged, and the result is still in memory. Save it to "
+            "another folder, or again once the cause is removed.",
+        ) from error
+
+
+class _FileThatDefersErrors(io.FileIO):
+    """A file that keeps its first error in writing, and from then on only pretends to write.
+
+    HDF5 cannot close a file after a failed write, and then crashes the interpreter (h5py issue
+    914). So HDF5 must never learn of the failure.
+    """
+
+    error: OSError | None = None
+
+    def write(self, buffer: Any) -> int:
+        whole = memoryview(buffer).cast("B")
+        remaining = whole
+        try:
+            while remaining and not self.error:  # a disk that is filling up takes only a part
+                remaining = remaining[super().write(remaining) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)  # its frames would outlive HDF5's buffer
+        self.seek(len(remaining), os.SEEK_CUR)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+def _write_netcdf(tree: Any, path: Path) -> None:
+    """Write an xarray DataTree, and raise any error only after HDF5 has closed the file."""
+    # Ctrl-C within the file's methods would be a failed write too. It reaches only the main thread.
+    with _FileThatDefersErrors(path, "w+") as file, ThreadPoolExecutor(1) as thread:
+        writing = thread.submit(tree.to_netcdf, file, engine="h5netcdf")
+        error = writing.exception()
+    if cause := file.error or error:
+        raise cause
 
 
 def read(path: str | os.PathLike[str]) -> Any:

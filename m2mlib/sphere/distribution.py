@@ -27,6 +27,7 @@ import scipy
 
 from ..checks import Array
 from ..model.distributions import LEAST_WEIGHT, FixedOrbits, LikelihoodGradients, SmoothDistribution
+from ..model.findings import Finding
 from ..model.model import Model
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
@@ -211,11 +212,14 @@ class SphericalDistribution(SmoothDistribution):
                 return {name: scipy.stats.lognorm(np.log(_AMPLITUDE_PRIOR_WIDTH), scale=median)}
         return {}
 
-    def notes(self, coefficients: Array, errors: Array) -> list[str]:
+    def notes(self, coefficients: Array, errors: Array) -> list[Finding]:
         named = zip(self.data, self.data.names, strict=True)
         with_background = [(c, name) for c, name in named if has_background(c)]
         return [
-            profile_prediction.background_note(c, name, coefficients[k], errors[k])
+            Finding(
+                "background",
+                profile_prediction.background_note(c, name, coefficients[k], errors[k]),
+            )
             for k, (c, name) in enumerate(with_background, start=self.f_size)
         ]
 

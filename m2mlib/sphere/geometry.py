@@ -3,7 +3,7 @@
 `model/interfaces.py` explains each method.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -11,10 +11,12 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.interfaces import Channel, ForceOfChange, Headline, Measure, SmoothPosterior, StarLists
+from ..model.findings import Finding
+from ..model.interfaces import Assessment, Channel, ForceOfChange, SmoothPosterior, StarLists
 from ..model.model import MAX_PARTICLES, Geometry, Model, RadialProfiles
 from ..model.observations import Observations
 from ..model.priors import GaussianProcess
+from ..model.quantities import Derived, LogMass, ModelFree
 from ..model.units import ARCMIN, KM_S, G
 from ..numerics.kernel_sums import Cells
 from ..results.encoding import register
@@ -33,7 +35,7 @@ _STEP_NANOSECONDS = 10
 _SAME_DISPERSION = 0.15  # counts in bins and single stars give one within this share of the other
 
 
-class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline, StarLists):
+class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Assessment, StarLists):
     """A star cluster or a dwarf galaxy."""
 
     name = "sphere"
@@ -106,39 +108,6 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
             )
         return {name: reason for name, reason in reasons.items() if name in names}
 
-    def input_caveats(self, model: Model, data: Observations, *, by_steps: bool) -> list[str]:
-        radius = scales.half_light_radius(data, model.distance)
-        caveats = model.potential.oversized_lengths(radius)
-        dispersion = max(
-            scales.typical_dispersions(data, model.distance, quantile=0.9), default=0.0
-        )
-        if scales.too_diffuse(radius, dispersion):
-            caveats.append(
-                f"The stars have a half-light radius of {radius:.3g} kpc but a dispersion of at "
-                f"most {dispersion:.2g} km/s, which is more diffuse than any known cluster or "
-                "dwarf. Check the unit of the radii and of the distance: a plain number is taken "
-                "as kpc."
-            )
-        lit: set[int] = set()
-        moving: set[int] = set()
-        for c in data:
-            (moving if c.per_star else lit).update(np.flatnonzero(c.mix(data.populations)).tolist())
-        if lit - moving and moving - lit:
-            caveats.append(
-                f"Population {min(lit - moving)} has a density but no velocities, and population "
-                f"{min(moving - lit)} has velocities but no density. Number or name the "
-                "populations alike in all the data."
-            )
-        profiles = [c for c in data if isinstance(c, SurfaceDensity) and c.fit_background]
-        if by_steps and any(map(scales.evident_background, profiles)):
-            caveats.append(
-                "The density profile flattens out into a background of field stars. A fit by "
-                "steps (one that is given eps= or steps=) counts those as stars of the system, "
-                "which biases the mass. Subtract the background, or use the default fit, which "
-                "models the background."
-            )
-        return caveats
-
     def as_table(self, term: Any, model: Model) -> MassTable:
         return as_table(term)
 
@@ -202,15 +171,46 @@ class Sphere(Geometry, ForceOfChange, SmoothPosterior, RadialProfiles, Headline,
     def with_self_gravity(self, potential: Potential, moments: Mapping[str, Array]) -> Potential:
         return with_stars(potential, moments)
 
-    # Headline and StarLists
+    # Assessment
 
-    def measure(self, data: Observations, distance: float) -> Measure | None:
-        return summary.measure(data, distance)
+    def derived(self, model: Model, data: Observations) -> list[Derived]:
+        return summary.derived(model, data)
 
-    def headline(
-        self, data: Observations, distance: float, quantiles: Mapping[str, Array], *, sampled: bool
-    ) -> list[str]:
-        return summary.headline(data, distance, quantiles, sampled=sampled)
+    def model_free(self, model: Model, data: Observations) -> list[ModelFree]:
+        return summary.model_free(model, data)
+
+    def input_findings(self, model: Model, data: Observations, *, by_steps: bool) -> list[Finding]:
+        radius = scales.half_light_radius(data, model.distance)
+        findings = model.potential.oversized_lengths(radius)
+        findings += summary.implausible_size(data, model.distance)
+        profiles = [c for c in data if isinstance(c, SurfaceDensity) and c.fit_background]
+        if by_steps and any(map(scales.evident_background, profiles)):
+            text = (
+                "The density profile flattens out into a background of field stars. A fit by "
+                "steps (one that is given eps= or steps=) counts those as stars of the system, "
+                "which biases the mass. Subtract the background, or use the default fit, which "
+                "models the background."
+            )
+            findings.append(Finding("unmodelled-background", text))
+        return findings
+
+    def review(
+        self,
+        model: Model,
+        data: Observations,
+        predicted: Array,
+        free: Collection[str],
+        mass: LogMass | None,
+    ) -> list[Finding]:
+        return summary.review(model, data, free, mass)
+
+    def has_measured_errors(self, data: Observations) -> list[bool]:
+        """The density that goes with a list of stars may have deliberately wide errors."""
+        if summary.is_of_stars(data):
+            return [c.per_star and not (c.counted or c.individual) for c in data]
+        return super().has_measured_errors(data)
+
+    # StarLists
 
     def star_residuals(self, constraint: Any, details: Mapping[str, Array], index: int) -> Array:
         return star_likelihood.residuals(constraint, details, index)

@@ -195,6 +195,17 @@ def half_light_radius(data: Observations, distance: float) -> float:
     return plummer_fits(data, data.populations)[0].radius * data[0].scales(distance)[0]
 
 
+def outermost_velocity(data: Observations, distance: float) -> float:
+    """The projected radius in kpc at which the velocities end, or 0 if the data have none."""
+
+    def edge(c: Constraint) -> float:
+        if isinstance(c, StarVelocities):
+            return c.member_radii[1]
+        return float(np.max(c.R + c.kernel.reach)) * c.scales(distance)[0]
+
+    return max((edge(c) for c in data if c.per_star), default=0.0)
+
+
 def wolf_mass(radius: float, dispersion: Any) -> Any:
     """M = 4 σ² R / G, within 4/3 of the projected half-light radius R (Wolf et al. 2010)."""
     return 4 * dispersion**2 * radius / G

@@ -1,142 +1,196 @@
-"""What a result for a list of stars leads with: the half-light mass, Wolf's estimate, and J."""
+"""What a sphere's result says: the half-light mass, J, Wolf's estimate, and their checks."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
-from ..checks import Array, ReliabilityWarning
+from ..model.findings import Finding
+from ..model.model import Model
 from ..model.observations import Observations
+from ..model.quantities import PROBABILITIES, Derived, LogMass, ModelFree
 from . import scales
+from .scales import HALF_LIGHT_IN_SPACE
 from .star_velocities import DispersionLikelihood
 
 _LOWEST_DISPERSION = 0.1  # km/s: where the prior that is flat in ln σ starts
+_SMALLEST_RADIUS = 2e-4  # kpc; the most compact young clusters have twice this half-light radius
+_LARGEST_RADIUS = 5000.0  # kpc, which is beyond the largest clusters of galaxies
+# Wolf's estimate assumes a flat dispersion profile, so it has an error of its own, in dex.
+_ERROR_OF_WOLF = 0.05
+_FAR_FROM_WOLF = 3.5  # standard deviations
+_DIVERGENT_J = Finding(
+    "divergent-j-factor",
+    "The upper end of the range of the J-factor comes from halos with inner slopes of 1.5 or more. "
+    "For such halos J diverges, and its value is set by an arbitrary inner cutoff. To avoid that, "
+    "give the inner slope a prior that ends at 1.5, as in "
+    "priors={'inner_slope': scipy.stats.uniform(0, 1.5)}.",
+    ("log_j",),
+)
 
 
-def _is_of_stars(data: Observations) -> bool:
-    """Whether the data have both light and the velocities of a list of stars."""
+def is_of_stars(data: Observations) -> bool:
+    """Whether the data have both a density and the velocities of a list of stars."""
     has_velocities = any(c.per_star and (c.individual or c.counted) for c in data)
     return has_velocities and not data.per_star.all()
 
 
-def measure(data: Observations, distance: float) -> Callable[[Any], dict[str, float]] | None:
-    """The function of a potential that gives log₁₀ of the half-light mass, and of any J-factor.
+def derived(model: Model, data: Observations) -> list[Derived]:
+    """The best-measured mass and any J-factor, if the data have both a density and velocities."""
+    potential, distance = model.potential, model.distance
+    if data.per_star.all() or not data.per_star.any():
+        return []
+    half_light = scales.half_light_radius(data, distance)
+    outermost = scales.outermost_velocity(data, distance)
+    radius = HALF_LIGHT_IN_SPACE * min(half_light, outermost)
+    whose = "the first population's" if data.populations > 1 else "the"
+    of_the_stars = f"{whose} projected half-light radius, R = {1e3 * half_light:.4g} pc"
+    if half_light <= outermost:
+        where = (
+            f"That is 4/3 of {of_the_stars}. This sphere contains about half of the stars, and its "
+            "mass is what their velocities measure best."
+        )
+    else:
+        where = f"That is 4/3 of the radius at which the velocities end, inside {of_the_stars}."
+    mass = Derived(
+        "mass",
+        lambda each: float(each.mass_within(radius)),
+        unit="Msun",
+        radius=radius,
+        definition=f"the total mass within r = {1e3 * radius:.4g} pc. {where}",
+        parameters=tuple(potential.parameters),
+        in_log=True,
+    )
+    halos = [term for term in potential.terms if term.dark]
+    if not (halos and distance):
+        return [mass]
+    j_factor = Derived(
+        "log_j",
+        lambda each: each.j_factor(distance),
+        unit="dex(GeV2/cm5)",
+        radius=np.nan,
+        definition=(
+            "log10 of the J-factor within 0.5 degrees, in GeV^2/cm^5. J is the squared density of "
+            "dark matter, integrated along the line of sight and over that circle on the sky. The "
+            "gamma-ray flux from annihilating dark matter would be proportional to J."
+        ),
+        parameters=potential.parameters_of(halos),
+        if_warned=_DIVERGENT_J,
+    )
+    return [mass, j_factor]
 
-    "j_diverges" is 1 where J is set by its inner cutoff.
-    """
-    if not _is_of_stars(data):
-        return None
-    radius = scales.HALF_LIGHT_IN_SPACE * scales.half_light_radius(data, distance)
 
-    def measured(potential: Any) -> dict[str, float]:
-        values = {"log_mass": float(np.log10(potential.mass_within(radius)))}
-        if distance and any(term.dark for term in potential.terms):
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                values["log_j"] = potential.j_factor(distance)
-            values["j_diverges"] = float(any(w.category is ReliabilityWarning for w in caught))
-        return values
-
-    return measured
+def _dispersion_likelihood(data: Observations) -> DispersionLikelihood:
+    """That of the first population's stars, or else of any."""
+    first = [c for c in data if c.mix(data.populations)[0] > 0]
+    likelihood, *_ = scales.dispersion_likelihoods(first) or scales.dispersion_likelihoods(data)
+    return likelihood
 
 
-def _interval(quantiles: Array, form: str, unit: str = "") -> str:
-    """A median with its 68% interval, in words."""
-    low, middle, high = quantiles
-    if low == high:  # no free parameter changes this quantity
-        return f"{middle:{form}}{unit}"
-    return f"{middle:{form}}{unit} (68%: {low:{form}} to {high:{form}})"
+def model_free(model: Model, data: Observations) -> list[ModelFree]:
+    """For a list of stars: Wolf's estimate, if the stars reach far enough, and their dispersion."""
+    if not is_of_stars(data):
+        return []
+    sigma = _dispersion_likelihood(data).quantile(PROBABILITIES)
+    definition = (
+        "the members' velocity dispersion σ, as one Gaussian, with a prior that is flat in σ."
+    )
+    dispersion = ModelFree("dispersion", sigma, "km/s", np.nan, definition)
+    half_light = scales.half_light_radius(data, model.distance)
+    if half_light > scales.outermost_velocity(data, model.distance):
+        return [dispersion]
+    wolf = ModelFree(
+        "wolf_mass",
+        scales.wolf_mass(half_light, sigma),
+        "Msun",
+        HALF_LIGHT_IN_SPACE * half_light,
+        "Wolf's estimate of that mass, 4 σ² R / G (Wolf et al. 2010), as a check on the fit.",
+    )
+    return [wolf, dispersion]
 
 
-def _resolved(
-    where: str, mass: Array, radius: float, likelihood: DispersionLikelihood
-) -> list[str]:
-    """The lines on the mass, if the dispersion is resolved. `mass` has five quantiles."""
-    dispersions = likelihood.quantile([0.16, 0.5, 0.84])
-    wolf = scales.wolf_mass(radius, dispersions)
-    return [
-        f"Mass within {where}: {_interval(mass[1:-1], '.3g', ' Msun')}.",
-        f"Wolf's estimate of that mass: {_interval(wolf, '.3g', ' Msun')}, "
-        f"from a velocity dispersion of σ = {_interval(dispersions, '.2f', ' km/s')}.",
-    ]
+def implausible_size(data: Observations, distance: float) -> list[Finding]:
+    """A finding if no known system has this size, or is as large for its velocity dispersion."""
+    radius = scales.half_light_radius(data, distance)
+    dispersion = max(scales.typical_dispersions(data, distance, quantile=0.9), default=0.0)
+    if scales.too_diffuse(radius, dispersion):
+        fault = (
+            f"{radius:.3g} kpc but a dispersion of at most {dispersion:.2g} km/s, which is more "
+            "diffuse than any known cluster or dwarf"
+        )
+    elif radius < _SMALLEST_RADIUS:
+        fault = f"{1e3 * radius:.2g} pc, which is smaller than any known star cluster"
+    elif radius > _LARGEST_RADIUS:
+        fault = f"{radius / 1e3:.2g} Mpc, which is larger than any known cluster of galaxies"
+    else:
+        return []
+    text = (
+        f"The stars have a half-light radius of {fault}. Check the unit of the radii and of the "
+        "distance: a plain number is taken as kpc."
+    )
+    return [Finding("implausible-size", text)]
 
 
 def _unresolved(
-    where: str, limit: float | None, radius: float, likelihood: DispersionLikelihood
-) -> list[str]:
-    """The lines on the mass, if it has only an upper limit. Only a chain gives `limit`."""
+    model: Model, data: Observations, free: Collection[str], likelihood: DispersionLikelihood
+) -> Finding:
+    """The finding that the dispersion is not resolved. It names all that has only a limit."""
+    radius = scales.half_light_radius(data, model.distance)
 
     def wolf_limit(dispersion: float) -> str:
         return f"below {scales.wolf_mass(radius, dispersion):.3g} Msun (σ < {dispersion:.2g} km/s)"
 
     flat = likelihood.quantile(0.95)
     logarithmic = likelihood.quantile(0.95, lowest_log_uniform=min(_LOWEST_DISPERSION, flat / 10))
-    fitted_limit = (
-        "sample this fit, and print the chain, to get the upper limit."
-        if limit is None
-        else f"below {limit:.3g} Msun (95%), with the priors listed below."
+    text = (
+        "The velocity dispersion σ is not resolved: the measurement errors alone could explain the "
+        "scatter of the velocities. So the data give only an upper limit on the mass. An upper "
+        "limit depends on the prior, so quote the prior with the limit. For comparison, Wolf's "
+        f"estimate of that mass is, at 95%, {wolf_limit(flat)} with a prior that is flat in σ, but "
+        f"{wolf_limit(logarithmic)} with a prior that is flat in ln σ."
     )
-    return [
-        "The velocity dispersion σ is not resolved: the measurement errors alone could explain "
-        "the scatter of the velocities. So the data give only an upper limit on the mass.",
-        f"Mass within {where}: {fitted_limit}",
-        "An upper limit depends on the prior, so quote the prior with the limit. For comparison, "
-        f"Wolf's estimate of that mass is, at 95%, {wolf_limit(flat)} with a prior that is flat "
-        f"in σ, but {wolf_limit(logarithmic)} with a prior that is flat in ln σ.",
-    ]
+    names = ["dispersion", "wolf_mass"]
+    moving = [name for name in model.potential.parameters if name in free]
+    if moving:  # otherwise the model's mass was assumed, and is no limit
+        names += ["mass", "log_j"]
+    if len(moving) == 1:  # the limit on the mass is then also a limit on its only parameter
+        index, own_name = model.potential.owners[moving[0]]
+        term = model.potential.terms[index]
+        if term.self_gravitating or scales.is_amplitude(
+            term, own_name, lambda each: float(each.mass_within(radius))
+        ):
+            names += moving
+    return Finding("unresolved-dispersion", text, tuple(names))
 
 
-def _j_factor(quantiles: Mapping[str, Array], *, resolved: bool) -> list[str]:
-    """The lines on the J-factor."""
-    log_j = quantiles["log_j"]
-    value = _interval(log_j[1:-1], ".2f") if resolved else f"below {log_j[-1]:.2f} (95%)"
-    lines = [
-        f"log10 of the J-factor within 0.5 degrees, in GeV^2/cm^5: {value}.",
-        "The J-factor is the squared density of dark matter, integrated along the line of sight "
-        "and over that circle on the sky. The gamma-ray flux from annihilating dark matter would "
-        "be proportional to J.",
-    ]
-    if quantiles["j_diverges"][-1] > 0:
-        lines.append(
-            "The upper end of the range of the J-factor comes from halos with inner slopes of "
-            "1.5 or more. For such halos J diverges, and its value is set by an arbitrary inner "
-            "cutoff. To avoid that, give the inner slope a prior that ends at 1.5, as in "
-            "priors={'inner_slope': scipy.stats.uniform(0, 1.5)}."
-        )
-    return lines
-
-
-def headline(
-    data: Observations, distance: float, quantiles: Mapping[str, Array], *, sampled: bool
-) -> list[str]:
-    """The lines for the 5%, 16%, 50%, 84% and 95% points of what `measure` gives.
-
-    Those points are of a chain if they are `sampled`, and else from the curvature at a mode.
-    """
-    if not quantiles:
+def _far_from_wolf(mass: LogMass, wolf: ModelFree, *, is_resolved: bool) -> list[Finding]:
+    """A finding if the fitted mass and Wolf's estimate differ by far more than both errors."""
+    _, low, median, high, _, _ = np.log10(wolf.quantiles)
+    difference = mass.value - median
+    if difference < 0 and not is_resolved:  # any mass below an upper limit agrees with it
         return []
-    radius = scales.half_light_radius(data, distance)
-    where = f"r = {1e3 * scales.HALF_LIGHT_IN_SPACE * radius:.4g} pc"
-    first = [c for c in data if c.mix(data.populations)[0] > 0]
-    likelihood, *_ = scales.dispersion_likelihoods(first) or scales.dispersion_likelihoods(data)
-    mass = 10 ** quantiles["log_mass"]
-    resolved = likelihood.is_resolved
-    if resolved:
-        lines = _resolved(where, mass, radius, likelihood)
-    else:  # such a posterior is far from Gaussian, so its curvature gives no limit
-        lines = _unresolved(where, mass[-1] if sampled else None, radius, likelihood)
-    whose = "the first population's" if data.populations > 1 else "the"
-    lines.append(
-        f"The radius r is 4/3 of {whose} projected half-light radius, R = {1e3 * radius:.4g} pc. "
-        "That sphere holds about half of the stars, and its mass is what their velocities measure "
-        "best. Wolf's estimate, 4 σ² R / G (Wolf et al. 2010), is a simple check on the fit."
+    wolf_error = high - median if difference > 0 else median - low
+    deviations = abs(difference) / np.linalg.norm([mass.error, wolf_error, _ERROR_OF_WOLF])
+    if deviations < _FAR_FROM_WOLF:
+        return []
+    text = (
+        f"The fitted mass within {1e3 * wolf.radius:.3g} pc is {10**mass.value:.2g} Msun, but "
+        f"Wolf's estimate from the velocity dispersion is {10**median:.2g} Msun. These differ by "
+        f"{deviations:.0f} times their errors, so the model probably cannot give the stars their "
+        "measured dispersion. Free the potential's mass or density, widen its prior, or try "
+        "another potential. Check the membership too."
     )
-    if "log_j" in quantiles and (resolved or sampled):
-        lines += _j_factor(quantiles, resolved=resolved)
-    if resolved and not sampled:
-        lines.append(
-            "The fitted intervals above are approximate, since they come from the curvature of "
-            "the posterior at its peak. For intervals to quote, pass this fit to sample() and "
-            "print the chain."
-        )
-    return lines
+    return [Finding("wolf-mismatch", text, ("mass", "wolf_mass"))]
+
+
+def review(
+    model: Model, data: Observations, free: Collection[str], mass: LogMass | None
+) -> list[Finding]:
+    """The findings on a fit to a list of stars, from the dispersion of those stars."""
+    if not is_of_stars(data):
+        return []
+    likelihood = _dispersion_likelihood(data)
+    findings = [] if likelihood.is_resolved else [_unresolved(model, data, free, likelihood)]
+    estimates = {estimate.name: estimate for estimate in model_free(model, data)}
+    if mass and "wolf_mass" in estimates:
+        findings += _far_from_wolf(mass, estimates["wolf_mass"], is_resolved=likelihood.is_resolved)
+    return findings

@@ -12,6 +12,7 @@ from astropy.table import Table
 from .. import checks
 from ..checks import Array, Units
 from ..model import units as rules
+from ..model.findings import Finding
 from . import cells
 from .columns import MatchedColumns, Names, Options, best_spelt, header_of
 
@@ -45,6 +46,7 @@ class ProfileColumns(MatchedColumns):
         checks.known("key of columns=", options.names, standards, cure=cure)
         super().__init__(table, options.names)
         self.standards = dict(standards)
+        self.findings: list[Finding] = []
         self._match_standard_names()
         self._look_at_other_columns()
 
@@ -95,7 +97,7 @@ class ProfileColumns(MatchedColumns):
                 self.headers[key] = found[0]
 
     def _look_at_other_columns(self) -> None:
-        """Take the numbered columns, and warn of a header that may be a misspelt quantity."""
+        """Take the numbered columns, and record a header that may be a misspelt quantity."""
         measured = _measured_keys(self.standards)
         absent = {cells.spelling(key): key for key in measured if self.is_missing(key)}
         for header in self.unread:
@@ -108,11 +110,12 @@ class ProfileColumns(MatchedColumns):
                 is_standard = spelt in map(cells.spelling, self.standards)
                 if not is_standard and not re.search("^e|err", spelt):
                     key = absent[near[0]]
-                    checks.warn(
+                    text = (
                         f"The column {header!r} is not read, but its name is close to {key}. If "
                         f"the column holds {key}, give columns={{{key!r}: {header!r}}}. If not, "
                         f"silence this warning with columns={{{key!r}: None}}."
                     )
+                    self.findings.append(Finding("unread-column", text))
 
     def _labels(self, key: str) -> list[Any]:
         """The units that the table gives a column, in its metadata and in its header."""

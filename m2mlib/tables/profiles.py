@@ -174,6 +174,7 @@ class ProfileTable(ABC):
             meaning = key if downward == header else f"{key}, averaged with {downward!r}"
             self.log.column(header, meaning, unit)
         self.log.unread(self.unread)
+        self.log.extend(self.columns.findings)
 
     def _measured_rows(self) -> dict[str, Any]:
         columns, axis, lower, upper = self.columns, self.axis, self.lower, self.upper

@@ -107,9 +107,10 @@ class SphereTable(ProfileTable):
         for header in self.unread:
             spelt = cells.spelling(header)
             if LIKE_A_MEASUREMENT.match(spelt) and "err" not in spelt:
-                self.log.warn(
+                self.log.add(
+                    "unread-column",
                     f"The column {header!r} is not read. If it is a measurement, say which, as in "
-                    f"columns={{'sigma_los': {header!r}}} or columns={{'density': {header!r}}}."
+                    f"columns={{'sigma_los': {header!r}}} or columns={{'density': {header!r}}}.",
                 )
 
     def check_units(self) -> bool:
@@ -224,10 +225,11 @@ class SphereTable(ProfileTable):
                 filled[empty] = error[error > 0].min()
                 side.table.replace_column(side.headers["density_error"], filled)
                 if side is self.columns:
-                    self.log.note(
+                    self.log.add(
+                        "error-floor",
                         f"The {empty.sum()} outermost densities are 0 ± 0. An error of zero "
                         "cannot be fitted, so these points are given the smallest error of the "
-                        "other densities."
+                        "other densities.",
                     )
 
     def _check_plain_radii(self, data: Observations) -> None:
@@ -252,7 +254,7 @@ class SphereTable(ProfileTable):
         if too_diffuse(radius, sigma):
             raise ValueError(request(reason))
         if too_diffuse(radius, sigma, DOUBTFUL_CROSSING):
-            self.log.warn(request(reason))
+            self.log.add("doubtful-unit", request(reason))
 
     @classmethod
     def written(cls, constraint: Any) -> Written:

@@ -73,16 +73,18 @@ class GalaxyColumns(StarColumns):
         for key, header in self.headers.items():
             name = cells.spelling(header)
             if key.endswith("_error") and re.search("i?var(iance)?$|^i?var", name):
-                self.log.warn(
+                self.log.add(
+                    "doubtful-unit",
                     f"The column {header!r} is read as a standard error, but its name suggests a "
-                    "variance or an inverse variance. If so, convert it to a standard error first."
+                    "variance or an inverse variance. If so, convert it to a standard error first.",
                 )
             is_angle = key in self.quantities and self.quantities[key].unit == "arcsec"
             if is_angle and key != "y" and "pix" in name and self.unit_of(key) is None:
-                self.log.warn(
+                self.log.add(
+                    "doubtful-unit",
                     f"The column {header!r} is read in arcsec, but its name suggests that it "
                     f'counts pixels. Give the size of a pixel, as in units={{"{key}": "0.2 '
-                    f'arcsec"}}, or confirm the unit with units={{"{key}": "arcsec"}}.'
+                    f'arcsec"}}, or confirm the unit with units={{"{key}": "arcsec"}}.',
                 )
 
     def lacks(self, key: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import checks
 from ...checks import Array
 from ...galaxy.mge import MGE
 from ...model.provenance import ReadingLog
@@ -55,15 +56,19 @@ def read_mge(source: Any, distance: Any, columns: Any, units: Any, opening: tupl
     light = MGE(*values, distance=distance)
 
     if np.ptp(found.whole("twist")) > _ALIGNED:
-        log.warn(
+        log.add(
+            "twisted-light",
             f"The column {found.headers['twist']!r} gives the Gaussians different position angles. "
             "An axisymmetric galaxy has no such twist, so it is ignored. Fit the image again at "
-            "one position angle, and check whether the galaxy is barred or triaxial."
+            "one position angle, and check whether the galaxy is barred or triaxial.",
         )
     if len(table) > 2 and np.polyfit(np.log(light.sigma), np.log(light.brightness), 1)[0] > 0:
-        log.warn(
+        log.add(
+            "doubtful-unit",
             f"The column {found.headers['brightness']!r} rises toward the wider Gaussians, so it "
             "may hold magnitudes or total luminosities. Convert it to each Gaussian's peak surface "
-            "brightness in Lsun/pc²."
+            "brightness in Lsun/pc².",
         )
-    return replace(light, sigma=light.sigma * found.arcsec_per_unit("sigma", light.kpc_per_arcsec))
+    light = replace(light, sigma=light.sigma * found.arcsec_per_unit("sigma", light.kpc_per_arcsec))
+    checks.set_frozen(light, findings=log.provenance.findings)
+    return light

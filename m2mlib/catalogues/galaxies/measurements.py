@@ -79,7 +79,9 @@ def in_rows(table: GalaxyColumns, floors: dict[str, float]) -> dict[str, Measure
         elif table.is_missing(name):
             like = [header for header in table.unread if re.search(_LIKE_A_MOMENT[name], header)]
             if like:
-                table.log.warn(unread.advice(like, name, name, f"so {name} is not fitted"))
+                table.log.add(
+                    "unread-column", unread.advice(like, name, name, f"so {name} is not fitted")
+                )
     table.warn_of_unread_errors(table.log)
     return measured
 
@@ -101,10 +103,11 @@ def _check_units(v: Measured, sigma: Measured, log: ReadingLog) -> None:
         )
     error, (low, high) = np.nanmedian(v.error), _USUAL_ERRORS
     if not low < error / dispersion < high:
-        log.warn(
+        log.add(
+            "doubtful-unit",
             f"The median error of v is {error:.3g} km/s, which is implausible beside a dispersion "
             f"of {dispersion:.3g} km/s. If v is in another unit, give it, as in "
-            'units={"v": "m/s"}. If v is a redshift, multiply it by the speed of light first.'
+            'units={"v": "m/s"}. If v is a redshift, multiply it by the speed of light first.',
         )
 
 
@@ -122,9 +125,10 @@ def in_bins(
         _check_units(v, sigma, log)
         is_usable &= np.abs(v.value - np.median(v.value[is_usable])) < _FASTEST
     if left_out := np.sum(~is_usable):
-        log.note(
+        log.add(
+            "left-out",
             f"{left_out:,} of the {rows.size:,} bins are left out, because v, sigma or an error "
-            "is missing there, is impossible, or is a code for a failed fit."
+            "is missing there, is impossible, or is a code for a failed fit.",
         )
     if not FEWEST_BINS <= is_usable.sum() <= MOST_BINS:
         raise ValueError(
@@ -135,7 +139,10 @@ def in_bins(
     found = {name: Measured(*np.array(each)[:, is_usable]) for name, each in found.items()}
     for name in _MOMENTS:
         if name in found and (missing := np.isnan(found[name].value).sum()):
-            log.note(f"In {missing:,} bins, {name} or its error is missing, so it is not fitted.")
+            log.add(
+                "left-out",
+                f"In {missing:,} bins, {name} or its error is missing, so it is not fitted.",
+            )
     return rows[is_usable], found
 
 
@@ -144,11 +151,12 @@ def in_rest_frame(v: Measured, redshift: float | None, log: ReadingLog) -> Measu
     median = float(np.median(v.value))
     if redshift is None:
         if (z := median / _SPEED_OF_LIGHT) > _NOTABLE_REDSHIFT:
-            log.warn(
+            log.add(
+                "uncorrected-redshift",
                 f"The galaxy recedes at {median:,.0f} km/s. If v is c times a redshift, its "
                 f"differences are {z:.1%} larger than those in the galaxy's own frame, which "
                 f"raises the mass. Give redshift={z:.4f} to correct them. If v is c ln(1 + z), as "
-                "pPXF gives it, or is already corrected, give redshift=0."
+                "pPXF gives it, or is already corrected, give redshift=0.",
             )
         return v
     stretch = 1 + checks.positive("redshift", redshift, or_zero=True)

@@ -54,9 +54,10 @@ def _pixel_size(table: GalaxyColumns, centres: Array) -> float:
     four_nearest = np.median(KDTree(centres).query(centres, k=5)[0][:, 1:], axis=0)
     if four_nearest[-1] < _SQUARE * nearest:
         return float(four_nearest.mean())  # which rounding of the positions does not bias
-    table.log.note(
+    table.log.add(
+        "map-layout",
         "The pixels do not fill a square grid. Each is taken to be a square whose side is the "
-        f"usual distance to the nearest pixel, {nearest:.3g} arcsec."
+        f"usual distance to the nearest pixel, {nearest:.3g} arcsec.",
     )
     return nearest
 
@@ -93,9 +94,10 @@ def _numbers_by_order(kinematics: GalaxyColumns, numbers: Array) -> Array:
                 f"The column {header!r} holds the pixels' bin numbers, but not in order. If it "
                 f'numbers the bins, give columns={{"bin": "{header}"}}. Otherwise remove it.'
             )
-    kinematics.log.note(
+    kinematics.log.add(
+        "map-layout",
         f"The kinematics have no column for the bin, so their rows are taken to be the bins "
-        f"{used[0]:g} to {used[-1]:g} in order."
+        f"{used[0]:g} to {used[-1]:g} in order.",
     )
     return used
 
@@ -119,14 +121,16 @@ def _matched(kinematics: GalaxyColumns, signatures: Array, numbers: Array) -> An
             "a pixel that is in no bin."
         )
     if without_pixels.size:
-        kinematics.log.note(
+        kinematics.log.add(
+            "left-out",
             f"{without_pixels.size:,} bins of the kinematics, such as bin {without_pixels[0]:g}, "
-            "are left out, because no pixel is in them."
+            "are left out, because no pixel is in them.",
         )
     if (unknown := without_rows[without_rows > 0]).size:
-        kinematics.log.note(
+        kinematics.log.add(
+            "left-out",
             f"The pixels of {unknown.size:,} bins, such as bin {unknown[0]:g}, are left out, "
-            "because the kinematics have no row for those bins."
+            "because the kinematics have no row for those bins.",
         )
     row_of = dict(zip(own.tolist(), rows.tolist(), strict=True))
     return np.array([row_of.get(number, -1) for number in numbers.tolist()])
@@ -145,9 +149,10 @@ def _warn_of_a_scattered_bin_0(table: GalaxyColumns, centres: Array, row: Any) -
         for x in centres[others].T
     )
     if centres[is_in_bin_0].var(axis=0).sum() > _SCATTERED**2 * max(np.max(variances), 0) > 0:
-        table.log.warn(
+        table.log.add(
+            "doubtful-bins",
             f"The {is_in_bin_0.sum():,} pixels of bin 0 are spread far more widely than those of "
-            "any other bin. If 0 also marks the pixels that are in no bin, give those pixels -1."
+            "any other bin. If 0 also marks the pixels that are in no bin, give those pixels -1.",
         )
 
 
@@ -156,11 +161,12 @@ def _check_centres(kinematics: GalaxyColumns, own: Array, centres: Array, row: A
     used = np.setdiff1d(row, -1)
     _, nearest_pixel = KDTree(centres).query(own[used])
     if (share := np.mean(row[nearest_pixel] == used)) < 0.5:
-        kinematics.log.warn(
+        kinematics.log.add(
+            "doubtful-bins",
             f"Only {share:.0%} of the x and y in the kinematics lie in the pixels of their own "
             "bin, so the rows may be matched to the wrong bins. Check the bins' numbers. If these "
             'x and y are in another frame, leave them out with columns={"x": None, "y": None}, '
-            "under the name of the file of kinematics."
+            "under the name of the file of kinematics.",
         )
 
 
@@ -182,7 +188,9 @@ def from_table(
             _check_centres(kinematics, positions(kinematics, kpc_per_arcsec), centres, row)
     elif has_centres:
         row = KDTree(positions(kinematics, kpc_per_arcsec)).query(centres)[1]
-        table.log.note("The pixels have no bin numbers, so each joins the nearest bin's centre.")
+        table.log.add(
+            "map-layout", "The pixels have no bin numbers, so each joins the nearest bin's centre."
+        )
     else:
         raise ValueError(f"Cannot read {table.log.provenance.name}: {table.lacks('bin')}")
     return Pixels(centres, row, size)
@@ -206,9 +214,10 @@ def _around_centres(kinematics: GalaxyColumns, points: Array, least_separation: 
             "The bins' centres lie on one line, as those of a long slit do, so they do not show "
             "how wide the bins are. Give pixels=, with small pixels that cover the slit."
         )
-    kinematics.log.note(
+    kinematics.log.add(
+        "map-layout",
         "Only the bins' centres are known, so each bin is taken to be the area that is nearest to "
-        "its centre. Give pixels= for their true shapes."
+        "its centre. Give pixels= for their true shapes.",
     )
     tree = KDTree(points)
     reach = _BIN_REACH * tree.query(points, k=5)[0][:, -1]

@@ -151,13 +151,17 @@ def from_maps(
     rows, in_bins = measurements.in_bins(in_rows, np.setdiff1d(on_sky.row, -1), log)
     in_bins["v"] = measurements.in_rest_frame(in_bins["v"], redshift, log)
     bins = _bins(on_sky, rows, angle, _psf(table.table.meta.get("PSF") if psf is None else psf))
-    log.note(
+    psf_widths = " and ".join(f"{x:.3g}" for x in bins.psf_sigma)
+    log.add(
+        "map-layout",
         f"The map has {len(bins):,} bins in {bins.x.size:,} pixels of {bins.pixel_size:.3g} "
         f"arcsec, out to {bins.reach:.3g} arcsec. The major axis is at a position angle of "
-        f"{angle:g}°. The PSF's sigma is {' and '.join(f'{x:.3g}' for x in bins.psf_sigma)} arcsec."
+        f"{angle:g}°. The PSF's sigma is {psf_widths} arcsec.",
     )
     if added := [f"{floor:g} for {name}" for name, floor in floors.items() if floor]:
-        log.note(f"The errors include a floor of {', '.join(added)}, added in quadrature.")
+        log.add(
+            "error-floor", f"The errors include a floor of {', '.join(added)}, added in quadrature."
+        )
     _check_the_field(on_sky, bins, log)
     return maps.observations(light, bins, in_bins, angle, log, pixel_log)
 
@@ -253,8 +257,9 @@ def _check_the_field(pixels: Pixels, bins: Bins, log: ReadingLog) -> None:
             'units={"x": "deg", "y": "deg"}.'
         )
     if np.all(pixels.centres >= 0):
-        log.warn(
+        log.add(
+            "doubtful-centre",
             "No x or y is negative, so they may be counted from a corner of the field. They must "
             "be in arcsec from the galaxy's centre: subtract the centre, and multiply by the "
-            "size of a pixel."
+            "size of a pixel.",
         )

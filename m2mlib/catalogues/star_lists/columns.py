@@ -151,7 +151,7 @@ class StarListColumns(StarColumns):
                     self.headers.setdefault("variable", name)
                 else:
                     what, lack = "a flag of binaries", "so no star is left out as a binary"
-                    self.log.warn(unread.advice([name], what, "variable", lack))
+                    self.log.add("unread-column", unread.advice([name], what, "variable", lack))
 
     def _label(self, key: str) -> Any:
         suffix = cells.suffixed_unit(self.headers[key]) if key in (*OFFSETS, *RADIUS) else None
@@ -172,21 +172,25 @@ class StarListColumns(StarColumns):
             advice = unread.advice(found, what, "v_los", "so the stars have no v_los")
             if not self.headers.keys() & self.with_errors:  # the stars have no other velocity
                 raise ValueError(advice)
-            log.warn(advice)
+            log.add("unread-column", advice)
         self.warn_of_unread_errors(log, anywhere=("v_los",))
         if self.is_settled("membership"):
             return
         read = self.headers.get("membership")
         found = membership.possible_columns(table, self.unread, by_values=read is None)
         if found and read:
-            log.warn(
+            log.add(
+                "ambiguous-membership",
                 f"The column {read!r} is read as the membership, but {', '.join(map(repr, found))} "
                 "could be a membership too. Say which column to use, as in "
-                f'columns={{"membership": {read!r}}}.'
+                f'columns={{"membership": {read!r}}}.',
             )
         elif found:
             lack = "so the stars have no given membership"
-            log.warn(unread.advice(found, "the membership", "membership", lack, self.file))
+            log.add(
+                "unread-membership",
+                unread.advice(found, "the membership", "membership", lack, self.file),
+            )
 
     def arguments(self) -> dict[str, Any]:
         """What the table has, as the arguments of `from_stars`. It is recorded in the log."""

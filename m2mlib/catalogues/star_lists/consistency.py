@@ -7,9 +7,11 @@ unit is asked for wherever that cannot well be true.
 import numpy as np
 from astropy.coordinates import SkyCoord
 
+from ...model.observations import Observations
 from ...model.provenance import ReadingLog
 from ...model.units import LARGEST
-from ...sphere.scales import DOUBTFUL_CROSSING, too_diffuse
+from ...sphere.scales import DOUBTFUL_CROSSING, central_dispersion, half_light_radius, too_diffuse
+from ...sphere.summary import implausible_size
 from .inputs import StarInput
 from .light import BEYOND_THE_STARS, FARTHEST
 from .sample import FEWEST_STARS, StarSample, median, spread
@@ -19,6 +21,7 @@ _SAME_SIZE = 3.0  # the factor within which two samples of one system have the s
 _OTHER_SIZE = 10.0  # and beyond which they cannot both be right
 _SAME_POSITIONS = 1.25  # the same for one sample's offsets and its sky coordinates
 _MOST_OFF_THE_LIGHT = 8  # the factor between the members' median radius and the half-light radius
+_LOCAL_GROUP = 1000.0  # its radius in kpc; a larger plain distance may have been meant in pc
 _HOTTEST_CLUSTER = 30.0  # km/s
 _TOO_HOT = 3  # times the spread along the line of sight: no sphere's is that large on the sky
 
@@ -68,7 +71,7 @@ def check_size(given: StarInput, stars: StarSample, distance: float | None) -> N
     if too_diffuse(size, dispersion):
         raise ValueError(_ask(given, reason))
     if doubt or too_diffuse(size, dispersion, DOUBTFUL_CROSSING):
-        given.log.warn(_ask(given, doubt or reason))
+        given.log.add("doubtful-unit", _ask(given, doubt or reason))
 
 
 def _extent(given: StarInput) -> float:
@@ -108,11 +111,12 @@ def check_same_size(
             )
             if not isinstance(inputs[other].columns.get("x"), SkyCoord):
                 raise ValueError(_ask(given, reason))
-            given.log.warn(_ask(given, reason))
+            given.log.add("doubtful-unit", _ask(given, reason))
     if apart > _OTHER_SIZE:
-        inputs[0].log.warn(
+        inputs[0].log.add(
+            "size-mismatch",
             f"Half of the stars with velocities are within {sizes[0]:.3g} kpc, but half of the "
-            f"photometry is within {sizes[1]:.3g} kpc. Check the units and the centre of both."
+            f"photometry is within {sizes[1]:.3g} kpc. Check the units and the centre of both.",
         )
 
 
@@ -129,23 +133,43 @@ def check_light_is_among(stars: StarSample, size: float, *, plain: bool) -> None
         )
 
 
+def check_such_a_system_exists(
+    data: Observations, plain_distance: float | None, log: ReadingLog
+) -> None:
+    """Warn if no known system has this size, or if it is doubtful at a distance with no unit."""
+    if findings := implausible_size(data, distance=0.0):
+        log.extend(findings)
+    elif plain_distance and plain_distance > _LOCAL_GROUP:
+        radius, dispersion = half_light_radius(data, 0.0), central_dispersion(data, 0.0)
+        if too_diffuse(radius, dispersion, DOUBTFUL_CROSSING):
+            log.add(
+                "doubtful-unit",
+                f"The distance has no unit, so it is taken to be {plain_distance:g} kpc. But the "
+                f"half-light radius is {radius:.3g} kpc, which is very large for a dispersion of "
+                f"{dispersion:.2g} km/s. Give the distance with its unit, as in "
+                f"distance={plain_distance:g} * u.pc, or * u.kpc if that is what you meant.",
+            )
+
+
 def compare_with_the_light(members: StarSample, size: float, log: ReadingLog) -> None:
     """Warn if the members lie far inside or outside the half-light radius, or to one side."""
     typical = members.median_radius
     if not 1 / _MOST_OFF_THE_LIGHT < typical / size < _MOST_OFF_THE_LIGHT:
-        log.warn(
+        log.add(
+            "size-mismatch",
             f"Half of the members are within {typical:.3g} kpc, but the half-light radius is "
             f"{size:.3g} kpc. The two radii should be similar, and the mass is proportional to "
-            "the half-light radius. Check the units of both, and the centre."
+            "the half-light radius. Check the units of both, and the centre.",
         )
     if np.isfinite(members.angle).all():
         places = members.radius * np.exp(1j * members.angle)
         middle = np.average(places, weights=members.weight)
         if abs(middle) > max(size, median(np.abs(places - middle), members.weight)):
-            log.warn(
+            log.add(
+                "doubtful-centre",
                 f"The members are lopsided: their mean position is {abs(middle) / size:.1f} "
                 "half-light radii from the centre. Unless only one side of the system was "
-                "observed, check the centre."
+                "observed, check the centre.",
             )
 
 
@@ -166,9 +190,10 @@ def check_spread_on_the_sky(stars: StarSample, log: ReadingLog, *, proper_motion
         doubt = proper_motions and not error and seen > _HOTTEST_CLUSTER
         comparison = "and have no errors"
     if doubt:
-        log.warn(
+        log.add(
+            "noisy-proper-motions",
             f"The velocities on the sky scatter by {seen:.3g} km/s, {comparison}. Noise that the "
             "errors leave out would be mistaken for orbital motion, and inflate the mass. Check "
             "the errors of the proper motions, the distance and the membership, or leave the "
-            "proper motions out."
+            "proper motions out.",
         )

@@ -68,16 +68,18 @@ def velocity_constraints(
     if total <= (MOST_SINGLE_WITH_FOREGROUND if found.peak else MOST_SINGLE):
         return [_single_stars(stars, part) for part in parts], parts[0].places
 
-    log.note(
+    log.add(
+        "binned-velocities",
         f"The {total:,} velocities are counted in bins of radius and velocity, which is quicker "
-        "than fitting so many stars one by one."
+        "than fitting so many stars one by one.",
     )
     if found.peak:
-        log.note(
+        log.add(
+            "binned-velocities",
             "In those bins each star counts by its probability of membership. That probability "
             "assumes a Gaussian distribution for the members' velocities, and is not refitted "
             "with the mass. If a third of the stars are foreground, this can change the mass by "
-            "up to 6%."
+            "up to 6%.",
         )
     counts: list[Constraint] = []
     for part in map(_Component.likely_members, parts):
@@ -123,10 +125,11 @@ def _velocity_counts(
             counted += own.sum()
             yield _counts_of_one_class(component, radius[own], stars.select(own))
     if left_out := classes.size - counted:
-        log.note(
+        log.add(
+            "left-out",
             f"{left_out:,} velocities of the component {component!r} are not counted, because "
             "their errors are far larger than the dispersion, or unlike the errors of nearly all "
-            "other stars."
+            "other stars.",
         )
 
 

@@ -126,38 +126,44 @@ def _report(
     cure = "Give the system's velocity as systemic_velocity=, or give a membership."
     if found.peak is None:
         if found.membership.min() < 1:
-            log.note(
-                f"By their proper motions, about {found.membership.sum():,.0f} stars are members."
+            log.add(
+                "membership",
+                f"By their proper motions, about {found.membership.sum():,.0f} stars are members.",
             )
         elif which.size and half_light_radius < _LARGEST_DWARF:
             dispersion = peaks.clean_peak(velocities).dispersion
             if dispersion > peaks.HOTTEST_DWARF:
-                log.warn(
+                log.add(
+                    "doubtful-peak",
                     "The velocities show no cold peak (a group of stars with nearly the same "
                     "velocity), so all stars are taken as members. But their dispersion of "
                     f"{dispersion:.0f} km/s is like that of the Milky Way's foreground stars, so "
                     f"the mass may be far too high. {cure} If all the stars are members, give "
-                    "membership=1."
+                    "membership=1.",
                 )
         return
     systemic = found.peak.systemic
-    log.note(
+    log.add(
+        "membership",
         f"About {found.membership.sum():,.0f} of the {found.membership.size:,} stars are members "
         f"of the system, with line-of-sight velocities that peak at {systemic:.1f} km/s. The "
-        "other stars are modelled as foreground stars of the Milky Way."
+        "other stars are modelled as foreground stars of the Milky Way.",
     )
     if round(found.membership.sum()) < FEWEST_STARS:
-        log.warn(
+        log.add(
+            "few-members",
             f"The system's peak in velocity has under {FEWEST_STARS} members, which is too few to "
             "measure a dispersion. The fitted mass will mostly repeat its prior, so do not quote "
-            "it as a measurement."
+            "it as a measurement.",
+            names=("mass",),
         )
     if peaks.significance(velocities, found.peak) < peaks.CLEAR:
         if stated:
             cure = "Give a membership, or remove some foreground by colour or proper motion."
-        log.warn(
+        log.add(
+            "doubtful-peak",
             f"The peak in the velocities at {systemic:.1f} km/s is so weak that chance could have "
-            f"made it, so the fitted mass may come from foreground stars. {cure}"
+            f"made it, so the fitted mass may come from foreground stars. {cure}",
         )
     if second := peaks.second_peak(velocities, found.peak):
         velocity, count = second
@@ -166,15 +172,17 @@ def _report(
             f"{velocity:.0f} km/s, which may be a stream or another system."
         )
         if stated and count < 3 * found.membership.sum():
-            log.note(f"{text} Those stars are counted as foreground.")
+            log.add("membership", f"{text} Those stars are counted as foreground.")
         elif stated:
-            log.warn(
+            log.add(
+                "doubtful-peak",
                 f"{text} That peak has far more stars than the peak at the systemic_velocity that "
-                "you gave. Check systemic_velocity."
+                "you gave. Check systemic_velocity.",
             )
         else:
-            log.warn(
+            log.add(
+                "doubtful-peak",
                 f"{text} The peak at {systemic:.0f} km/s is taken to be the system, because the "
                 "positions of its stars follow the system's light better. To confirm that "
-                "choice, or to choose the other peak, give systemic_velocity=."
+                "choice, or to choose the other peak, give systemic_velocity=.",
             )

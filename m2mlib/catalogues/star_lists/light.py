@@ -192,10 +192,11 @@ def with_error_floor(c: Constraint, members: float, log: ReadingLog) -> Constrai
     if np.sum((excess / error) ** 2) < _WORTH_A_FLOOR * enough:
         return c
     floor = min(np.sqrt(len(c) / enough), _HIGHEST_FLOOR)
-    log.note(
+    log.add(
+        "error-floor",
         f"The surface density is far more precise than a mass from {members:.0f} velocities "
         f"needs, so an error of {floor:.0%} is added in quadrature to each of its points. That "
-        "makes sampling quicker, and barely changes the mass."
+        "makes sampling quicker, and barely changes the mass.",
     )
     if isinstance(c, StarCounts):
         per_area = np.hypot(error, floor * excess)

@@ -51,10 +51,11 @@ def _from_flags(values: Any, what: str, log: ReadingLog) -> Array:
             "such as Y and N, M and NM, or True and False."
         )
     if unclear.any():
-        log.warn(
+        log.add(
+            "incomplete-rows",
             f"{what} has {listed:.200} in {unclear.sum():,} rows. That is neither a clear yes nor "
             "a clear no, so those rows are left out. To keep those rows, give them the same flag "
-            "as the members."
+            "as the members.",
         )
     return np.where(member, 1.0, np.where(other | unclear, 0.0, np.nan))
 

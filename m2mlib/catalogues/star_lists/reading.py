@@ -216,8 +216,8 @@ def from_stars(
     **Other cuts.** Stars beyond 20 half-light radii are left out. So are velocities over 3,000 km/s
     from the rest, which are taken to be background galaxies.
 
-    **Few or many stars.** If the errors alone could explain the scatter of the velocities, a
-    printed chain gives an upper limit on the mass. Each star has its own likelihood, up to 2,500
+    **Few or many stars.** If the errors alone could explain the scatter of the velocities, the
+    summary gives an upper limit on the mass. Each star has its own likelihood, up to 2,500
     velocities, or 6,000 with a foreground. Beyond that, the stars are counted in bins of radius and
     velocity, and their membership is not refitted.
 
@@ -249,7 +249,7 @@ def from_stars(
     (199,)
 
     For intervals to quote, go on with `chain = m2m.schwarzschild.sample(fit, rng=2)` and
-    `print(chain)`, which gives that mass and the J-factor.
+    `chain.summary()`, which gives that mass and the J-factor.
 
     Arrays serve as well as a table. Here are the radii in kpc and the velocities of 40 members:
 
@@ -259,6 +259,7 @@ def from_stars(
     >>> [len(constraint) for constraint in data]  # the light, and the velocities
     [8, 40]
     """
+    is_plain_distance = unit_of(distance) is None
     distance = None if distance is None else checks.positive("distance", distance, checks.LENGTH)
     if systemic_velocity is not None:
         systemic_velocity = checks.number("systemic_velocity", systemic_velocity, checks.VELOCITY)
@@ -287,9 +288,10 @@ def from_stars(
     log = spectra.log
     _check_centre(centre, inputs)
     if half_light_radius is not None:
-        log.note(
+        log.add(
+            "assumed-profile",
             f"The SurfaceDensity is a Plummer profile at {len(profiles[0])} radii, which is made "
-            "from half_light_radius. Its errors allow for other shapes of profile."
+            "from half_light_radius. Its errors allow for other shapes of profile.",
         )
     stars, star_of_row = _possible_members(spectra, centre, distance)
     if imaged:
@@ -310,14 +312,14 @@ def from_stars(
     if "membership" in spectra.columns:
         found = foreground.as_given(stars)
         if systemic_velocity is not None:
-            log.note("systemic_velocity is not used, because the membership is given.")
+            log.add("membership", "systemic_velocity is not used, because the membership is given.")
     else:
         found = foreground.separate(stars, size, systemic_velocity, log)
     members = stars._replace(weight=found.membership)
     if size is None:
         profiles = [light.star_counts(members, max_radius, distance, log)]
         if not fair_sample:
-            log.warn(_NOT_A_FAIR_SAMPLE)
+            log.add("spectroscopic-tracers", _NOT_A_FAIR_SAMPLE)
     else:
         consistency.compare_with_the_light(members, size, log)
 
@@ -329,6 +331,9 @@ def from_stars(
         measured = members.weight[np.isfinite(members.velocity).any(axis=0)].sum()
         profiles = [light.with_error_floor(c, measured, log) for c in profiles]
     rows = _star_list(members, points, star_of_row, distance)
+    consistency.check_such_a_system_exists(
+        Observations([*profiles, *velocities]), distance if is_plain_distance else None, log
+    )
 
     provenance = tuple(each.log.provenance for each in inputs)
     constraints = [*profiles, velocities[0].labelled(star_list=rows), *velocities[1:]]
@@ -343,11 +348,12 @@ def _in_the_rest_frame(
     log = spectra.log
     varies = members.varies & np.isfinite(members.velocity[0])
     if varying := members.weight[varies].round().sum():
-        log.note(
+        log.add(
+            "variable-stars",
             f"The velocities of {varying:,.0f} probable members vary, according to repeated "
             "observations or to a flag. Such stars may be binaries, which would inflate the "
             f"dispersion, so every varying line-of-sight velocity is left out ({varies.sum():,} "
-            "in all)."
+            "in all).",
         )
     members.velocity[0, members.varies] = np.nan
     proper_motions = has_unit(spectra.columns.get("v_x"), "mas/yr")
@@ -401,7 +407,10 @@ def _possible_members(
 def _near_the_centre(stars: StarSample, size: float, log: ReadingLog) -> StarSample:
     far = stars.radius > FARTHEST * size
     if far.any():
-        log.note(f"{far.sum():,} stars are beyond {FARTHEST} half-light radii, and are left out.")
+        log.add(
+            "left-out",
+            f"{far.sum():,} stars are beyond {FARTHEST} half-light radii, and are left out.",
+        )
     return stars.select(~far)
 
 

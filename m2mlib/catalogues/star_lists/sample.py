@@ -88,7 +88,7 @@ def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[
             "are not empty."
         )
     if not placed.all():
-        log.warn(f"{np.sum(~placed):,} rows have no position, and are left out.")
+        log.add("incomplete-rows", f"{np.sum(~placed):,} rows have no position, and are left out.")
     for name in "membership", "variable":
         if isinstance(columns.get(name), str):
             raise ValueError(
@@ -105,14 +105,16 @@ def star_sample(given: StarInput, centre: Any, distance: float | None) -> tuple[
     number = np.full(size, -1)
     stars, number[placed] = _one_entry_a_star(rows.select(placed), given, distance)
     if unknown := int(np.isnan(stars.weight).sum()):
-        log.warn(
+        log.add(
+            "incomplete-rows",
             f"{unknown:,} stars have no membership, and are left out. To keep those stars, fill "
-            "in their membership."
+            "in their membership.",
         )
     if "membership" in columns and (rejected := int(np.sum(stars.weight < LEAST_WEIGHT))):
-        log.note(
+        log.add(
+            "membership",
             f"By the given membership, {rejected:,} of {stars.weight.size:,} stars are not "
-            "members, and are left out."
+            "members, and are left out.",
         )
     return stars.select(stars.weight >= LEAST_WEIGHT), number
 
@@ -126,11 +128,12 @@ def _check_not_inverted(columns: Mapping[str, Any], weight: Array, log: ReadingL
     if min(members.size, others.size) >= 2 * FEWEST_STARS:
         hot, cold = (spread(x, np.ones(x.size)) for x in (members, others))
         if hot > _INVERTED * cold > 0:
-            log.warn(
+            log.add(
+                "inverted-membership",
                 f"The members' velocities scatter {hot / cold:.0f} times as much as those of the "
                 "other stars, so the membership seems to be inverted. A member must have 1 or "
                 "True. Give the opposite values as membership=, or ignore the column with "
-                'columns={"membership": None}.'
+                'columns={"membership": None}.',
             )
 
 
@@ -243,16 +246,18 @@ def _usable(name: str, velocity: Array, error: Array, wanted: Any, log: ReadingL
     if np.any(error[measured] > 0):
         measured &= (error != 0) | (velocity != 0)  # 0 ± 0 is a placeholder
         if (exact := np.sum(measured & (error == 0))) > 1 + measured.sum() / 20:
-            log.warn(
+            log.add(
+                "missing-errors",
                 f"For {exact:,} stars the error of {name} is 0, so those velocities are taken as "
                 "exact. If the errors are really unknown, fill in an estimate, or leave them "
-                "empty to leave those velocities out."
+                "empty to leave those velocities out.",
             )
     no_error = measured & ~((error >= 0) & (error < np.inf))
     if no_error.any():
-        log.warn(
+        log.add(
+            "incomplete-rows",
             f"For {no_error.sum():,} stars {name} is left out, because its error is missing or "
-            "negative. To keep those velocities, fill in their errors."
+            "negative. To keep those velocities, fill in their errors.",
         )
     return measured & ~no_error
 
@@ -276,9 +281,10 @@ def _far_from_the_rest(velocity: Array, wanted: Any, log: ReadingLog) -> Any:
         )
     far = measured & (offset > FASTEST + 5 * typical)
     if far.any():
-        log.note(
+        log.add(
+            "left-out",
             f"{far.sum():,} velocities are over {FASTEST:,.0f} km/s from the stars' median "
-            "velocity. They are taken to be background galaxies, and are left out."
+            "velocity. They are taken to be background galaxies, and are left out.",
         )
     return far
 
@@ -303,18 +309,20 @@ def _velocities(
             velocity[row, usable], error[row, usable] = values[usable], errors[usable]
     on_the_sky = np.isfinite(velocity[1:]).all(axis=0)
     if 0 < on_the_sky.sum() < FEWEST_STARS:
-        log.note(
+        log.add(
+            "left-out",
             f"The proper motions are left out, because only {on_the_sky.sum()} of the stars have "
             f"a proper motion. At least {FEWEST_STARS} are needed to separate their dispersion "
-            "from the system's own motion."
+            "from the system's own motion.",
         )
         on_the_sky[:] = False
     velocity[1:, ~on_the_sky] = error[1:, ~on_the_sky] = np.nan
     along = np.isfinite(velocity[0])
     if 0 < along.sum() < FEWEST_STARS <= on_the_sky.sum():
-        log.note(
+        log.add(
+            "left-out",
             f"v_los is left out, because only {along.sum()} of the stars have a line-of-sight "
-            f"velocity, and a dispersion needs at least {FEWEST_STARS}."
+            f"velocity, and a dispersion needs at least {FEWEST_STARS}.",
         )
         velocity[0] = error[0] = np.nan
     return velocity, error, far
@@ -325,25 +333,28 @@ def _components_to_use(columns: Mapping[str, Any], log: ReadingLog) -> tuple[str
     exact = [name for name in VELOCITIES if name in columns and f"{name}_error" not in columns]
     measured = [name for name in VELOCITIES if name in columns and name not in exact]
     if "v_x" in columns and "R" in columns:
-        log.warn(
+        log.add(
+            "unused-proper-motions",
             "The proper motions are left out, because stars that have only a radius have no "
-            "direction from the centre. Give x and y, or ra and dec, to use them."
+            "direction from the centre. Give x and y, or ra and dec, to use them.",
         )
         return VELOCITIES[:1]
     if measured and set(exact) - {"v_los"}:
-        log.warn(
+        log.add(
+            "unused-proper-motions",
             "The proper motions are left out, because they have no errors while other velocities "
             "do, and their noise would inflate the mass. To use the proper motions, give their "
-            "errors as columns or as v_x_error= and v_y_error=, which may be 0 if they are exact."
+            "errors as columns or as v_x_error= and v_y_error=, which may be 0 if they are exact.",
         )
         return VELOCITIES[:1]
     if measured and exact:
-        log.warn(
+        log.add(
+            "missing-errors",
             "v_los has no errors, though the proper motions do, so v_los is taken as exact. Any "
-            "noise in v_los would inflate the mass. Give v_los_error=, which may be 0."
+            "noise in v_los would inflate the mass. Give v_los_error=, which may be 0.",
         )
     elif exact:
-        log.note("The velocities have no errors, so they are taken as exact.")
+        log.add("exact-velocities", "The velocities have no errors, so they are taken as exact.")
     return VELOCITIES
 
 
@@ -374,8 +385,9 @@ def _one_entry_a_star(
     moving = np.flatnonzero(np.isfinite(rows.velocity[1]))
     stars.velocity[1:, star[moving]] = rows.velocity[1:, moving]
     stars.error[1:, star[moving]] = rows.error[1:, moving]
-    given.log.note(
+    given.log.add(
+        "repeats",
         f"The {star.size:,} rows are of {first.size:,} stars. The repeated velocities of each "
-        "star are averaged, with weights from their errors."
+        "star are averaged, with weights from their errors.",
     )
     return stars, star

@@ -43,9 +43,10 @@ def at_rest(
         residuals = stars.velocity - np.tensordot(known_motion, projection, 1)
         _warn_of_rotation(stars._replace(velocity=residuals), weights, gradient, log)
     if abs(motion[2]) > _RECEDING:
-        log.note(
+        log.add(
+            "system-motion",
             f"The system recedes at {motion[2]:,.0f} km/s. Its velocities are used as given, so if "
-            "they are cz, divide them by 1 + z for the dispersion in its own frame."
+            "they are cz, divide them by 1 + z for the dispersion in its own frame.",
         )
     bulk = np.tensordot(motion, projection, 1)
     bulk[0] -= motion[2]
@@ -119,12 +120,13 @@ def _allowing_for_depth(
     error[1:] = np.hypot(error[1:], noise)
     velocity[1:][dropped] = error[1:][dropped] = np.nan
     if dropped.any():
-        log.note(
+        log.add(
+            "system-motion",
             f"The system crosses the sky at {np.median(np.hypot(*bulk)):.3g} km/s, so each star's "
             "unknown depth along the line of sight adds scatter to its proper motion. That "
             "scatter is added to the errors. It is too large beside the dispersion for "
             f"{dropped.sum():,} of the {2 * known.sum():,} components of proper motion, which are "
-            "left out."
+            "left out.",
         )
     return stars._replace(velocity=velocity, error=error)
 
@@ -157,10 +159,11 @@ def _warn_of_rotation(
         speed = np.linalg.norm(amplitudes)
         ratio = speed / (spread(velocity[known], membership) or np.inf)
         if chi2 > _CLEAR and ratio > _HARMLESS_ROTATION:
-            log.warn(
+            log.add(
+                "rotating",
                 f"The stars rotate {where}, at {speed:.2g} km/s or {ratio:.2g} of their "
                 "dispersion. The model does not rotate, and counts the rotation as random "
-                "motion, so treat the fitted anisotropy with caution."
+                "motion, so treat the fitted anisotropy with caution.",
             )
 
 
@@ -192,16 +195,18 @@ def warn_of_shape(stars: StarSample, log: ReadingLog) -> None:
     quadrupole, chi2 = _harmonic(stars, 2)
     ellipticity = 2 * quadrupole / (1 + quadrupole)
     if chi2 > _CLEAR and ellipticity > _HARMLESS_ELLIPTICITY:
-        log.warn(
+        log.add(
+            "flattened",
             f"The stars are flattened, with an ellipticity of about {ellipticity:.2f}. A "
             "spherical model averages over the flattening, and its errors leave out the system's "
             "unknown extent along the line of sight. So the mass is less certain than those "
-            "errors say."
+            "errors say.",
         )
     dipole, chi2 = _harmonic(stars, 1)
     if chi2 > _CLEAR and dipole > _HARMLESS_ELLIPTICITY:
-        log.warn(
+        log.add(
+            "doubtful-centre",
             "The stars are lopsided: more of them lie on one side of the centre than chance can "
             "explain, which distorts the density profile. Check the centre, and that the sample "
-            "of positions covers all sides."
+            "of positions covers all sides.",
         )

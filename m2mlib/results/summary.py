@@ -1,0 +1,146 @@
+"""A result's summary: a row for each quantity, with its intervals and whether it was measured."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..model.findings import Finding
+from ..model.quantities import Derived
+from .diagnosis import DOMINATED_BY_PRIOR
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+MEASURED, UPPER_LIMIT, PRIOR = "measured", "upper limit", "prior"
+# The status that a finding gives to the quantities that it names.
+_STATUS_BY_CODE = {
+    "at-lowest-value": UPPER_LIMIT,
+    "unresolved-black-hole": UPPER_LIMIT,
+    "unresolved-dispersion": UPPER_LIMIT,
+    "assumed-inclination": PRIOR,
+    "few-members": PRIOR,
+    "prior-bound": PRIOR,
+    "unmeasured-mass": PRIOR,
+    "unmeasured-parameter": PRIOR,
+}
+# These findings say that the data measure a combination of the parameters that they name.
+_OF_A_COMBINATION = "degenerate-parameters", "imprecise-mass"
+_WIDEST_IF_DEGENERATE = 1 / 3  # of the prior's width
+_FEWEST_DIGITS, _MOST_DIGITS = 3, 10
+
+
+class Row(NamedTuple):
+    """One row of a summary. `Result.summary` describes the fields. A missing number is NaN."""
+
+    name: str
+    value: float
+    low: float
+    high: float
+    low_95: float
+    high_95: float
+    unit: str
+    radius: float
+    status: str
+
+    @classmethod
+    def of(cls, name: str, quantiles: Any, unit: str, radius: float, status: str) -> Row:
+        """The row for these `quantiles`, which are at the `PROBABILITIES`."""
+        low_95, low, median, high, upper_limit, high_95 = map(float, quantiles)
+        if status == UPPER_LIMIT:
+            return cls(name, np.nan, np.nan, np.nan, np.nan, upper_limit, unit, radius, status)
+        return cls(name, median, low, high, low_95, high_95, unit, radius, status)
+
+    @property
+    def error(self) -> float:
+        """Half of the 68% interval."""
+        return (self.high - self.low) / 2
+
+    def written(self, number: float) -> str:
+        """A number of this row, with enough digits to show two digits of the row's error."""
+        if not np.isfinite(number):
+            return ""
+        digits = _FEWEST_DIGITS
+        if self.error > 0 and self.value:
+            digits = int(np.floor(np.log10(abs(self.value))) - np.floor(np.log10(self.error))) + 2
+        return f"{number:#.{np.clip(digits, _FEWEST_DIGITS, _MOST_DIGITS)}g}".removesuffix(".")
+
+    def span(self, low: float, high: float) -> str:
+        """One of this row's intervals in words, or "" if the row lacks it."""
+        if np.isfinite(low):
+            return f"{self.written(low)} to {self.written(high)}"
+        return f"below {self.written(high)}" if np.isfinite(high) else ""
+
+
+def statuses(
+    findings: Sequence[Finding],
+    narrowing: Mapping[str, float],
+    parameters: Sequence[str],
+    derived: Sequence[Derived],
+) -> dict[str, str]:
+    """The status of each of the free `parameters`, of each derived quantity, and of any other name.
+
+    1. A finding that names a quantity decides its status, and an upper limit comes first.
+    2. Any other parameter is measured, unless its posterior is dominated by its prior. A parameter
+       that is degenerate with others takes on their priors too, so it has a stricter test.
+    3. Any other derived quantity takes the best status among the free parameters that it depends
+       on. Degenerate parameters count as measured there, since their combination is.
+    4. If the mass is not measured, then nothing else about the potential is.
+    """
+    status: dict[str, str] = {}
+    for wanted in PRIOR, UPPER_LIMIT:
+        for finding in findings:
+            if _STATUS_BY_CODE.get(finding.code) == wanted:
+                status |= dict.fromkeys(finding.names, wanted)
+
+    degenerate = [{*f.names} & {*parameters} for f in findings if f.code in _OF_A_COMBINATION]
+    for name in parameters:
+        is_degenerate = any(name in group and len(group) > 1 for group in degenerate)
+        widest = _WIDEST_IF_DEGENERATE if is_degenerate else DOMINATED_BY_PRIOR
+        status.setdefault(name, PRIOR if narrowing.get(name, 0) > widest else MEASURED)
+
+    for quantity in derived:
+        of_its_parameters = {status[name] for name in parameters if name in quantity.parameters}
+        if any(group and group <= {*quantity.parameters} for group in degenerate):
+            of_its_parameters.add(MEASURED)
+        best = next((x for x in (MEASURED, UPPER_LIMIT) if x in of_its_parameters), PRIOR)
+        status.setdefault(quantity.name, best)
+
+    if derived and status[derived[0].name] != MEASURED:
+        for name in [*derived[0].parameters, *(quantity.name for quantity in derived)]:
+            if status.get(name) == MEASURED:
+                status[name] = PRIOR
+    return status
+
+
+def as_table(rows: Sequence[Row], serious: Iterable[Finding]) -> Table:
+    """The rows as an astropy Table, in which the missing numbers are masked."""
+    from astropy.table import Column, MaskedColumn, Table
+
+    # vstack joins lists in the metadata, but would warn of two flags that differ.
+    table = Table(meta={"serious_findings": [finding.code for finding in serious]})
+    for field in Row._fields:
+        cells = [getattr(row, field) for row in rows]
+        if field in ("name", "unit", "status"):
+            table[field] = Column(cells, dtype=str)
+        else:
+            numbers = np.array(cells, dtype=float)
+            mask = np.isnan(numbers)
+            table[field] = MaskedColumn(numbers, mask=mask, fill_value=np.nan, format=".5g")
+    return table
+
+
+def as_text(rows: Sequence[Row], value_heading: str) -> list[list[str]]:
+    """The rows as a heading and cells of text, without any column that would be empty."""
+    columns = {
+        "quantity": [row.name for row in rows],
+        value_heading: [row.written(row.value) for row in rows],
+        "68% interval": [row.span(row.low, row.high) for row in rows],
+        "95% interval": [row.span(row.low_95, row.high_95) for row in rows],
+        "unit": [row.unit for row in rows],
+        "status": [row.status for row in rows],
+    }
+    filled = [[heading, *cells] for heading, cells in columns.items() if any(cells)]
+    return [list(line) for line in zip(*filled, strict=True)]
