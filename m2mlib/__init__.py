@@ -19,15 +19,16 @@ Measure the Sun's height and the frequency of a harmonic potential, in a mock di
 >>> model = m2m.Model.guess(data, rng=1)
 >>> fit = m2m.fit(model, data, free=["zsun", "omega"])
 >>> chain = m2m.sample(fit, rng=2)
->>> print(f"omega = {chain['omega'].mean():.2f} ± {chain['omega'].std():.2f}")
-omega = 1.24 ± 0.09
+>>> zsun, omega = chain.summary()  # or print(chain)
+>>> print(f"{omega['value']:.1f}", omega["status"], chain.trusted)
+1.2 measured True
 
 A harmonic potential suits only data near the plane. For data that reach farther, give `Model.guess`
-a `potential=m2m.Sheet(40, 0.2) + m2m.Halo(0.01)`, and free its parameters. Then quote the mass per
-unit area within some height in kpc, from `chain.estimate(lambda p: p.surface_density_within(0.8))`.
+a `potential=m2m.Sheet(40, 0.2) + m2m.Halo(0.01)`, and free its parameters. Then quote the row
+"mass" of the summary, which is the mass per unit area within half the height that the data reach.
 """
 
-__version__ = "1.2.0"
+__version__ = "1.3.0.dev0"
 
 import importlib
 from types import ModuleType

@@ -60,7 +60,7 @@ def fit(
         model = m2m.Model.guess(data, rng=1)
         print(model.parameters)  # the names that can be free, with their starting values
         result = m2m.fit(model, data, free=["omega"])
-        print(result)  # the fitted values, the priors and any warnings
+        print(result)  # whether it is trusted, the fitted values and any warnings
 
     By default this finds the mode of the posterior: the most probable smooth distribution function
     f and free parameters, as `schwarzschild.fit` does too. Nothing needs tuning, and the answer
@@ -87,8 +87,8 @@ def fit(
         A prior for any free parameter, by name, as a frozen continuous distribution from
         `scipy.stats`, such as `{"zsun": scipy.stats.norm(0.02, 0.01)}`. Give plain numbers in the
         parameter's own unit. In the default fit, each other free parameter gets a broad
-        automatic prior, usually about its starting value, which the printed result shows. In a
-        fit by steps, the other parameters have flat priors.
+        automatic prior, usually about its starting value, which `Fit.explain` shows. In a fit
+        by steps, the other parameters have flat priors.
     weight_prior : GaussianProcess, Entropy, None or "auto", default "auto"
         The prior on the weights. A `GaussianProcess` makes ln f vary smoothly from orbit to orbit.
         An `Entropy` pulls each weight toward a reference value. None is a flat prior. "auto" stands
@@ -182,9 +182,10 @@ def fit(
     >>> result = m2m.fit(model, data, free=["zsun", "omega"])
     >>> print(result)
     Fit (m2m): χ² = ... for 12 points, converged
-    parameter      start    fitted
-    zsun           0.0...   0.05... ± 0.005...
-    omega          1.2...   1.2... ± 0.08...
+    Trusted: no check found a serious fault.
+    quantity   best fit   68% interval   95% interval   status
+    zsun       0.05...   measured
+    omega      1.2...    measured
     ...
     >>> print(f"{result.errors['zsun']:.3f}")
     0.005
@@ -295,7 +296,7 @@ def sample(
     and perhaps `draws`::
 
         chain = m2m.sample(result, rng=1)  # result is from m2m.fit
-        print(chain)  # each parameter's mean and standard deviation, and any warnings
+        print(chain)  # whether it is trusted, the medians and intervals, and any warnings
 
     The sampler is chosen to suit the fit, as the Notes describe. The options from `proposals` to
     `ramp` are only for the Gibbs sampler of Bovy, Kawata & Hunt (2018), "the paper".

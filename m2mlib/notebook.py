@@ -23,9 +23,9 @@ from .checks import ConvergenceWarning, ReliabilityWarning
 from .exercises import verdict
 from .model.units import unit_of
 from .plot.style import STYLE
+from .results import quotation
 from .results.chain import TOO_SHORT
 from .results.driver import sweep_generator
-from .results.report import text_table
 
 
 def _text(name: str, value: Any) -> str:
@@ -130,10 +130,12 @@ class Run:
             warnings.filterwarnings("ignore", TOO_SHORT, ConvergenceWarning)
             yield
 
-    def report(self, rows: Sequence[Sequence[str]], *, beside: str = "paper") -> None:
+    quote = staticmethod(quotation.quote)
+
+    def report(self, rows: Sequence[quotation.Line], *, beside: str = "paper") -> None:
         """Print rows of (quantity, our result, the value to compare with) and save them as JSON."""
-        print(text_table([["quantity", "this run", beside], *map(list, rows)]))
-        record = {"parameters": self.parameters, "results": {row[0]: row[1] for row in rows}}
+        print(quotation.as_text(rows, beside))
+        record = {"parameters": self.parameters, **quotation.as_record(rows)}
         text = json.dumps(record, indent=1, ensure_ascii=False, default=str)
         self.path("results.json").write_text(text, encoding="utf-8")
 
@@ -161,7 +163,11 @@ def start(name: str, namespace: dict[str, object], /, **rules: str | tuple[str, 
         - `show(figure, name)` shows a figure, and saves it in `output_dir`.
         - `path(filename)` is the path for another file there.
         - `report(rows, beside="paper")` prints and saves the table of results. Each row has a
-          quantity, its value, and the value to compare it with.
+          quantity, its value as text or from `quote`, and perhaps a value to compare it with.
+        - `quote(result, name, unit=None, scale=1)` takes the row `name` from the summary of a fit
+          or a chain. Its numbers are divided by `scale`, and `unit` replaces its unit. `report`
+          then gives its interval, its unit and its status, and says whether the result is trusted.
+          In place of `name`, give an `Estimate` of one number, and any `status=` that it has.
         - `check(function)` says whether the answer to an exercise is right.
         - `random_numbers(draw)` is the NumPy Generator that `sample` uses for that draw of its
           first chain, if it is given `rng=seed`.

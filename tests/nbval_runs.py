@@ -25,7 +25,12 @@ SHORT_CHAINS = {"12": "draws = 10", "14": "draws, warmup = 8, 20", "15": "draws 
 # text that matches these patterns, and the assertions check the chain in its place. The means,
 # widths and shares may differ by at least four times their scatter over twelve seeds. The bounds on
 # the acceptance, ESS and R-hat were not measured, and are meant to catch a chain that is stuck.
-GAIA_CHAOTIC_TEXT = r".*, long chain .*", r"model +[\d.]+% ± [\d.]+%"
+GAIA_CHAOTIC_TEXT = (
+    r".*, long chain .*",
+    r"model +[\d.]+% ± [\d.]+%",
+    r"(?s)\n(NOT TRUSTED|Trusted)(?!.*quantity).*",  # the verdict, which depends on the chain's ESS
+    r" {2,}",  # the padding of a table, which depends on the chain's digits
+)
 GAIA_LONG_CHAIN = """
 from pytest import approx
 

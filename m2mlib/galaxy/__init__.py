@@ -29,7 +29,7 @@ your files in their place, with `light = galaxy.MGE.read("mge.csv", distance=40 
 >>> print(f"{fit.model.potential.mass_within(1.5):.0e} Msun within 1.5 kpc")
 3e+10 Msun within 1.5 kpc
 >>> chain = m2m.sample(fit, rng=2)  # doctest: +SKIP
->>> print(chain.estimate(lambda potential: potential.mass_within(1.5)))  # doctest: +SKIP
+>>> print(chain.trusted, chain.summary())  # doctest: +SKIP
 """
 
 # The files of this folder:

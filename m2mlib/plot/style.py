@@ -198,6 +198,7 @@ def draw_radial_profiles(
             ax.set_ylim(min(max(ax.get_ylim()[0], -3), -0.5), 1)
         elif name in _LOGARITHMIC:
             ax.set_yscale("log")
+            number_short_log_axis(ax.yaxis)
 
 
 def show_every_peak(ax: Axes) -> None:

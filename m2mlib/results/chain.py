@@ -31,6 +31,7 @@ ENOUGH_DRAWS = 50  # effective draws that pin a standard deviation to about a te
 HIGHEST_RHAT = 1.05
 MOST_DIVERGENCES = 0.02  # of the draws
 TOO_SHORT = "This chain is too short to trust"
+_TINY = 1e-12  # a probability that is as good as 0
 _FEWEST_TO_DIAGNOSE = 8  # four in each half of a chain
 # The findings of a fit that no longer apply to a parameter that a chain gives another prior.
 _ABOUT_A_PRIOR = {
@@ -456,12 +457,13 @@ class Chain(Result):
     def _derived_quantiles(self, quantity: Derived) -> Array:
         return np.quantile(self.derived_draws(quantity.name), PROBABILITIES)
 
-    def _widths_over_priors(self) -> Mapping[str, float]:
-        """The Gibbs sampler finds no mode, so for its chains the ratios come from the draws."""
-        if self.narrowing or not self["chi2"].size:
-            return self.narrowing
-        priors = self.settings.get("priors", {})
-        return {name: float(np.std(ndtri(priors[name].cdf(self[name])))) for name in priors}
+    def _widths_of_draws(self) -> Mapping[str, float]:
+        """Half of the draws' 68% interval, in the coordinate whose prior is a unit Gaussian."""
+        widths = {}
+        for name, prior in self.settings.get("priors", {}).items() if self["chi2"].size else ():
+            probabilities = prior.cdf(np.quantile(self[name], [0.16, 0.84]))
+            widths[name] = float(np.ptp(ndtri(np.clip(probabilities, _TINY, 1 - _TINY))) / 2)
+        return widths
 
     def _title(self) -> str:
         return f"Chain ({self.fit.method}): {chain_length(*self['chi2'].shape)}"

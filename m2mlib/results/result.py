@@ -18,9 +18,8 @@ from ..model.model import BasePotential, Model
 from ..model.observations import Observations
 from ..model.quantities import Derived, ModelFree
 from . import summary
-from .diagnosis import DOMINATED_BY_PRIOR
 from .report import Report, printable, text_table, wrapped
-from .summary import MEASURED, UPPER_LIMIT, Row
+from .summary import MEASURED, PRIOR, UPPER_LIMIT, Row
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -91,9 +90,9 @@ class Result(Report, ABC):
     def _diagnostics(self) -> tuple[list[list[str]], list[str]]:
         """A table and some lines on the method, with which `explain` begins."""
 
-    def _widths_over_priors(self) -> Mapping[str, float]:
-        """For each parameter that has a prior, the width of its posterior over the prior's."""
-        return self.narrowing
+    def _widths_of_draws(self) -> Mapping[str, float]:
+        """For each parameter that has a prior, the width of its draws over the prior's width."""
+        return {}
 
     # Findings
 
@@ -166,7 +165,13 @@ class Result(Report, ABC):
         """The rows of the `summary`."""
         of_parameters, units = self._parameter_quantiles(), self.parameter_units()
         names = list(of_parameters)
-        status = summary.statuses(self.findings, self._widths_over_priors(), names, self.derived)
+        status = summary.statuses(
+            self.findings,
+            names,
+            self.derived,
+            at_mode=self.narrowing,
+            of_draws=self._widths_of_draws(),
+        )
 
         def row(quantity: Derived | ModelFree, quantiles: Array) -> Row:
             # A user's own potential may have a parameter called "mass", which keeps its name.
@@ -249,14 +254,14 @@ class Result(Report, ABC):
 
     def _priors(self) -> list[str]:
         """A line for each of the priors on parameters."""
-        lines = []
+        lines, status = [], {row.name: row.status for row in self.rows}
         for name, prior in self.settings["priors"].items():
             low, high = prior.ppf([0.16, 0.84])
             origin = " (automatic)" if name in self.settings.get("automatic_priors", ()) else ""
             family = _PRIOR_NAMES.get(prior.dist.name, prior.dist.name)
             line = f"Prior on {name}{origin}: {family}, with 68% between {low:.3g} and {high:.3g}."
-            if self._widths_over_priors().get(name, 0) > DOMINATED_BY_PRIOR:
-                line += " The posterior is dominated by this prior."
+            if status.get(name) == PRIOR:
+                line += " Its posterior is dominated by the priors."
             lines.append(line)
         return lines
 

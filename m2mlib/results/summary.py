@@ -76,17 +76,22 @@ class Row(NamedTuple):
 
 def statuses(
     findings: Sequence[Finding],
-    narrowing: Mapping[str, float],
     parameters: Sequence[str],
     derived: Sequence[Derived],
+    *,
+    at_mode: Mapping[str, float],
+    of_draws: Mapping[str, float],
 ) -> dict[str, str]:
-    """The status of each of the free `parameters`, of each derived quantity, and of any other name.
+    """The status of the free `parameters`, of the `derived` quantities, and of all that is named.
+
+    `at_mode` and `of_draws` give the width of a parameter's posterior over that of its prior, from
+    the curvature at the mode and from a chain's draws. Either may lack any parameter.
 
     1. A finding that names a quantity decides its status, and an upper limit comes first.
-    2. Any other parameter is measured, unless its posterior is dominated by its prior. A parameter
-       that is degenerate with others takes on their priors too, so it has a stricter test.
+    2. Any other parameter is measured, unless either width shows it to be dominated by its prior. A
+       parameter that is degenerate with others takes on their priors too, so its test is stricter.
     3. Any other derived quantity takes the best status among the free parameters that it depends
-       on. Degenerate parameters count as measured there, since their combination is.
+       on. It is also measured if it depends on all the parameters of a measured combination.
     4. If the mass is not measured, then nothing else about the potential is.
     """
     status: dict[str, str] = {}
@@ -96,21 +101,27 @@ def statuses(
                 status |= dict.fromkeys(finding.names, wanted)
 
     degenerate = [{*f.names} & {*parameters} for f in findings if f.code in _OF_A_COMBINATION]
+    combinations = [group for group in degenerate if group]
+    of_potential = {name for each in derived for name in each.parameters if name in parameters}
+    if any(at_mode.get(name, 1) <= DOMINATED_BY_PRIOR for name in of_potential - status.keys()):
+        combinations.append(of_potential)  # even if the draws of each one spread more widely
+
     for name in parameters:
         is_degenerate = any(name in group and len(group) > 1 for group in degenerate)
         widest = _WIDEST_IF_DEGENERATE if is_degenerate else DOMINATED_BY_PRIOR
-        status.setdefault(name, PRIOR if narrowing.get(name, 0) > widest else MEASURED)
+        width = max(at_mode.get(name, 0), of_draws.get(name, 0))
+        status.setdefault(name, PRIOR if width > widest else MEASURED)
 
     for quantity in derived:
         of_its_parameters = {status[name] for name in parameters if name in quantity.parameters}
-        if any(group and group <= {*quantity.parameters} for group in degenerate):
+        if any(group <= {*quantity.parameters} for group in combinations):
             of_its_parameters.add(MEASURED)
         best = next((x for x in (MEASURED, UPPER_LIMIT) if x in of_its_parameters), PRIOR)
         status.setdefault(quantity.name, best)
 
-    if derived and status[derived[0].name] != MEASURED:
-        for name in [*derived[0].parameters, *(quantity.name for quantity in derived)]:
-            if status.get(name) == MEASURED:
+    if derived and status["mass"] != MEASURED:
+        for name in [*of_potential, *(quantity.name for quantity in derived)]:
+            if status[name] == MEASURED:
                 status[name] = PRIOR
     return status
 

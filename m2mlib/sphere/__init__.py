@@ -77,8 +77,8 @@ place of `stars`.
 5.8
 
 The chain below is far too short to quote. For real work, leave out `draws`, `chains` and `warmup`.
-Then `print(chain)` gives the mass within 4/3 of the half-light radius, which is the mass that the
-stars measure best, and the J-factor for annihilating dark matter (see `Potential.j_factor`).
+Then `chain.summary()` gives the mass within 4/3 of the half-light radius, which is the mass that
+the stars measure best, and the J-factor for annihilating dark matter (see `Potential.j_factor`).
 
 >>> chain = m2m.schwarzschild.sample(fit, draws=10, chains=1, warmup=20, rng=2)
 >>> mass = chain.estimate(lambda potential: potential.mass_within(73 * u.pc))

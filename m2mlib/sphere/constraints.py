@@ -175,7 +175,7 @@ class SurfaceDensity(Constraint):
         This has no meaning for a density. Leave it at its default.
     fit_background : bool, default True
         Whether a fit adds a uniform background to the model, since published profiles often include
-        field stars. The printed fit reports the level. False holds the background at zero.
+        field stars. The fit's findings give its level. False holds the background at zero.
 
     Attributes
     ----------
