@@ -29,6 +29,21 @@ EVERY_KIND = m2m.Observations(
 )
 
 
+def codes(result):
+    """The codes of the findings of a result, or of some data."""
+    return [finding.code for finding in result.findings]
+
+
+def explained(result):
+    """A result's explanation, without its line breaks."""
+    return " ".join(result.explain().split())
+
+
+def summary_row(result, name):
+    (row,) = (row for row in result.summary() if row["name"] == name)
+    return row
+
+
 @pytest.fixture(scope="session", autouse=True)
 def nuts_keeps_its_processes():
     """The sampler's worker processes take seconds to start, so keep them from test to test."""

@@ -84,6 +84,7 @@ NOTES = {
     "orbit-prior",
     "repeats",
     "sense-of-rotation",
+    "starting-weights",
     "system-motion",
     "variable-stars",
 }

@@ -29,14 +29,16 @@ NOT_CONVERGED = Finding(
     "the values and their errors may be wrong. Free fewer parameters, or give them narrower "
     "priors.",
 )
-_FROM_THE_START = (
+_FROM_THE_START = Finding(
+    "starting-weights",
     "The weights were fitted step by step, and the data do not fix them all. So this result and "
-    "its errors depend on the starting weights and the number of steps. Vary both to see how much."
+    "its errors depend on the starting weights and the number of steps. Vary both to see how much.",
 )
 _ABOUT_ERRORS = (
     "Each ± is an approximate standard deviation, from the curvature of the posterior at its peak."
 )
 _DEVIATIONS = ndtri(PROBABILITIES)  # of a Gaussian's quantiles from its centre
+_FARTHEST_X = 5.0  # beyond it, at a bound or far out in a prior, F(θ) is lost in rounding
 _SAME_VALUE = 1e-3  # in a derived quantity, which a potential that was saved as a table may change
 
 
@@ -54,7 +56,7 @@ def _quantiles_about_the_mode(value: float, error: float, prior: Any, bounds: Ar
     below, up_to_the_top = prior.cdf(bounds)
     allowed = up_to_the_top - below
     x = ndtri((prior.cdf(value) - below) / allowed)
-    if not np.isfinite(x):  # at a bound, or so far out in the prior that F has rounded to 1
+    if not abs(x) < _FARTHEST_X:
         return np.clip(value + error * _DEVIATIONS, *bounds)
     dx_dtheta = prior.pdf(value) / allowed * np.sqrt(2 * np.pi) * np.exp(x**2 / 2)
     width = min(error * dx_dtheta, 1.0)
@@ -251,7 +253,9 @@ class Fit(Result):
     def _diagnosed(self) -> tuple[Finding, ...]:
         on_convergence = [NOT_CONVERGED] if self.converged is False else []
         # A fit by steps has its own finding, which names the parameters that were still changing.
-        return *self.own_findings, *not_among(on_convergence, self.own_findings)
+        on_convergence = not_among(on_convergence, self.own_findings)
+        on_the_method = [] if self.at_mode else [_FROM_THE_START]
+        return *self.own_findings, *on_convergence, *on_the_method
 
     @cached_property
     def _evaluated(self) -> dict[str, Evaluated]:
@@ -315,11 +319,7 @@ class Fit(Result):
         """Lines on the χ² of each data set and on the weights, which a chain repeats."""
         sets = chi2_of_each_set(self.data, self.predicted)
         each = ", ".join(f"{name} {chi2:.1f} ({points} points)" for name, chi2, points in sets)
-        return [
-            f"Orbit-averaged χ² of each constraint in the fit: {each}.",
-            self._weights_note(),
-            *([] if self.at_mode else [_FROM_THE_START]),
-        ]
+        return [f"Orbit-averaged χ² of each constraint in the fit: {each}.", self._weights_note()]
 
     def _weights_note(self) -> str:
         prior = self.settings["weight_prior"]

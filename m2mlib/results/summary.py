@@ -63,7 +63,7 @@ class Row(NamedTuple):
         if not np.isfinite(number):
             return ""
         digits = _FEWEST_DIGITS
-        if self.error > 0 and self.value:
+        if 0 < self.error < np.inf and 0 < abs(self.value) < np.inf:
             digits = int(np.floor(np.log10(abs(self.value))) - np.floor(np.log10(self.error))) + 2
         return f"{number:#.{np.clip(digits, _FEWEST_DIGITS, _MOST_DIGITS)}g}".removesuffix(".")
 

@@ -14,10 +14,12 @@ import m2mlib as m2m
 from m2mlib import galaxy, sphere
 from m2mlib.galaxy import orbits, summary
 from m2mlib.galaxy.maps import Maps
+from m2mlib.model.findings import one_for_each_cause
 from m2mlib.posterior.superposition import SuperpositionPosterior
 from m2mlib.progress import no_tick
+from m2mlib.results import diagnosis
 
-from ..conftest import FILES
+from ..conftest import FILES, codes, explained
 from . import known
 from .conftest import FLAT, FREE, HALO, SYSTEMIC, TRUTH, plain, read
 
@@ -38,7 +40,7 @@ def small():
 
 @pytest.mark.slow
 def test_the_truth_is_found_with_the_systemic_velocity_and_the_sense_of_rotation(fitted, chain):
-    assert fitted.converged and not fitted.caveats
+    assert fitted.converged and fitted.trusted
     assert sum(fitted.chi2_by_constraint[:4]) / (4 * len(fitted.data[0])) < 1.3
     mass = chain.estimate(
         lambda potential: potential.mass_within(RADIUS) / known.round_mass(RADIUS)
@@ -49,7 +51,7 @@ def test_the_truth_is_found_with_the_systemic_velocity_and_the_sense_of_rotation
         assert abs(fitted.model.parameters[name] - TRUTH.parameters[name]) < 4 * fitted.errors[name]
         assert chain[name].std() == pytest.approx(fitted.errors[name], rel=0.5)
     assert fitted.details["systemic_velocity"] == pytest.approx(SYSTEMIC, abs=2.5)
-    assert "recede at negative x" in repr(fitted)
+    assert "recede at negative x" in explained(fitted)
 
 
 @pytest.mark.slow
@@ -102,18 +104,26 @@ def test_a_poor_fit_is_warned_of_and_gets_the_scatter_that_it_needs(exact):
     predicted = np.concatenate([v.value, scattered, h3.value, h4.value, maps.on_sky.value])
     # The least scatter that makes χ² acceptable is a little under the 20 km/s that was added.
     assert maps.extra_scatter(predicted) == pytest.approx([0, 18, 0, 0], rel=0.3)
-    (caveat,), _ = summary.review(TRUTH, maps, predicted, FREE)
-    assert "km/s for sigma" in caveat and "plot.maps" in caveat
-    assert summary.review(TRUTH, maps, read(exact).value, FREE) == ([], [])
+    data, of_the_rest = read(exact), np.ones(len(maps.in_space))
+    predicted = np.append(predicted, of_the_rest)
+    found = [*diagnosis.high_chi2(data, predicted), *summary.review(TRUTH, maps, predicted, FREE)]
+    (finding,) = one_for_each_cause(found)
+    assert finding.code == "poor-fit" and "points of sigma" in finding.text
+    assert "km/s for sigma" in finding.text and "plot.maps" in finding.text
+    assert summary.review(TRUTH, maps, data.value, FREE) == []
 
 
 @pytest.mark.parametrize(
     ("mass", "free", "expected"),
-    [(1e7, ["point_mass"], (1, 0)), (1e7, [], (0, 1)), (5e9, ["point_mass"], (0, 0))],
+    [
+        (1e7, ["point_mass"], ["unresolved-black-hole"]),
+        (1e7, [], ["fixed-black-hole"]),
+        (5e9, ["point_mass"], []),
+    ],
 )
 def test_an_unresolved_black_hole_is_named(mass, free, expected, data):
-    said = summary.review(TRUTH + sphere.PointMass(mass), Maps.of(data), data.value, free)
-    assert tuple(sum("not resolved" in line for line in lines) for lines in said) == expected
+    found = summary.review(TRUTH + sphere.PointMass(mass), Maps.of(data), data.value, free)
+    assert [finding.code for finding in found] == expected
 
 
 @pytest.mark.slow
@@ -123,7 +133,8 @@ def test_a_free_inclination_follows_its_prior_and_says_so(exact):
     model = m2m.Model.guess(data, potential=galaxy.Stars(light, 5, 50) + HALO, n=1000, rng=1)
     with pytest.warns(m2m.ReliabilityWarning, match="cannot measure inclination"):
         fit = m2m.fit(model, data, free=[*FREE, "inclination"])
-    assert "The inclination is not measured" in repr(fit)
+    assert "unmeasured-parameter" in codes(fit) and "assumed-inclination" not in codes(fit)
+    assert fit.summary()[-1]["status"] == "prior"
     assert fit.narrowing["inclination"] > 0.9
 
 

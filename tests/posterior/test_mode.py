@@ -146,7 +146,7 @@ def test_a_narrow_prior_holds_its_parameter(start, mock):
 def test_options_of_the_steps_ask_for_the_papers_fit_which_says_what_it_rests_on(mock, options):
     fit = m2m.fit(m2m.datasets.paper_model(200), mock, **options)
     assert fit.settings["weight_prior"] is None
-    assert "depend on the starting weights" in repr(fit)
+    assert "starting-weights" in repr(fit) and "depend on the starting weights" in fit.notes[-1]
 
 
 def test_a_default_fits_settings_can_be_given_back(default_fit):

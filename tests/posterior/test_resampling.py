@@ -68,7 +68,7 @@ def test_the_gibbs_samplers_options_redo_the_fit_step_by_step(default_fit):
     )
     chain = m2m.sample(default_fit, **options)
     assert np.array_equal(chain["omega"], m2m.sample(stepped, **options)["omega"])
-    assert "depend on the starting weights" in repr(chain)
+    assert "starting-weights" in repr(chain)
 
 
 @pytest.mark.slow

@@ -41,12 +41,12 @@ def test_docstrings(name, tmp_path, monkeypatch):
 
 # The last number that each worked page quotes, and how far from it a chain of few draws may be.
 # That is about four times the scatter of such a chain over seeds.
-WORKED_PAGES = {"disc": 2.5, "cluster": 0.7, "dwarf": 4.0, "galaxy": 0.25}
+WORKED_PAGES = {"disc": 2.5, "cluster": 0.7e4, "dwarf": 4e5, "galaxy": 0.3e10}
 
 
 def quoted(text):
     last_output = examples.EXAMPLE.findall(text)[-1][-1]
-    return float(re.search(r" is ([\d.]+)", last_output.splitlines()[-1])[1])
+    return float(re.search(r" is (\d[\d.e+]*)", last_output.splitlines()[-1])[1])
 
 
 @pytest.mark.slow
@@ -72,4 +72,4 @@ def test_the_readme_shows_its_example_s_output(tmp_path):
         [float(x) for x in re.findall(r"\d\.\d+", examples.EXAMPLE.search(text)["output"])]
         for text in (examples.with_fresh_output(page, tmp_path), page)
     )
-    assert len(shown) == 4 and today == pytest.approx(shown, abs=0.0011)
+    assert len(shown) == 10 and today == pytest.approx(shown, rel=0.003, abs=0.0002)

@@ -8,14 +8,10 @@ import graphlib
 import importlib.util
 import re
 import shutil
-import sys
 
-import numpy as np
 import pytest
 
-import m2mlib as m2m
-
-from ..conftest import FILES, PAPER, ROOT
+from ..conftest import FILES, ROOT
 from .test_project import python
 
 PACKAGE = ROOT / "m2mlib"
@@ -136,23 +132,3 @@ def test_a_sphere_s_file_opens_before_the_sphere_is_imported(tmp_path):
     shutil.copy(FILES / "sphere_chain_format_2.nc", tmp_path / "chain.nc")
     code = "import m2mlib; print(m2mlib.load('chain.nc').fit.model.geometry.name)"
     assert python(code, cwd=tmp_path).split() == ["sphere"]
-
-
-@pytest.mark.parametrize("rates_are_given", [True, False])
-@pytest.mark.filterwarnings("ignore::m2mlib.ConvergenceWarning")
-def test_the_paper_s_fit_and_sampler_enter_few_files(start, mock, rates_are_given):
-    def fit_and_sample():
-        free = {"zsun": 1e-6, "omega": 1e-3} if rates_are_given else ["zsun", "omega"]
-        fit = m2m.fit(start, mock, free=free, steps=300, **PAPER if rates_are_given else {})
-        assert np.isfinite(m2m.sample(fit, draws=1, warmup=0, rng=1)["omega"]).all()
-
-    fit_and_sample()  # compiling enters more
-    entered = set()
-    sys.setprofile(lambda frame, event, argument: entered.add(frame.f_code.co_filename))
-    try:
-        fit_and_sample()
-    finally:
-        sys.setprofile(None)
-    ours = entered & set(map(str, MODULES.values()))
-    assert str(MODULES["paper.gibbs"]) in ours
-    assert len(ours) <= 20

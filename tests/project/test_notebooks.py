@@ -14,6 +14,7 @@ import pytest
 from astropy.table import Table
 
 import m2mlib as m2m
+from benchmarks import faint_mocks
 from m2mlib import course
 
 from ..conftest import ROOT
@@ -134,7 +135,7 @@ def test_one_chain_is_shown_to_be_too_short_and_the_paper_s_notebooks_end_on_one
             if out.output_type == "execute_result" and out.data["text/plain"].startswith("Chain")
         ]
         if number in ("03", "04", "05", "06"):
-            assert "not to be trusted" not in shown[-1]
+            assert "short-chain" not in shown[-1] and "biased-chain" not in shown[-1]
 
 
 # For rows of the tables that end the notebooks: the range of the value, and then of its error.
@@ -345,6 +346,24 @@ def test_the_twin_template_takes_units_that_are_for_one_of_its_files(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_twin_template_gives_only_a_limit_if_the_dispersion_is_not_resolved(tmp_path):
+    stars = faint_mocks.mock(1, count=20, dispersion=0.2, foreground=0.5).stars
+    Table({key: stars[key] for key in ("x", "y", "v_los", "v_los_error")}).write(tmp_path / "s.csv")
+    options = {key: float(stars[key]) for key in ("distance", "half_light_radius")}
+    execute("15", tmp_path, options | {"stars_file": "s.csv", "draws": 8, "chains": 1})
+    out = tmp_path / "m2m_output"
+    record = json.loads((out / "15_results.json").read_text(encoding="utf-8"))
+    label = "mass within 4/3 of the half-light radius"
+    limit = m2m.load(out / "15_chain.nc").summary()[0]["high_95"]
+    assert record["results"][label] == f"< {limit:.2e}"
+    assert record["summary"][label]["high_95"] == limit == Table.read(out / "15_summary.ecsv")[0][5]
+    assert record["summary"][label]["value"] is None
+    assert {row["status"] for row in record["summary"].values()} == {"upper limit", "prior"}
+    assert {"log10 J within 0.5 deg", "scale_density", "chi2"} < record["results"].keys()
+    assert not record["trusted"] and "short-chain" in [each["code"] for each in record["findings"]]
+
+
+@pytest.mark.slow
 def test_the_galaxy_notebook_weighs_a_user_s_own_files(tmp_path):
     rng, pixels = np.random.default_rng(1), known_galaxy.pixels(rings=6)
     exact = known_galaxy.observed(*known_galaxy.round_stars(300_000, rng), 70, pixels, rng)
@@ -359,6 +378,9 @@ def test_the_galaxy_notebook_weighs_a_user_s_own_files(tmp_path):
     execute("17", tmp_path, {name: f"{name}.csv" for name in tables} | options)
     potential = m2m.load(tmp_path / "m2m_output" / "17_fit.nc").model.potential
     assert potential.mass_within(1.0) == pytest.approx(known_galaxy.round_mass(1.0), rel=0.1)
+    record = json.loads((tmp_path / "m2m_output" / "17_results.json").read_text(encoding="utf-8"))
+    mass = m2m.load(tmp_path / "m2m_output" / "17_chain.nc").summary()[0]
+    assert record["summary"]["mass within it (1e10 Msun)"]["value"] == mass["value"] / 1e10
 
 
 @pytest.mark.slow

@@ -12,7 +12,14 @@ import m2mlib as m2m
 from benchmarks import agreement, stars
 from benchmarks.mocks import measured
 
-pytestmark = pytest.mark.filterwarnings("error::m2mlib.ReliabilityWarning")
+from ..conftest import codes, explained, summary_row
+
+# No model fits the Gaia densities well, and the tests that use them are about other findings.
+GAIA_IS_POOR = "The fit is poor. χ² = .. for the 33 points"
+pytestmark = [
+    pytest.mark.filterwarnings(f"error:(?!{GAIA_IS_POOR}):m2mlib.ReliabilityWarning"),
+    pytest.mark.filterwarnings(f"ignore:{GAIA_IS_POOR}"),
+]
 both = pytest.mark.parametrize("solver", [m2m, m2m.schwarzschild])
 
 
@@ -23,18 +30,20 @@ def one_side(rng, error=0.003):
 
 
 @both
-def test_a_sound_problem_lists_its_priors_and_raises_no_warning(solver, gaia):
+def test_the_explanation_lists_the_priors_and_is_folded_in_html(solver, gaia):
     priors = {"zsun": stats.norm(0, 0.02)}
     fit = solver.fit(m2m.Model.guess(gaia, rng=1), gaia, free=["zsun", "omega"], priors=priors)
     density, v2 = (np.sum(part**2) for part in gaia.split(fit.residuals))
     assert fit.chi2_by_constraint == pytest.approx([density, v2])
-    for text in repr(fit), fit._repr_html_():
+    shown, _, folded = fit._repr_html_().partition("<details>")
+    assert "Prior on" not in repr(fit) + shown and codes(fit) == ["poor-fit"]
+    for text in explained(fit), folded:
         assert f"Density {density:.1f} (33 points), MeanV2 {v2:.1f} (15 points)" in text
         assert "Prior on zsun: normal, with 68% between -0.0199 and 0.0199." in text
         assert "Prior on omega (automatic): log-normal" in text
         assert "Prior on the distribution function f: ln f varies smoothly" in text
         assert "weight_prior=GaussianProcess(amplitude=1.0," in text
-        assert "BARELY" not in text
+        assert "dominated by" not in text
 
 
 @pytest.mark.medium
@@ -45,22 +54,25 @@ def test_a_parameter_that_echoes_its_start_is_marked(solver, gaia, first):
     free = ["surface_density", "halo_density"]
     with pytest.warns(m2m.ReliabilityWarning, match="cannot measure halo_density") as caught:
         fit = solver.fit(model, gaia, free=free)
-    assert [each.filename for each in caught] == [__file__]
+    assert {each.filename for each in caught} == {__file__}
     assert fit.narrowing["halo_density"] > 0.8 > 0.5 > fit.narrowing["surface_density"]
     believed = {"halo_density": stats.lognorm(0.3, scale=first)}
-    text = " ".join(repr(solver.fit(model, gaia, free=free, priors=believed)).split())
-    assert text.count("BARELY NARROW") == 1
+    with_a_prior = solver.fit(model, gaia, free=free, priors=believed)
+    assert explained(with_a_prior).count("dominated by the priors") == 1
+    assert codes(with_a_prior) == ["poor-fit"]
+    for each in fit, with_a_prior:
+        assert list(each.summary()["status"]) == ["measured", "measured", "prior"]
 
 
 @both
-def test_heights_in_the_wrong_unit_fit_far_too_poorly(solver):
+def test_heights_in_the_wrong_unit_fit_poorly(solver):
     z, v = stars.draw("lowered", agreement.TRUE_DISC, 30_000, np.random.default_rng(1))
     data = stars.binned(1000 * z, v, np.linspace(-1000, 1000, 21))
     model = m2m.Model.guess(data, potential=m2m.Sheet(40, 0.2), n=400, rng=1)
     with pytest.warns(m2m.ReliabilityWarning) as caught:
         fit = solver.fit(model, data)
-    assert "far too poor" in str(caught[0].message)
-    assert "WARNING: The fit is far too poor" in repr(fit)
+    assert "The fit is poor" in str(caught[0].message)
+    assert "WARNING [poor-fit]: The fit is poor" in repr(fit)
     assert "needs heights in kpc" in str(caught[1].message)
 
 
@@ -76,6 +88,7 @@ def test_one_profile_alone_cannot_weigh(solver, gaia, kept, lacks):
     ):
         fit = solver.fit(model, data, free=["omega"])
     assert fit.narrowing["omega"] > 0.5
+    assert summary_row(fit, "omega")["status"] == summary_row(fit, "mass")["status"] == "prior"
 
 
 @both
@@ -118,9 +131,9 @@ def test_particles_that_miss_the_orbits_are_named_and_do_not_bias_the_answer(gai
 
 
 def test_a_chain_says_which_chi2_it_holds(default_fit, small_fit):
-    assert "orbit-averaged model" in repr(m2m.sample(default_fit, draws=50, rng=1))
+    assert "orbit-averaged model" in explained(m2m.sample(default_fit, draws=50, rng=1))
     with warnings.catch_warnings(action="ignore", category=m2m.ConvergenceWarning):
-        text = repr(m2m.sample(small_fit, draws=2, warmup=0, rng=1))
+        text = explained(m2m.sample(small_fit, draws=2, warmup=0, rng=1))
     assert "includes particle noise" in text
     assert "depend on the starting weights" in text
 
@@ -128,7 +141,7 @@ def test_a_chain_says_which_chi2_it_holds(default_fit, small_fit):
 @pytest.mark.parametrize(("reference", "target"), [(None, "starting"), (1e-3, "reference")])
 def test_a_fit_says_what_its_entropy_pulls_toward(small_fit, reference, target):
     settings = small_fit.settings | {"weight_prior": m2m.Entropy(2.0, reference=reference)}
-    assert f"toward its {target} value" in repr(replace(small_fit, settings=settings))
+    assert f"toward its {target} value" in explained(replace(small_fit, settings=settings))
 
 
 def test_a_disc_with_a_flat_background_is_warned_of():
@@ -167,13 +180,15 @@ def test_a_harmonic_potential_is_warned_of_only_far_from_the_plane():
     assert not fit_of(thinning_disc(0.3), None, ["omega"]).caveats
 
 
-@pytest.mark.parametrize(("scatter", "is_remarked"), [(0.03, False), (0.045, True)])
-def test_a_chi2_beyond_chance_is_remarked_on(scatter, is_remarked):
-    """The zigzag makes χ² about 40 or 90 for 40 points, whose 0.1% point is 73."""
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+@pytest.mark.parametrize(
+    ("scatter", "expected"), [(0.003, ["low-chi2"]), (0.03, []), (0.045, ["poor-fit"])]
+)
+def test_a_chi2_beyond_chance_is_a_finding(scatter, expected):
+    """The zigzag makes χ² about 0.4, 40 or 90 for 40 points, whose 0.1% point is 73."""
     potential = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
     fit = fit_of(thinning_disc(0.95, scatter=scatter), potential, ["surface_density"])
-    assert not fit.caveats
-    assert ("The fit is imperfect" in repr(fit)) == is_remarked
+    assert codes(fit) == expected
 
 
 def test_a_length_that_was_meant_in_pc_is_warned_of():
@@ -182,19 +197,20 @@ def test_a_length_that_was_meant_in_pc_is_warned_of():
     assert any("scale_height = 200 kpc is over 300 times" in str(w.message) for w in caught)
     data = m2m.datasets.m4()
     model = m2m.Model.guess(data, potential=m2m.sphere.Plummer(9e4, 0.003), n=400, rng=1)
-    assert model.geometry.input_caveats(model, data, by_steps=False) == []
+    assert model.geometry.input_findings(model, data, by_steps=False) == []
     in_pc = model.with_parameters(plummer_radius=3)
-    (caveat,) = model.geometry.input_caveats(in_pc, data, by_steps=False)
-    assert "plummer_radius = 3 kpc" in caveat
+    (finding,) = model.geometry.input_findings(in_pc, data, by_steps=False)
+    assert "plummer_radius = 3 kpc" in finding.text
 
 
 def test_a_printed_result_gives_its_units_unless_any_would_do(default_fit):
     potential = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
     fit = fit_of(thinning_disc(0.95), potential, ["zsun", "surface_density"])
-    last_words = {line.split()[0]: line.split()[-1] for line in repr(fit).splitlines()}
+    last_words = {line.split()[0]: line.split()[-1] for line in fit.explain().splitlines()}
     assert last_words["zsun"] == last_words["scale_height"] == "kpc"
     assert (last_words["surface_density"], last_words["halo_density"]) == ("Msun/pc2", "Msun/pc3")
-    assert "kpc" not in repr(default_fit)
+    assert list(fit.summary()["unit"]) == ["Msun/pc2", "kpc", "Msun/pc2"]
+    assert "kpc" not in repr(default_fit) + default_fit.explain()
 
 
 def test_an_estimate_says_when_it_is_no_measurement(default_fit):

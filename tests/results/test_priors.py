@@ -10,7 +10,7 @@ from scipy import stats
 import m2mlib as m2m
 from m2mlib import sphere
 
-from ..conftest import PAPER
+from ..conftest import PAPER, codes, explained, summary_row
 from ..sphere import known
 from ..sphere.known import MASS, RADIUS
 
@@ -37,10 +37,14 @@ def profiles():
 )
 def test_data_that_contradict_a_prior_say_so(solver, prior, message, profiles):
     options = {"mass": prior.median(), "radius": RADIUS, "priors": {"stellar_mass": prior}}
-    with pytest.warns(m2m.ReliabilityWarning) as caught:  # the fit may also be far too poor
+    with pytest.warns(m2m.ReliabilityWarning) as caught:  # the fit may also be poor
         fit = known.plummer_fit(profiles, solver, **options)
     assert message in str(caught[-1].message)
-    assert "cannot measure" not in repr(fit) and "BARELY" not in repr(fit)
+    assert "cannot measure" not in repr(fit) and not fit.trusted
+    row = summary_row(fit, "stellar_mass")
+    assert 0 < row["low_95"] <= row["value"] * (1 + 1e-9) <= row["high_95"] * (1 + 2e-9) < np.inf
+    if "presses" in message:
+        assert row["status"] == summary_row(fit, "mass")["status"] == "prior"
 
 
 @pytest.mark.parametrize(
@@ -64,10 +68,12 @@ def test_a_start_that_is_far_off_is_a_prior_that_is_far_off(profiles):
 
 def test_a_disc_says_so_too_by_any_method(mock):
     start, priors = m2m.datasets.paper_model(300, omega=0.8), {"omega": stats.uniform(0.5, 0.4)}
-    with pytest.warns(m2m.ReliabilityWarning, match="omega presses on the upper bound"):
-        m2m.schwarzschild.fit(start, mock, free=["omega"], priors=priors)
-    with pytest.warns(m2m.ReliabilityWarning, match="omega presses on the upper bound"):
-        m2m.fit(start, mock, free={"omega": 1e-3}, priors=priors, steps=20_000, **PAPER)
+    with pytest.warns(m2m.ReliabilityWarning):
+        at_a_mode = m2m.schwarzschild.fit(start, mock, free=["omega"], priors=priors)
+    with pytest.warns(m2m.ReliabilityWarning):
+        by_steps = m2m.fit(start, mock, free={"omega": 1e-3}, priors=priors, steps=20_000, **PAPER)
+    for fit in at_a_mode, by_steps:
+        assert any("omega presses on the upper bound" in caveat for caveat in fit.caveats)
 
 
 def halo_fit(data):
@@ -83,7 +89,9 @@ def dwarf():
 
 def test_a_halos_degeneracy_is_a_line_and_no_warning(dwarf):
     assert dwarf.narrowing["scale_density"] > 2 / 3 and not dwarf.caveats
-    assert "is normal: quote the mass" in " ".join(repr(dwarf).split())
+    assert "is normal: quote the mass" in explained(dwarf)
+    assert summary_row(dwarf, "mass")["status"] == "measured"
+    assert summary_row(dwarf, "scale_density")["status"] == "prior"
 
 
 def test_a_mass_that_is_not_measured_is_one_warning():
@@ -95,8 +103,9 @@ def test_a_mass_that_is_not_measured_is_one_warning():
         v_los_error=60,
         half_light_radius=0.25,
     )
-    with pytest.warns(m2m.ReliabilityWarning, match="cannot measure the mass within"):
-        assert len(halo_fit(data).caveats) == 1
+    with pytest.warns(m2m.ReliabilityWarning, match="only an upper limit") as caught:
+        fit = halo_fit(data)
+    assert len(caught) == 1 and codes(fit) == ["assumed-profile", "unresolved-dispersion"]
 
 
 def test_a_chain_counts_the_draws_whose_j_factor_diverges(dwarf):
@@ -106,5 +115,10 @@ def test_a_chain_counts_the_draws_whose_j_factor_diverges(dwarf):
     with pytest.warns(m2m.ReliabilityWarning, match="2 of the 4 draws.*inner cutoff") as caught:
         estimate = chain.estimate(lambda potential: potential.j_factor(80))
     assert len(caught) == 1 and "WARNING: This concerns 2 of" in repr(estimate)
+    far = replace(chain, fit=replace(dwarf, model=replace(dwarf.model, distance=80.0)))
+    assert "divergent-j-factor" in codes(far)
+    assert "divergent-j-factor" not in codes(
+        replace(far, draws=draws | {"inner_slope": slopes / 2})
+    )
     with warnings.catch_warnings(action="error"):
         replace(chain, draws=draws | {"inner_slope": slopes / 2}).estimate(lambda p: p.j_factor(80))

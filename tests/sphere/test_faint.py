@@ -22,10 +22,12 @@ from m2mlib.sphere import scales
 from m2mlib.sphere.star_likelihood import StarLikelihood
 from m2mlib.sphere.star_velocities import StarVelocities
 
-from ..conftest import FILES
+from ..conftest import FILES, codes, explained, summary_row
 from . import known
 
-EXPECTED = "This chain is too short|These data cannot measure the mass"
+EXPECTED = (
+    "This chain is too short|The mass within .* is uncertain|The velocity dispersion σ is not"
+)
 pytestmark = [
     pytest.mark.filterwarnings(f"error:(?!{EXPECTED}):m2mlib.ReliabilityWarning"),
     pytest.mark.filterwarnings(f"ignore:{EXPECTED}"),
@@ -136,16 +138,19 @@ def test_the_foreground_is_fitted_and_each_row_gets_its_membership(fit):
     assert log_mass(members)[0] == pytest.approx(found, abs=1.5 * error)
 
 
-def test_a_result_leads_with_the_mass_beside_wolfs_and_then_j(fit):
-    pattern = r"r = (\S+) pc: (\S+) Msun.*Wolf's estimate of that mass: (\S+) Msun"
-    numbers = re.search(pattern + r".*J-factor.*?: (\S+) .*parameter +start", printed(fit))
-    radius, mass, wolf, j = map(float, numbers.groups())
-    assert radius == pytest.approx(4e3 / 3 * RADIUS, rel=0.005)
-    assert np.log10(mass) == pytest.approx(log_mass(fit)[0], abs=0.01)
-    assert j == pytest.approx(fit.model.potential.j_factor(STARS["distance"]), abs=0.01)
-    assert wolf == pytest.approx(mass, rel=0.4)
+def test_a_summary_has_the_mass_beside_j_and_wolfs_estimate(fit):
+    mass, j, wolf, dispersion, *parameters = fit.summary()
+    assert mass["radius"] == wolf["radius"] == pytest.approx(4 / 3 * RADIUS, rel=0.005)
+    assert np.log10(mass["value"]) == pytest.approx(log_mass(fit)[0], abs=0.01)
+    assert j["value"] == pytest.approx(fit.model.potential.j_factor(STARS["distance"]), abs=0.01)
+    assert wolf["value"] == pytest.approx(
+        4 * dispersion["value"] ** 2 * RADIUS / known.G, rel=0.005
+    )
+    assert wolf["value"] == pytest.approx(mass["value"], rel=0.4)
+    assert [row["name"] for row in parameters] == list(fit.model.potential.parameters)
     assert "Wolf&#x27;s estimate" in fit._repr_html_()
-    assert "in GeV^2/cm^5" in printed(fit) and "J-factor is the squared density" in printed(fit)
+    assert "in GeV^2/cm^5" in explained(fit) and "J is the squared density" in explained(fit)
+    assert fit.trusted and len(repr(fit).splitlines()) <= 13
 
 
 def test_help_lists_from_stars():
@@ -219,8 +224,8 @@ def test_a_flag_leaves_out_stars_whose_velocity_varies():
     data = sphere.from_stars(shaken, **options)
     wanted = sphere.from_stars({key: x[flag != 1] for key, x in stars.items()}, **options)
     assert data[1].value == pytest.approx(wanted[1].value)
-    assert "velocities of 10 probable members vary" in printed(data)
-    assert "velocities of 10 probable members vary" in printed(
+    assert "velocities of 10 probable members vary" in explained(data)
+    assert "velocities of 10 probable members vary" in explained(
         faint.fitted({"x": shaken} | options)
     )
 
@@ -287,10 +292,18 @@ def test_the_mass_of_few_stars_does_not_follow_the_start(count):
 def test_a_dispersion_that_is_not_resolved_gives_an_upper_limit():
     mock = faint_mocks.mock(1, count=20, dispersion=0.2, foreground=0.5)
     fit = faint.fitted(mock.stars)
-    text = printed(fit)
-    assert "is not resolved" in text and "depends on the prior" in text
-    text = printed(m2m.schwarzschild.sample(fit, draws=40, chains=1, warmup=30, rng=1))
-    ours, flat, logarithmic = map(float, re.findall(r"below (\S+) Msun", text))
+    assert fit.trusted and "unresolved-dispersion" in codes(fit)
+    chain = m2m.schwarzschild.sample(fit, draws=40, chains=1, warmup=30, rng=1)
+    for result in fit, chain:
+        assert "measured" not in result.summary()["status"]
+        assert "depends on the priors" in printed(result)
+    mass = summary_row(chain, "mass")
+    assert all(mass[key] is np.ma.masked for key in ("value", "low", "high", "low_95"))
+    drawn = chain.estimate(lambda potential: potential.mass_within(mass["radius"]))
+    assert "only an upper limit" in printed(drawn)
+    ours = mass["high_95"]
+    assert ours == pytest.approx(np.quantile(drawn.draws, 0.95))
+    flat, logarithmic = map(float, re.findall(r"below (\S+) Msun", explained(chain)))
     assert 10**mock.log_mass < logarithmic < flat and 10**mock.log_mass < ours < 3 * flat
 
 
@@ -320,7 +333,9 @@ def test_the_draws_of_30_stars_have_the_tails_of_a_chi_squared(self_gravitating)
     low, middle, high = np.log(np.quantile(chain[name], [0.025, 0.5, 0.975]))
     assert high - low == pytest.approx(np.ptp(np.log(stats.chi2.ppf([0.025, 0.975], 29))), rel=0.4)
     assert middle == pytest.approx(np.log(fit.model.parameters[name]), abs=0.15)
-    assert np.std(chain.measured["log_mass"]) == pytest.approx(log_mass(fit, 0.25)[1], rel=0.3)
+    assert np.std(np.log10(chain.derived_draws("mass"))) == pytest.approx(
+        log_mass(fit, 0.25)[1], rel=0.3
+    )
 
 
 @pytest.mark.slow
@@ -331,7 +346,7 @@ def test_the_default_sampler_passes_its_checks_on_few_stars_with_precise_light()
         faint.fitted(mock.stars | {"photometry": (east, north)}), rng=1
     )
     assert not chain.advice
-    found = chain.measured["log_mass"]
+    found = np.log10(chain.derived_draws("mass"))
     assert found.mean() == pytest.approx(mock.log_mass, abs=3.5 * found.std())
 
 

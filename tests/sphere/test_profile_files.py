@@ -43,8 +43,8 @@ def test_a_flat_background_is_fitted_and_reported(background):
     assert fit.model.parameters["total_mass"] == pytest.approx(
         MASS, abs=fit.errors["total_mass"] / 2
     )
-    (note,) = fit.notes
-    assert note in repr(fit)
+    (note,) = (finding.text for finding in fit.findings if finding.code == "background")
+    assert note in fit.notes
     if background:
         assert float(note.split(": ")[1].split(" ±")[0]) == pytest.approx(background, rel=0.03)
     else:

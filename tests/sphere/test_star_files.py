@@ -98,9 +98,9 @@ def test_a_column_that_could_be_the_error_is_named(column, clean):
     with pytest.warns(m2m.ReliabilityWarning, match=cure) as caught:
         data = from_stars(table)
     assert "gmag" not in str(caught[0].message)
-    assert "WARNING: The column" in repr(data) and "WARNING: The column" in repr(
-        known.plummer_fit(data)
-    )
+    assert "WARNING [unread-errors]: The column" in repr(
+        data
+    ) and "WARNING [unread-errors]: The column" in repr(known.plummer_fit(data))
     assert same(data, from_stars(table, columns={"v_los_error": None}))
     assert same(clean, from_stars(table, v_los_error=ERROR))
 
@@ -314,9 +314,22 @@ def test_a_plain_max_radius_or_distance_in_another_unit_is_caught():
     angles = {"x": ARCMIN * X * u.arcmin, "y": ARCMIN * Y * u.arcmin, "v_los": V}
     with pytest.raises(ValueError, match="plain max_radius is in kpc"):
         from_stars(**angles, distance=DISTANCE, max_radius=90)
-    data = from_stars(**angles, distance=1e3 * DISTANCE)
     with pytest.warns(m2m.ReliabilityWarning, match="more diffuse than any known"):
-        mass_of(data, mass=4e10, radius=250)
+        data = from_stars(**angles, distance=1e3 * DISTANCE)
+    fit = known.plummer_fit(data, mass=4e10, radius=250)  # which does not warn of it again
+    assert [each.code for each in fit.findings if each.serious] == ["implausible-size"]
+    with pytest.warns(m2m.ReliabilityWarning, match="smaller than any known"):
+        from_stars(**angles, distance=DISTANCE / 1e4)
+
+
+def test_a_massive_cluster_at_a_distance_that_was_meant_in_pc_is_caught():
+    """At 3.3 kpc and 15 km/s, this would also pass for a diffuse galaxy."""
+    angles = {"x": ARCMIN * X / 5 * u.arcmin, "y": ARCMIN * Y / 5 * u.arcmin, "v_los": 2 * V}
+    with pytest.warns(m2m.ReliabilityWarning, match=r"distance=\d+ \* u.pc"):
+        from_stars(**angles, distance=62.5 * DISTANCE)
+    for unit in u.pc, u.kpc:
+        data = from_stars(**angles, distance=62.5 * DISTANCE * unit)
+        assert not any(each.serious for each in data.findings)
 
 
 @pytest.mark.parametrize("named", [False, True])
