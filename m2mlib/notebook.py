@@ -167,7 +167,8 @@ def start(name: str, namespace: dict[str, object], /, **rules: str | tuple[str, 
         - `quote(result, name, unit=None, scale=1)` takes the row `name` from the summary of a fit
           or a chain. Its numbers are divided by `scale`, and `unit` replaces its unit. `report`
           then gives its interval, its unit and its status, and says whether the result is trusted.
-          In place of `name`, give an `Estimate` of one number, and any `status=` that it has.
+          In place of `name`, give an `Estimate` of one number. If the summary's mass is an upper
+          limit then so is that number, unless you give `grows_with_mass=False`.
         - `check(function)` says whether the answer to an exercise is right.
         - `random_numbers(draw)` is the NumPy Generator that `sample` uses for that draw of its
           first chain, if it is given `rng=seed`.

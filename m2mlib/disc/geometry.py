@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping
+from operator import methodcaller
 from typing import Any, ClassVar
 
 import numpy as np
@@ -119,18 +120,19 @@ class Disc(
     # Assessment
 
     def derived(self, model: Model, data: Observations) -> list[Derived]:
-        """The surface density within half the data's reach, unless any units would do."""
-        height = float(np.abs(data.coordinate).max() / 2)
-        if not (height and (data.physical or model.potential.has_physical_units)):
+        """The surface density within half the densities' reach, unless any units would do."""
+        heights = data.coordinate if data.per_star.all() else data.coordinate[~data.per_star]
+        height = float(np.abs(heights).max() / 2)
+        if not (height and (data.physical or model.potential.mass_parameters)):
             return []
         mass = Derived(
             "mass",
-            lambda potential: float(potential.surface_density_within(height)),
+            methodcaller("surface_density_within", height),
             unit="Msun/pc2",
             radius=height,
             definition=(
                 f"the mass per unit area within {height:.3g} kpc of the mid-plane, on both sides "
-                "together. That is half of the greatest height in the data."
+                "together. That is half of the greatest height at which the density is measured."
             ),
             parameters=tuple(model.potential.parameters),
             in_log=True,

@@ -1,6 +1,7 @@
 """What a galaxy's result says: the quantities of its summary, and its own findings."""
 
 from collections.abc import Collection
+from operator import methodcaller
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def derived(potential: Potential, maps: Maps) -> list[Derived]:
         where = f"The map ends there, inside the half-light radius of {half_light:.3g} kpc."
     mass = Derived(
         "mass",
-        lambda each: float(each.mass_within(radius)),
+        methodcaller("mass_within", radius),
         unit="Msun",
         radius=radius,
         definition=(
@@ -46,7 +47,7 @@ def derived(potential: Potential, maps: Maps) -> list[Derived]:
         return [mass]
     dark_fraction = Derived(
         "dark_share",
-        lambda each: float(each.dark_share(radius)),
+        methodcaller("dark_share", radius),
         unit="",
         radius=radius,
         definition="the dark-matter fraction of that mass.",

@@ -132,10 +132,12 @@ class Finding:
     @property
     def serious(self) -> bool:
         """Whether the result should not be quoted until the cause has been dealt with."""
+        # A code from a later release counts as serious.
         return self.code not in MINOR and self.code not in NOTES
 
     def __str__(self) -> str:
-        return f"{'WARNING' if self.serious else 'Note'} [{self.code}]: {self.text}"
+        kind = "WARNING" if self.serious else "Minor warning" if self.code in MINOR else "Note"
+        return f"{kind} [{self.code}]: {self.text}"
 
 
 def give_warnings(findings: Iterable[Finding]) -> None:

@@ -118,9 +118,9 @@ class BasePotential:
         }
 
     @property
-    def has_physical_units(self) -> bool:
-        """Whether some parameter is a mass or a density, so that lengths have to be in kpc."""
-        return any("Msun" in unit for unit, *_ in self.parameter_units.values())
+    def mass_parameters(self) -> list[str]:
+        """The parameters that are masses or densities. With any, lengths have to be in kpc."""
+        return [name for name, (unit, *_) in self.parameter_units.items() if "Msun" in unit]
 
     def oversized_lengths(self, size: float) -> list[Finding]:
         """A finding for each of the potential's lengths far beyond the system's `size` in kpc."""

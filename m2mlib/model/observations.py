@@ -371,7 +371,8 @@ class Observations(Generic[C]):
             elif source and with_source[kind, source] == 1:
                 names.append(f"{kind} from {source}")
             else:
-                names.append(f"{kind} data[{place}]")
+                population = self[place].population_name
+                names.append(f"{kind} data[{place}]" + (f" of {population}" if population else ""))
         return names
 
     @property
@@ -410,6 +411,11 @@ class Observations(Generic[C]):
     def individual(self) -> NDArray[np.bool_]:
         """Which of all points are single stars, each with a likelihood of its own."""
         return np.concatenate([np.full(len(c), c.individual) for c in self])
+
+    @property
+    def has_star_velocities(self) -> bool:
+        """Whether any velocities are those of a list of stars, one by one or counted in bins."""
+        return any(c.per_star and (c.individual or c.counted) for c in self)
 
     @property
     def populations(self) -> int:

@@ -18,7 +18,7 @@ class Derived(NamedTuple):
     """A function of the potential, such as the mass within a radius."""
 
     name: str
-    of_potential: Callable[[Any], float]
+    of_potential: Callable[[Any], float]  # not a lambda, so that a result can be pickled
     unit: str  # as astropy reads it
     radius: float  # in kpc, or NaN if it has none
     definition: str

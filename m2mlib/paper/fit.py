@@ -54,7 +54,7 @@ def fit_by_steps(model: Model, data: Observations, asked: Settings, progress: bo
 
     findings = [] if converged is False else high_chi2(data, predicted)
     # A fit of a set length may be meant to stop early, so its χ² is recorded without a warning.
-    unspoken = list(findings) if converged is None else []
+    without_warning = list(findings) if converged is None else []
     findings += unmeasured(data, [name for name in asked.free if name not in asked.priors], {})
     findings += input_findings(model, data, by_steps=True)
     findings += outlying(asked.priors, optimiser.parameters, model.lower_bounds)
@@ -66,7 +66,7 @@ def fit_by_steps(model: Model, data: Observations, asked: Settings, progress: bo
             "changing. Run for longer with steps=, free fewer parameters, or give them priors."
         )
         findings.append(Finding("not-converged", text))
-    give_warnings(not_among(findings, [*unspoken, *data.findings]))
+    give_warnings(not_among(findings, [*without_warning, *data.findings]))
     return Fit(
         model=optimiser.model(),
         start=model,

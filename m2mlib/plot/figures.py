@@ -32,8 +32,8 @@ def _sampled(chain: Chain) -> dict[str, Array]:
     """The draws of each parameter. For a list of stars, those of log_mass come first."""
     draws = {name: x for name, x in chain.draws.items() if name != "chi2"} or chain.draws
     # Such stars measure their mass much better than any one parameter of their halo.
-    is_of_stars = any(c.per_star and (c.individual or c.counted) for c in chain.fit.data)
-    if is_of_stars and chain.derived and np.ptp(mass := chain.derived_draws("mass")):
+    has_mass = chain.fit.data.has_star_velocities and chain.derived
+    if has_mass and np.ptp(mass := chain.derived_draws("mass")):
         return {"log_mass": np.log10(mass)} | draws
     return draws
 

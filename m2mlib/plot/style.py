@@ -82,7 +82,7 @@ _QUANTITIES = {
     "distance": ("distance", "kpc"),
     "density": (r"$\rho$", r"$M_\odot$ pc$^{-3}$"),
     "mass": ("$M(<r)$", r"$M_\odot$"),
-    "log_mass": (r"$\log_{10} M(<\frac{4}{3} R_{1/2})$", r"$M_\odot$"),
+    "log_mass": (r"$\log_{10}$ mass", r"$M_\odot$"),
     "anisotropy": (r"anisotropy, $\beta$", None),
     "tracer_density": ("tracer density", "per kpc$^3$"),
     "radial_dispersion": (r"$\sigma_r$", _KM_PER_S),

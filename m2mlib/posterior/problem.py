@@ -232,7 +232,10 @@ class Problem:
         of_priors = diagnosis.prior_conflicts(self._fitted(best))
         conflicts = [name for finding in of_priors if finding.serious for name in finding.names]
         # Against a bound, a parameter stops following its coordinate, whose width then misleads.
-        narrowing |= {name: min(narrowing[name], DOMINATED_BY_PRIOR) for name in conflicts}
+        at_bounds = [
+            name for each in of_priors if each.code == "prior-bound" for name in each.names
+        ]
+        narrowing |= {name: min(narrowing[name], DOMINATED_BY_PRIOR) for name in at_bounds}
         without_priors = [name for name in self.automatic if name not in conflicts]
 
         data, predicted = self.data, self.predict(best.x)
@@ -392,7 +395,8 @@ class Posterior(Problem, Generic[D]):
                     explained += own_vague
                     findings.append(_degenerate(region, own, own_vague))
             # The total may be measured although its division among the terms is not.
-            if not explained and len(vague) == len(self.moving) and is_narrowed(of_the_total):
+            if not explained and len(vague) == len(self.moving) > 1 and is_narrowed(of_the_total):
+                explained = vague
                 findings.append(_degenerate(region, vague, vague))
         rest = {name: ratio for name, ratio in narrowing.items() if name not in explained}
         return [*unmeasured(self.data, without_priors, rest), *findings]

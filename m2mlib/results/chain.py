@@ -291,7 +291,7 @@ class Chain(Result):
             checks.warn(caveats[-1], category)
         array = np.array(values, dtype=float)
         notes = [f"The chain is not trusted. {finding.text}" for finding in self._serious]
-        if self.derived and self.rows[0].status == UPPER_LIMIT:
+        if self.mass_status == UPPER_LIMIT:
             notes.append(
                 "These data give only an upper limit on the mass. For any quantity that grows with "
                 "the mass, quote the one-sided 95% limit, which is interval(0.9)[1]."
@@ -415,22 +415,25 @@ class Chain(Result):
         return [name for name in self.draws if name != "chi2"]
 
     @property
-    def _problem(self) -> tuple[Model, Observations]:
+    def _model_and_data(self) -> tuple[Model, Observations]:
         return self.fit.model, self.fit.data
 
     @cached_property
     def _diagnosed(self) -> tuple[Finding, ...]:
         """The fit's findings and the sampler's, each once.
 
-        The sampler has judged any parameter that it gave another prior, so its word on that stands.
+        A finding on a parameter's prior lapses if the chain gives that parameter another prior, for
+        the sampler has then judged it afresh. Holding a parameter fixed cures its being unmeasured.
         """
         priors, of_the_fit = self.settings.get("priors", {}), self.fit.settings["priors"]
         with_new_priors = {k for k in priors if not _same_prior(priors[k], of_the_fit.get(k))}
-        inherited = [
-            finding
-            for finding in self.fit._diagnosed
-            if not (finding.code in _ABOUT_A_PRIOR and with_new_priors & {*finding.names})
-        ]
+
+        def has_lapsed(finding: Finding) -> bool:
+            if finding.code == "unmeasured-parameter" and {*finding.names} - self.draws.keys():
+                return True
+            return finding.code in _ABOUT_A_PRIOR and bool(with_new_priors & {*finding.names})
+
+        inherited = [finding for finding in self.fit._diagnosed if not has_lapsed(finding)]
         return *inherited, *not_among(self.own_findings, inherited), *self.convergence_findings
 
     @cached_property

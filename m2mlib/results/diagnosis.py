@@ -16,7 +16,7 @@ from ..model.quantities import KEPT_PROBABILITIES, LogMass
 
 # Of its prior's width. Two parameters of which only the ratio is measured are left with 0.71.
 DOMINATED_BY_PRIOR = 2 / 3
-_FALSE_ALARMS = 0.003  # the chance that a sound fit has any data set whose χ² is called too high
+_FALSE_ALARMS = 0.01  # the chance that a sound fit has any data set whose χ² is called too high
 _FAR_TOO_LOW = 0.5  # χ² for each degree of freedom
 _FAR_OUT = 3.0  # standard deviations of a prior
 _NEAR_A_BOUND = 2.3  # the same, beyond which 1% of a prior is left

@@ -246,7 +246,7 @@ class Fit(Result):
     # What a `Result` needs
 
     @property
-    def _problem(self) -> tuple[Model, Observations]:
+    def _model_and_data(self) -> tuple[Model, Observations]:
         return self.model, self.data
 
     @property
@@ -300,7 +300,10 @@ class Fit(Result):
             about_intervals = "These intervals are approximate: sample the fit for those to quote."
         else:
             about_intervals = "This fit has no intervals: sample it to get them."
-        return [*super()._remarks_on_the_table(), about_intervals]
+        remarks = [*super()._remarks_on_the_table(), about_intervals]
+        if self.converged is None:
+            remarks.append("Its length was given, so nothing has tested that it converged.")
+        return remarks
 
     def _diagnostics(self) -> tuple[list[list[str]], list[str]]:
         table = [["parameter", "start", "fitted"]]

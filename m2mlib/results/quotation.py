@@ -11,7 +11,7 @@ from ..model.quantities import PROBABILITIES
 from .estimate import Estimate
 from .report import text_table, wrapped
 from .result import Result, verdict
-from .summary import UPPER_LIMIT, Row
+from .summary import MEASURED, PRIOR, UPPER_LIMIT, Row
 
 _NUMBERS = "value", "low", "high", "low_95", "high_95"
 
@@ -37,11 +37,16 @@ def quote(
     *,
     unit: str | None = None,
     scale: float = 1.0,
-    status: str = "",
+    grows_with_mass: bool = True,
 ) -> Quotation:
     """One quantity of a `result`. `notebook.start` describes the arguments."""
     if isinstance(quantity, Estimate):
         quantiles = np.quantile(quantity.draws, PROBABILITIES)
+        # Nothing has judged this quantity, but it is no better measured than the best mass is.
+        status = ""
+        if result.mass_status not in (None, MEASURED):
+            is_limit = grows_with_mass and result.mass_status == UPPER_LIMIT
+            status = UPPER_LIMIT if is_limit else PRIOR
         row = Row.of("", quantiles, "", np.nan, status)
     else:
         rows = {row.name: row for row in result.rows}

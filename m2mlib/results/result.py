@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.findings import OF_CONVERGENCE, Finding, not_among
+from ..model.findings import NOTES, OF_CONVERGENCE, Finding, not_among
 from ..model.interfaces import assessment_of
 from ..model.model import BasePotential, Model
 from ..model.observations import Observations
@@ -61,7 +61,7 @@ class Result(Report, ABC):
 
     @property
     @abstractmethod
-    def _problem(self) -> tuple[Model, Observations]:
+    def _model_and_data(self) -> tuple[Model, Observations]:
         """The best model, and the data."""
 
     @property
@@ -103,9 +103,11 @@ class Result(Report, ABC):
         Each has a `code` that never changes, a `text`, and says whether it is `serious`. The
         serious findings come first. A chain has those of its fit, and a fit has those of its data.
         """
-        of_data = self._problem[1].findings
+        of_data = self._model_and_data[1].findings
         found = [*of_data, *not_among(self._after_reading, of_data)]
-        return tuple(sorted(found, key=lambda finding: not finding.serious))
+        return tuple(
+            sorted(found, key=lambda finding: (not finding.serious, finding.code in NOTES))
+        )
 
     @property
     def _after_reading(self) -> list[Finding]:
@@ -144,18 +146,18 @@ class Result(Report, ABC):
     @cached_property
     def derived(self) -> list[Derived]:
         """The functions of the potential that the summary has. The mass comes first."""
-        model, data = self._problem
+        model, data = self._model_and_data
         return assessment_of(data).derived(model, data)
 
     @cached_property
     def _model_free(self) -> list[ModelFree]:
-        model, data = self._problem
+        model, data = self._model_and_data
         return assessment_of(data).model_free(model, data)
 
     def parameter_units(self) -> dict[str, str]:
         """Each parameter's unit, or no entries if any consistent units would do."""
-        model, data = self._problem
-        if not (data.physical or model.potential.has_physical_units):
+        model, data = self._model_and_data
+        if not (data.physical or model.potential.mass_parameters):
             return {}
         units = model.geometry.observer | model.potential.parameter_units
         return {name: _UNIT_NAMES.get(unit, unit[0]) for name, unit in units.items()}
@@ -163,27 +165,33 @@ class Result(Report, ABC):
     @cached_property
     def rows(self) -> list[Row]:
         """The rows of the `summary`."""
-        of_parameters, units = self._parameter_quantiles(), self.parameter_units()
-        names = list(of_parameters)
-        status = summary.statuses(
+        model, _ = self._model_and_data
+        quantiles, units = self._parameter_quantiles(), self.parameter_units()
+        of_parameters, of_derived = summary.statuses(
             self.findings,
-            names,
+            list(quantiles),
             self.derived,
+            model.potential,
             at_mode=self.narrowing,
             of_draws=self._widths_of_draws(),
         )
+        named = summary.named_statuses(self.findings)
 
-        def row(quantity: Derived | ModelFree, quantiles: Array) -> Row:
+        def row(quantity: Derived | ModelFree, numbers: Array, status: str) -> Row:
             # A user's own potential may have a parameter called "mass", which keeps its name.
-            name = f"derived_{quantity.name}" if quantity.name in names else quantity.name
-            its_status = status.get(quantity.name, MEASURED)
-            return Row.of(name, quantiles, quantity.unit, quantity.radius, its_status)
+            name = f"derived_{quantity.name}" if quantity.name in quantiles else quantity.name
+            return Row.of(name, numbers, quantity.unit, quantity.radius, status)
 
-        rows = [row(quantity, self._derived_quantiles(quantity)) for quantity in self.derived]
-        rows += [row(estimate, estimate.quantiles) for estimate in self._model_free]
-        for name, quantiles in of_parameters.items():
-            rows.append(Row.of(name, quantiles, units.get(name, ""), np.nan, status[name]))
+        rows = [row(x, self._derived_quantiles(x), of_derived[x.name]) for x in self.derived]
+        rows += [row(x, x.quantiles, named.get(x.name, MEASURED)) for x in self._model_free]
+        for name, status in of_parameters.items():
+            rows.append(Row.of(name, quantiles[name], units.get(name, ""), np.nan, status))
         return rows
+
+    @property
+    def mass_status(self) -> str | None:
+        """The status of the summary's mass, or None if it has no such row."""
+        return self.rows[0].status if self.derived else None
 
     def summary(self) -> Table:
         """Tabulate the free parameters and the derived quantities, and say which are measured.
@@ -282,15 +290,15 @@ class Result(Report, ABC):
         """What a reader of the printed table has to know, in a sentence each."""
         remarks = []
         if self.derived:
-            remarks.append(f"The mass is within {self.derived[0].radius:.3g} kpc.")
+            remarks.append(f"The first row is the mass within {self.derived[0].radius:.3g} kpc.")
         if any(row.status == UPPER_LIMIT for row in self.rows):
             remarks.append("An upper limit depends on the priors, so quote them with the limit.")
         return remarks
 
     def _notes(self) -> list[str]:
-        minor = dict.fromkeys(finding.code for finding in self.findings if not finding.serious)
-        more = f" and these notes: {', '.join(minor)}" if minor else " and the diagnostics"
-        remarks = [*self._remarks_on_the_table(), f"explain() gives the priors{more}."]
+        others = dict.fromkeys(finding.code for finding in self.findings if not finding.serious)
+        more = f"the lesser findings: {', '.join(others)}" if others else "the diagnostics"
+        remarks = [*self._remarks_on_the_table(), f"explain() gives the priors and {more}."]
         return [" ".join(remarks), *map(str, self._serious)]
 
     def _folded(self) -> tuple[str, list[list[str]], list[str]]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..model.findings import Finding
+from ..model.model import BasePotential
 from ..model.quantities import Derived
 from .diagnosis import DOMINATED_BY_PRIOR
 
@@ -69,61 +70,77 @@ class Row(NamedTuple):
 
     def span(self, low: float, high: float) -> str:
         """One of this row's intervals in words, or "" if the row lacks it."""
+        if low == high:  # no free parameter changes this quantity
+            return ""
         if np.isfinite(low):
             return f"{self.written(low)} to {self.written(high)}"
         return f"below {self.written(high)}" if np.isfinite(high) else ""
+
+
+def named_statuses(findings: Sequence[Finding]) -> dict[str, str]:
+    """The status of each quantity that a finding decides. An upper limit outranks a prior."""
+    status: dict[str, str] = {}
+    for wanted in PRIOR, UPPER_LIMIT:
+        for finding in findings:
+            if _STATUS_BY_CODE.get(finding.code) == wanted:
+                status |= dict.fromkeys(finding.names, wanted)
+    return status
 
 
 def statuses(
     findings: Sequence[Finding],
     parameters: Sequence[str],
     derived: Sequence[Derived],
+    potential: BasePotential,
     *,
     at_mode: Mapping[str, float],
     of_draws: Mapping[str, float],
-) -> dict[str, str]:
-    """The status of the free `parameters`, of the `derived` quantities, and of all that is named.
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The statuses of the free `parameters`, and those of the `derived` quantities.
 
     `at_mode` and `of_draws` give the width of a parameter's posterior over that of its prior, from
     the curvature at the mode and from a chain's draws. Either may lack any parameter.
 
-    1. A finding that names a quantity decides its status, and an upper limit comes first.
+    1. A finding that names a quantity decides its status.
     2. Any other parameter is measured, unless either width shows it to be dominated by its prior. A
        parameter that is degenerate with others takes on their priors too, so its test is stricter.
-    3. Any other derived quantity takes the best status among the free parameters that it depends
-       on. It is also measured if it depends on all the parameters of a measured combination.
+    3. Any other derived quantity is measured if it depends on a measured parameter, or on all the
+       parameters of a measured combination. It is an upper limit if all its terms have one.
     4. If the mass is not measured, then nothing else about the potential is.
     """
-    status: dict[str, str] = {}
-    for wanted in PRIOR, UPPER_LIMIT:
-        for finding in findings:
-            if _STATUS_BY_CODE.get(finding.code) == wanted:
-                status |= dict.fromkeys(finding.names, wanted)
-
+    named = named_statuses(findings)
     degenerate = [{*f.names} & {*parameters} for f in findings if f.code in _OF_A_COMBINATION]
-    combinations = [group for group in degenerate if group]
-    of_potential = {name for each in derived for name in each.parameters if name in parameters}
-    if any(at_mode.get(name, 1) <= DOMINATED_BY_PRIOR for name in of_potential - status.keys()):
-        combinations.append(of_potential)  # even if the draws of each one spread more widely
-
+    of_parameters = {}
     for name in parameters:
         is_degenerate = any(name in group and len(group) > 1 for group in degenerate)
         widest = _WIDEST_IF_DEGENERATE if is_degenerate else DOMINATED_BY_PRIOR
         width = max(at_mode.get(name, 0), of_draws.get(name, 0))
-        status.setdefault(name, PRIOR if width > widest else MEASURED)
+        of_parameters[name] = named.get(name, PRIOR if width > widest else MEASURED)
 
+    moving = {name for name in parameters if name in potential.parameters}
+    measured = [{name} for name in moving if of_parameters[name] == MEASURED]
+    measured += [group for group in degenerate if group]
+    is_narrowed = any(at_mode.get(name, 1) <= DOMINATED_BY_PRIOR for name in moving - named.keys())
+    if is_narrowed and len(moving) > 1:  # even if the draws of each one alone spread more widely
+        measured.append(moving)
+
+    # A limit on a term's mass or density limits that term, but a limit on its shape does not.
+    term_of = {name: index for name, (index, _) in potential.owners.items()}
+    limited = {name for name in potential.mass_parameters if of_parameters.get(name) == UPPER_LIMIT}
+    of_derived = {}
     for quantity in derived:
-        of_its_parameters = {status[name] for name in parameters if name in quantity.parameters}
-        if any(group <= {*quantity.parameters} for group in combinations):
-            of_its_parameters.add(MEASURED)
-        best = next((x for x in (MEASURED, UPPER_LIMIT) if x in of_its_parameters), PRIOR)
-        status.setdefault(quantity.name, best)
+        if any(group <= {*quantity.parameters} for group in measured):
+            status = MEASURED
+        elif limited and {*map(term_of.get, quantity.parameters)} <= {*map(term_of.get, limited)}:
+            status = UPPER_LIMIT
+        else:
+            status = PRIOR
+        of_derived[quantity.name] = named.get(quantity.name, status)
 
-    if derived and status["mass"] != MEASURED:
-        for name in [*of_potential, *(quantity.name for quantity in derived)]:
-            if status[name] == MEASURED:
-                status[name] = PRIOR
-    return status
+    if of_derived.get("mass", MEASURED) != MEASURED:
+        of_parameters |= {name: PRIOR for name in moving if of_parameters[name] == MEASURED}
+        of_derived |= {name: PRIOR for name in of_derived if of_derived[name] == MEASURED}
+    return of_parameters, of_derived
 
 
 def as_table(rows: Sequence[Row], serious: Iterable[Finding]) -> Table:

@@ -1,6 +1,7 @@
 """What a sphere's result says: the half-light mass, J, Wolf's estimate, and their checks."""
 
 from collections.abc import Collection
+from operator import methodcaller
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _LARGEST_RADIUS = 5000.0  # kpc, which is beyond the largest clusters of galaxie
 # Wolf's estimate assumes a flat dispersion profile, so it has an error of its own, in dex.
 _ERROR_OF_WOLF = 0.05
 _FAR_FROM_WOLF = 3.5  # standard deviations
+# In dex. Unresolved velocities cannot fix a mass this well, so only priors and fixed terms can.
+_NARROWEST_LIMIT = 0.15
 _DIVERGENT_J = Finding(
     "divergent-j-factor",
     "The upper end of the range of the J-factor comes from halos with inner slopes of 1.5 or more. "
@@ -30,8 +33,7 @@ _DIVERGENT_J = Finding(
 
 def is_of_stars(data: Observations) -> bool:
     """Whether the data have both a density and the velocities of a list of stars."""
-    has_velocities = any(c.per_star and (c.individual or c.counted) for c in data)
-    return has_velocities and not data.per_star.all()
+    return data.has_star_velocities and not data.per_star.all()
 
 
 def derived(model: Model, data: Observations) -> list[Derived]:
@@ -41,19 +43,19 @@ def derived(model: Model, data: Observations) -> list[Derived]:
         return []
     half_light = scales.half_light_radius(data, distance)
     outermost = scales.outermost_velocity(data, distance)
-    radius = HALF_LIGHT_IN_SPACE * min(half_light, outermost)
     whose = "the first population's" if data.populations > 1 else "the"
     of_the_stars = f"{whose} projected half-light radius, R = {1e3 * half_light:.4g} pc"
     if half_light <= outermost:
+        radius = HALF_LIGHT_IN_SPACE * half_light
         where = (
             f"That is 4/3 of {of_the_stars}. This sphere contains about half of the stars, and its "
             "mass is what their velocities measure best."
         )
     else:
-        where = f"That is 4/3 of the radius at which the velocities end, inside {of_the_stars}."
+        radius, where = outermost, f"The velocities end there, inside {of_the_stars}."
     mass = Derived(
         "mass",
-        lambda each: float(each.mass_within(radius)),
+        methodcaller("mass_within", radius),
         unit="Msun",
         radius=radius,
         definition=f"the total mass within r = {1e3 * radius:.4g} pc. {where}",
@@ -65,7 +67,7 @@ def derived(model: Model, data: Observations) -> list[Derived]:
         return [mass]
     j_factor = Derived(
         "log_j",
-        lambda each: each.j_factor(distance),
+        methodcaller("j_factor", distance),
         unit="dex(GeV2/cm5)",
         radius=np.nan,
         definition=(
@@ -131,7 +133,11 @@ def implausible_size(data: Observations, distance: float) -> list[Finding]:
 
 
 def _unresolved(
-    model: Model, data: Observations, free: Collection[str], likelihood: DispersionLikelihood
+    model: Model,
+    data: Observations,
+    free: Collection[str],
+    likelihood: DispersionLikelihood,
+    mass: LogMass | None,
 ) -> Finding:
     """The finding that the dispersion is not resolved. It names all that has only a limit."""
     radius = scales.half_light_radius(data, model.distance)
@@ -150,8 +156,9 @@ def _unresolved(
     )
     names = ["dispersion", "wolf_mass"]
     moving = [name for name in model.potential.parameters if name in free]
-    if moving:  # otherwise the model's mass was assumed, and is no limit
-        names += ["mass", "log_j"]
+    if not moving or (mass and mass.error < _NARROWEST_LIMIT):
+        return Finding("unresolved-dispersion", text, tuple(names))  # the model's mass was assumed
+    names += ["mass", "log_j"]
     if len(moving) == 1:  # the limit on the mass is then also a limit on its only parameter
         index, own_name = model.potential.owners[moving[0]]
         term = model.potential.terms[index]
@@ -189,7 +196,7 @@ def review(
     if not is_of_stars(data):
         return []
     likelihood = _dispersion_likelihood(data)
-    findings = [] if likelihood.is_resolved else [_unresolved(model, data, free, likelihood)]
+    findings = [] if likelihood.is_resolved else [_unresolved(model, data, free, likelihood, mass)]
     estimates = {estimate.name: estimate for estimate in model_free(model, data)}
     if mass and "wolf_mass" in estimates:
         findings += _far_from_wolf(mass, estimates["wolf_mass"], is_resolved=likelihood.is_resolved)

@@ -81,7 +81,7 @@ def test_heights_in_the_wrong_unit_fit_poorly(solver):
     ("kept", "lacks"), [(0, "a dispersion as well"), (1, "a density profile as well")]
 )
 def test_one_profile_alone_cannot_weigh(solver, gaia, kept, lacks):
-    data = m2m.Observations([gaia[kept]])
+    data = m2m.Observations([gaia[kept]], physical=True)
     model = m2m.Model.guess(data, potential=m2m.Harmonic(60), n=400, rng=1)
     with pytest.warns(
         m2m.ReliabilityWarning, match=f"cannot measure omega: measuring a mass needs {lacks}"
@@ -180,15 +180,15 @@ def test_a_harmonic_potential_is_warned_of_only_far_from_the_plane():
     assert not fit_of(thinning_disc(0.3), None, ["omega"]).caveats
 
 
-@pytest.mark.filterwarnings("ignore:The fit is poor")
 @pytest.mark.parametrize(
     ("scatter", "expected"), [(0.003, ["low-chi2"]), (0.03, []), (0.045, ["poor-fit"])]
 )
 def test_a_chi2_beyond_chance_is_a_finding(scatter, expected):
     """The zigzag makes χ² about 0.4, 40 or 90 for 40 points, whose 0.1% point is 73."""
     potential = m2m.Sheet(40, 0.2) + m2m.Halo(0.01)
-    fit = fit_of(thinning_disc(0.95, scatter=scatter), potential, ["surface_density"])
-    assert codes(fit) == expected
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = fit_of(thinning_disc(0.95, scatter=scatter), potential, ["surface_density"])
+    assert codes(fit) == expected and len(caught) == len(fit.caveats)
 
 
 def test_a_length_that_was_meant_in_pc_is_warned_of():

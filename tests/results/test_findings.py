@@ -1,6 +1,7 @@
 """Findings: their codes, the checks that make them, and how results inherit them."""
 
 import ast
+import pickle
 import re
 from dataclasses import replace
 
@@ -77,11 +78,11 @@ def test_a_slight_excess_among_many_points_is_only_a_note():
 
 
 def test_pure_noise_raises_false_alarms_at_no_more_than_the_stated_rate():
-    """0.3% of 2,000 trials is 6, and chance would give over 16 once in 6,000 runs."""
+    """1% of 2,000 trials is 20, and chance would give over 38 once in 10,000 runs."""
     data, rng = sets_of_unit_errors(5, 12, 40, 8), np.random.default_rng(1)
     predictions = data.value + rng.normal(size=(2000, data.size))
-    assert sum(bool(diagnosis.high_chi2(data, y)) for y in predictions) <= 16
-    assert sum(bool(diagnosis.low_chi2(data, y, 0)) for y in predictions) <= 16
+    assert sum(bool(diagnosis.high_chi2(data, y)) for y in predictions) <= 38
+    assert sum(bool(diagnosis.low_chi2(data, y, 0)) for y in predictions) <= 38
 
 
 def test_a_low_chi2_allows_for_what_the_model_can_absorb():
@@ -92,10 +93,10 @@ def test_a_low_chi2_allows_for_what_the_model_can_absorb():
 
 @pytest.mark.medium
 def test_errors_that_are_too_large_are_noted_in_a_sphere():
-    sound = known.profiles(rng=1)
+    sound, truth = known.profiles(rng=1), {"mass": known.MASS, "radius": known.RADIUS}
     wide = m2m.Observations(replace(c, error=5 * c.error) for c in sound)
-    assert "low-chi2" not in codes(known.plummer_fit(sound))
-    assert "low-chi2" in codes(known.plummer_fit(wide))
+    assert "low-chi2" not in codes(known.plummer_fit(sound, **truth))
+    assert "low-chi2" in codes(known.plummer_fit(wide, **truth))
 
 
 @pytest.mark.medium
@@ -133,6 +134,14 @@ def test_a_prior_that_a_chain_replaces_takes_its_finding_with_it(mock):
     assert "prior-conflict" not in codes(widened)
 
 
+def test_a_chain_that_holds_an_unmeasured_parameter_fixed_is_cured_of_it(gaia):
+    model = m2m.Model.guess(gaia, potential=m2m.Sheet(40, 0.2) + m2m.Halo(0.002), n=400, rng=1)
+    fit = m2m.fit(model, gaia, free=["surface_density", "halo_density"])
+    assert "unmeasured-parameter" in codes(fit)
+    chain = m2m.sample(fit, free=["surface_density"], draws=2, rng=1)
+    assert "unmeasured-parameter" not in codes(chain)
+
+
 @pytest.mark.filterwarnings("error::m2mlib.ReliabilityWarning")
 def test_a_fit_that_was_stopped_early_gives_no_warning_but_is_not_trusted(start, mock):
     fit = m2m.fit(start, mock, steps=2, dt=0.01, eps=1e-6)
@@ -151,7 +160,7 @@ def test_what_a_catalogue_s_reader_found_reaches_its_profiles():
 def test_an_older_file_gets_codes_and_the_newer_checks():
     """Release 1.2 saved this fit to a dwarf whose dispersion is not resolved."""
     old = m2m.load(FILES / "warned_fit_format_3.nc")
-    assert {"unmeasured-mass", "missing-errors", "assumed-profile"} < set(codes(old))
+    assert {"unmeasured-mass", "incomplete-rows", "assumed-profile"} < set(codes(old))
     assert old.caveats[0].startswith("These data cannot measure the mass") and not old.trusted
     assert "unresolved-dispersion" in codes(old)
     assert summary_row(old, "mass")["status"] == "upper limit"
@@ -163,12 +172,13 @@ def test_every_released_file_has_a_summary_and_keeps_it_when_saved_again(path, t
     old.save(tmp_path / "again.nc")
     again = m2m.load(tmp_path / "again.nc")
     assert (repr(again), again.explain()) == (repr(old), old.explain())
+    assert repr(pickle.loads(pickle.dumps(old))) == repr(old)  # as a pool of processes returns it
     assert set(old.settings["priors"]) <= set(old.summary()["name"])
     assert "earlier-warning" not in codes(old)
 
 
 @pytest.mark.slow
 def test_sound_faint_dwarfs_are_trusted():
-    """None of 48 other mocks was untrusted. At a rate of 5%, over 3 of 12 has a chance of 0.2%."""
+    """At the allowed rate of 5%, over 3 untrusted mocks in 12 has a chance of 0.2%."""
     fits = [faint.fitted(faint_mocks.mock(seed).stars) for seed in range(100, 112)]
     assert sum(not fit.trusted for fit in fits) <= 3

@@ -166,6 +166,6 @@ def test_format_2_still_opens_and_resumes(tmp_path):
 def test_format_4_still_opens_and_resumes(tmp_path):
     path = shutil.copy(FILES / "checkpoint_format_4.nc", tmp_path)
     old = m2m.load(path)
-    assert {"missing-errors", "unresolved-dispersion"} < {each.code for each in old.findings}
+    assert {"incomplete-rows", "unresolved-dispersion"} < {each.code for each in old.findings}
     longer = m2m.schwarzschild.sample(old.fit, draws=3, chains=1, warmup=20, checkpoint=path)
     assert longer["scale_density"][:, :2] == pytest.approx(old["scale_density"], rel=1e-12)

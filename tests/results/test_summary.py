@@ -13,8 +13,9 @@ from scipy import stats
 
 import m2mlib as m2m
 from m2mlib import sphere
+from m2mlib.model.quantities import Derived
 from m2mlib.results import quotation
-from m2mlib.results.summary import Row
+from m2mlib.results.summary import Row, statuses
 
 from ..conftest import FILES, summary_row
 from ..sphere import known
@@ -84,7 +85,7 @@ def test_summaries_of_any_geometry_stack_and_come_back_from_a_file(chain, start,
     stack.write(tmp_path / "all.ecsv")
     back = Table.read(tmp_path / "all.ecsv")
     for key in *INTERVALS, "radius":
-        assert np.array_equal(back[key].filled(-1), stack[key].filled(-1))
+        assert np.array_equal(np.ma.filled(back[key], -1), np.ma.filled(stack[key], -1))
     assert back.meta["serious_findings"][0] == "poor-fit"
     stack.write(tmp_path / "all.tex")
     latex = (tmp_path / "all.tex").read_text()
@@ -112,10 +113,45 @@ def test_a_sphere_s_mass_is_not_quoted_beyond_its_velocities():
     data = sphere.from_stars(x[inner], y[inner], v_los=v[inner], half_light_radius=0.25)
     model = m2m.Model.guess(data, potential=sphere.Plummer(1e7, 0.25), n=100, rng=1)
     fit = m2m.fit(model, data, free=["stellar_mass"])
-    assert summary_row(fit, "mass")["radius"] == pytest.approx(4 / 3 * 0.1, rel=0.02)
+    assert summary_row(fit, "mass")["radius"] == pytest.approx(0.1, rel=0.02)
     assert "wolf_mass" not in fit.summary()["name"]
     (hatched,) = m2m.plot.radial_profile(fit).axes[0].patches
     assert hatched.get_x() == pytest.approx(0.1, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("potential", "limited", "expected"),
+    [
+        (sphere.NFW(0.1, 1.0), "scale_density", "upper limit"),
+        (sphere.NFW(0.1, 1.0), "inner_slope", "prior"),
+        (sphere.NFW(0.1, 1.0) + known.PLUMMER, "scale_density", "prior"),
+    ],
+)
+def test_a_parameter_s_limit_limits_the_mass_only_if_it_scales_all_of_it(
+    potential, limited, expected
+):
+    mass = Derived("mass", len, "Msun", 1.0, "", tuple(potential.parameters))
+    found = [m2m.Finding("at-lowest-value", "", (limited,))]
+    assert statuses(found, [limited], [mass], potential, at_mode={limited: 0.1}, of_draws={}) == (
+        {limited: "upper limit"},
+        {"mass": expected},
+    )
+
+
+@pytest.mark.medium
+def test_a_narrow_prior_is_no_upper_limit():
+    old = m2m.load(FILES / "warned_fit_format_3.nc")
+    priors = {"scale_density": stats.lognorm(0.05, scale=old.start.potential.scale_density)}
+    fit = m2m.schwarzschild.fit(old.start, old.data, free=["scale_density"], priors=priors)
+    assert summary_row(fit, "mass")["status"] == "prior"
+    assert summary_row(fit, "dispersion")["status"] == "upper limit"
+
+
+def test_a_quantity_of_one_s_own_is_no_better_measured_than_the_mass():
+    chain = m2m.load(FILES / "checkpoint_format_4.nc")
+    other = chain.estimate(lambda potential: potential.mass_within(0.01))
+    assert str(quotation.quote(chain, other)).startswith("< ")
+    assert quotation.quote(chain, other, grows_with_mass=False).row.status == "prior"
 
 
 @given(st.floats(-30, 30), st.floats(-6, 0.5), st.sampled_from([-1, 1]))

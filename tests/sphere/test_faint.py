@@ -224,7 +224,7 @@ def test_a_flag_leaves_out_stars_whose_velocity_varies():
     data = sphere.from_stars(shaken, **options)
     wanted = sphere.from_stars({key: x[flag != 1] for key, x in stars.items()}, **options)
     assert data[1].value == pytest.approx(wanted[1].value)
-    assert "velocities of 10 probable members vary" in explained(data)
+    assert "velocities of 10 probable members vary" in printed(data)
     assert "velocities of 10 probable members vary" in explained(
         faint.fitted({"x": shaken} | options)
     )

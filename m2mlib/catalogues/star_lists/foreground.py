@@ -155,7 +155,7 @@ def _report(
             f"The system's peak in velocity has under {FEWEST_STARS} members, which is too few to "
             "measure a dispersion. The fitted mass will mostly repeat its prior, so do not quote "
             "it as a measurement.",
-            names=("mass",),
+            names=("mass", "wolf_mass", "dispersion"),
         )
     if peaks.significance(velocities, found.peak) < peaks.CLEAR:
         if stated:
