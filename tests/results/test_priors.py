@@ -105,7 +105,7 @@ def test_a_mass_that_is_not_measured_is_one_warning():
     )
     with pytest.warns(m2m.ReliabilityWarning, match="only an upper limit") as caught:
         fit = halo_fit(data)
-    assert len(caught) == 1 and codes(fit) == ["assumed-profile", "unresolved-dispersion"]
+    assert len(caught) == 1 and codes(fit) == ["unresolved-dispersion", "assumed-profile"]
 
 
 def test_a_chain_counts_the_draws_whose_j_factor_diverges(dwarf):
