@@ -1,6 +1,6 @@
 """Do a galaxy's intervals hold the truth as they claim?
 
-python -m benchmarks.galaxies FOLDER [first seed, trials of each mock]
+python -m benchmarks.galaxies FOLDER [first seed, trials of each mock, draws]
 
 FOLDER has a folder for each mock, with its mge.csv, pixels.csv and noise-free kinematics.csv. It
 also has truth.csv, with a row for each mock and these columns:
@@ -77,11 +77,14 @@ def report(truths, results):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    first, trials = map(int, sys.argv[2:]) if sys.argv[2:] else (5000, 20)
+    given = [int(word) for word in sys.argv[2:]]
+    first, trials, draws = *given, *(5000, 20, 100)[len(given) :]
     table = Table.read(folder / "truth.csv")
     truths = [dict(zip(table.colnames, row, strict=True)) for row in table.iterrows()]
     results = [
-        ledger.run(f"galaxy_{truth['name']}", partial(trial, folder, truth), trials, first)
+        ledger.run(
+            f"galaxy_{truth['name']}", partial(trial, folder, truth, draws=draws), trials, first
+        )
         for truth in truths
     ]
     report(truths, results)
