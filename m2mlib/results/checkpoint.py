@@ -73,7 +73,7 @@ class Checkpoint:
         else:
             self.done, self.is_failing = chain.state["done"].item(), False
         now = time.monotonic()
-        # The first save also imports xarray, so its duration says little about the later saves.
+        # The first save also imports HDF5, so its duration says little about the later saves.
         duration = 0.0 if is_first_save else now - began
         self.next_time = now + max(_LEAST_SECONDS, _RUNNING_PER_SAVING * duration)
 

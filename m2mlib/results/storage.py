@@ -20,6 +20,7 @@ from . import encoding
 
 FORMAT_VERSION = 4
 _DRAWS = "result.draws."
+_Group = dict[str, tuple[list[str], Any]]  # each variable's dimensions and values, by its name
 
 
 def write(
@@ -29,8 +30,6 @@ def write(
     draws: Mapping[str, Array] | None = None,
 ) -> None:
     """Save `result`. Its `data` and any `draws` go where other tools look for them."""
-    import xarray as xr
-
     arrays: dict[str, Array] = {}
     description = json.dumps(encoding.encode(result, arrays))
     attributes = {
@@ -40,26 +39,24 @@ def write(
         "checksum": encoding.checksum(description, arrays),
     }
     observed = {data[0].axis: data.coordinate, "value": data.value, "error": data.error}
-    groups = {
-        "/": xr.Dataset(attrs=attributes),
-        "observed_data": xr.Dataset({name: ("point", x) for name, x in observed.items()}),
-        "arrays": xr.Dataset(
-            {
-                name: ([f"axis{k}_{size}" for k, size in enumerate(x.shape)], x)
-                for name, x in arrays.items()
-                if not name.startswith(_DRAWS)
-            }
-        ),
+    groups: dict[str, _Group] = {
+        "observed_data": {name: (["point"], x) for name, x in observed.items()},
+        "arrays": {
+            name: ([f"axis{k}_{size}" for k, size in enumerate(x.shape)], x)
+            for name, x in arrays.items()
+            if not name.startswith(_DRAWS)
+        },
     }
     if draws is not None:
         chains, length = draws["chi2"].shape
-        groups["posterior"] = xr.Dataset(
-            {name: (("chain", "draw"), x) for name, x in draws.items()},
-            coords={"chain": np.arange(chains), "draw": np.arange(length)},
-        )
+        groups["posterior"] = {
+            "chain": (["chain"], np.arange(chains)),
+            "draw": (["draw"], np.arange(length)),
+            **{name: (["chain", "draw"], x) for name, x in draws.items()},
+        }
     try:
         with replacing(path) as draft:
-            _write_netcdf(xr.DataTree.from_dict(groups), draft)
+            _write_netcdf(draft, attributes, groups)
     except OSError as error:
         if error.errno is None:  # one of our own, which has its cure already
             raise
@@ -99,12 +96,28 @@ class _FileThatDefersErrors(io.FileIO):
             return size or 0
 
 
-def _write_netcdf(tree: Any, path: Path) -> None:
-    """Write an xarray DataTree, and raise any error only after HDF5 has closed the file."""
+def _write_groups(file: Any, attributes: dict[str, Any], groups: dict[str, _Group]) -> None:
+    # xarray is not used here, because its lock cannot take a file object while Dask is running.
+    import h5netcdf
+
+    with h5netcdf.File(file, "w") as root:
+        root.attrs.update(attributes)
+        for group_name, variables in groups.items():
+            group = root.create_group(group_name)
+            for name, (dimensions, values) in variables.items():
+                for dimension, size in zip(dimensions, values.shape, strict=True):
+                    if dimension not in group.dimensions:
+                        group.dimensions[dimension] = size
+                variable = group.create_variable(name, tuple(dimensions), values.dtype)
+                if values.size:
+                    variable[...] = values
+
+
+def _write_netcdf(path: Path, attributes: dict[str, Any], groups: dict[str, _Group]) -> None:
+    """Write a netCDF file, and raise any error only after HDF5 has closed it."""
     # Ctrl-C within the file's methods would be a failed write too. It reaches only the main thread.
     with _FileThatDefersErrors(path, "w+") as file, ThreadPoolExecutor(1) as thread:
-        writing = thread.submit(tree.to_netcdf, file, engine="h5netcdf")
-        error = writing.exception()
+        error = thread.submit(_write_groups, file, attributes, groups).exception()
     if cause := file.error or error:
         raise cause
 
